@@ -1,0 +1,76 @@
+//! Reading `Cache-Status` (RFC 9211).
+
+use sfv::{List, ListEntry, Parser};
+
+use crate::identity::text_of;
+
+/// Where the bytes of a response came from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Source {
+    /// The cache with this name held them.
+    Hit(String),
+    /// The cache with this name shared a fetch that another request had started.
+    Collapsed(String),
+    /// The origin sent them for this request.
+    Origin,
+}
+
+impl Source {
+    /// Reads the header's lines, joined by commas. Entries before the last hit describe the request that filled that
+    /// cache, so the list is read from the client's end. A malformed header says nothing.
+    pub fn of(header: &str) -> Self {
+        let list: List = Parser::new(header).parse().unwrap_or_default();
+        let spared_the_origin = |entry: &ListEntry| {
+            let ListEntry::Item(item) = entry else { return None };
+            let name = text_of(&item.bare_item)?.to_owned();
+            let flag = |key: &str| item.params.get(key).and_then(|value| value.as_boolean()) == Some(true);
+            let status = item.params.get("fwd-status").and_then(|value| value.as_integer()).map(i64::from);
+            if flag("hit") || status == Some(304) {
+                return Some(Self::Hit(name));
+            }
+            flag("collapsed").then_some(Self::Collapsed(name))
+        };
+        list.iter().rev().find_map(spared_the_origin).unwrap_or(Self::Origin)
+    }
+
+    /// The name of the cache, or `origin`.
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Hit(name) | Self::Collapsed(name) => name,
+            Self::Origin => "origin",
+        }
+    }
+
+    /// `hit`, `collapsed` or `miss`.
+    pub fn outcome(&self) -> &'static str {
+        match self {
+            Self::Hit(_) => "hit",
+            Self::Collapsed(_) => "collapsed",
+            Self::Origin => "miss",
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn finds_the_cache_that_answered() {
+        let hit = |name: &str| Source::Hit(name.to_owned());
+        let cases = [
+            ("", Source::Origin),
+            ("core; fwd=uri-miss; stored, edge; fwd=uri-miss", Source::Origin),
+            ("core; hit; ttl=5, edge; fwd=uri-miss; collapsed=?0", hit("core")),
+            ("core; hit, \"edge 1\"; hit", hit("edge 1")),
+            ("edge; fwd=stale; fwd-status=304", hit("edge")),
+            ("core; fwd=uri-miss, edge; fwd=uri-miss; collapsed", Source::Collapsed("edge".to_owned())),
+            ("edge; hit=?0", Source::Origin),
+            ("HIT from edge", Source::Origin),
+        ];
+        for (header, expected) in cases {
+            assert_eq!(Source::of(header), expected, "{header}");
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! MPEG-DASH manifests, segment identity and signalling, without I/O.
+//!
+//! [`Presentation::parse`] leads from a manifest to the URL and byte range of every segment, and a [`Catalogue`]
+//! leads from a URL and range back to the segment.
+
+pub mod cache_status;
+mod catalogue;
+mod identity;
+pub mod mpd;
+mod presentation;
+mod range;
+mod representation;
+mod sidx;
+pub mod synthetic;
+mod template;
+pub mod text;
+mod timeline;
+pub mod units;
+mod url;
+
+pub use catalogue::{Catalogue, Located};
+pub use identity::{Part, SegmentIdentity, TitleId};
+pub use presentation::{AdaptationSet, Live, MediaKind, Period, Presentation};
+pub use range::ByteRange;
+pub use representation::{Representation, Resource, Segment};
+pub use sidx::SidxError;
+pub use units::{Bitrate, ByteSize};

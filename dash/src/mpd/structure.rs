@@ -1,0 +1,151 @@
+//! From the element tree to periods, adaptation sets and representations.
+
+use std::time::{Duration, SystemTime};
+
+use super::addressing::Scope;
+use super::xml::{self, Element};
+use super::{Flaw, MpdError};
+use crate::{AdaptationSet, Bitrate, ByteSize, Live, MediaKind, Period, Presentation, Representation, synthetic};
+
+/// Inheritance lets a small file stand for a huge presentation, so the result has a limit of its own.
+const MAX_WEIGHT: ByteSize = ByteSize::mib(64);
+const MAX_WARNINGS: usize = 20;
+const TRICK_MODE_SCHEME: &str = "http://dashif.org/guidelines/trickmode";
+
+pub(crate) fn parse(bytes: &[u8], url: &str) -> Result<Presentation, MpdError> {
+    let text = super::decode(bytes)?;
+    let mut ledger = Ledger::default();
+    let mut presentation = xml::parse(&text)
+        .and_then(|root| presentation(&root, url, &mut ledger))
+        .map_err(|flaw| flaw.located_in(&text))?;
+    presentation.warnings = ledger.warnings.into_iter().map(|flaw| flaw.located_in(&text)).collect();
+    Ok(presentation)
+}
+
+/// What accumulates while a manifest is read.
+#[derive(Default)]
+pub(super) struct Ledger {
+    weight: usize,
+    warnings: Vec<Flaw>,
+}
+
+impl Ledger {
+    pub(super) fn charge(&mut self, element: &Element<'_>, bytes: usize) -> Result<(), Flaw> {
+        self.weight = self.weight.saturating_add(bytes);
+        if self.weight as u64 > MAX_WEIGHT.0 {
+            return Err(element.flaw(format_args!("takes the resolved manifest over the limit of {MAX_WEIGHT}")));
+        }
+        Ok(())
+    }
+
+    pub(super) fn warn(&mut self, flaw: Flaw) {
+        if self.warnings.len() < MAX_WARNINGS && self.warnings.iter().all(|known| known.offset != flaw.offset) {
+            self.warnings.push(flaw);
+        }
+    }
+}
+
+fn presentation(root: &Element<'_>, url: &str, ledger: &mut Ledger) -> Result<Presentation, Flaw> {
+    let live = match root.attribute("type").map(str::to_ascii_lowercase).as_deref() {
+        None | Some("static") => None,
+        Some("dynamic") => Some(Live {
+            availability_start: root.get("availabilityStartTime")?.unwrap_or(SystemTime::UNIX_EPOCH),
+            update_period: root.get("minimumUpdatePeriod")?,
+            time_shift: root.get("timeShiftBufferDepth")?,
+        }),
+        Some(other) => return Err(root.flaw(format_args!("has type={other:?}, which is not static or dynamic"))),
+    };
+    let scope = Scope::root(url, live.is_some()).enter(root, ledger)?;
+    let elements: Vec<_> = root.children("Period").collect();
+    if elements.is_empty() {
+        return Err(root.flaw("has no <Period>"));
+    }
+
+    let total: Option<Duration> = root.get("mediaPresentationDuration")?;
+    let mut periods = Vec::new();
+    let mut previous_end = Duration::ZERO;
+    for (position, element) in elements.iter().enumerate() {
+        let start = element.get("start")?.unwrap_or(previous_end);
+        let next_start = elements.get(position + 1).map_or(Ok(total), |next| next.get("start"))?;
+        let duration = element.get("duration")?.or(next_start.map(|next: Duration| next.saturating_sub(start)));
+        previous_end = start + duration.unwrap_or_default();
+
+        if element.attribute("xlink:href").is_some() {
+            ledger.warn(element.flaw("refers to a remote period, which is not fetched"));
+        }
+        let scope = scope.enter(element, ledger)?.lasting(duration);
+        let adaptation_sets = element
+            .children("AdaptationSet")
+            .map(|set| adaptation_set(set, &scope, ledger))
+            .collect::<Result<_, _>>()?;
+        periods.push(Period { id: element.attribute("id").map(str::to_owned), start, duration, adaptation_sets });
+    }
+
+    let synthetic_seed = property(root, synthetic::SCHEME).map(|property| property.get("value")).transpose()?.flatten();
+    Ok(Presentation { live, periods, synthetic_seed, warnings: Vec::new(), weight: ledger.weight })
+}
+
+fn adaptation_set<'e>(set: &'e Element<'e>, scope: &Scope<'e>, ledger: &mut Ledger) -> Result<AdaptationSet, Flaw> {
+    let scope = scope.enter(set, ledger)?;
+    let representations = set.children("Representation").map(|element| representation(element, set, &scope, ledger));
+    let mut roles = set.children("Role").filter_map(|role| role.attribute("value")).peekable();
+    Ok(AdaptationSet {
+        kind: media_kind(set),
+        language: set.attribute("lang").map(str::to_owned),
+        main: roles.peek().is_none() || roles.any(|role| role.eq_ignore_ascii_case("main")),
+        trick_mode: property(set, TRICK_MODE_SCHEME).is_some(),
+        representations: representations.collect::<Result<_, _>>()?,
+    })
+}
+
+fn representation<'e>(
+    element: &'e Element<'e>,
+    set: &Element<'_>,
+    scope: &Scope<'e>,
+    ledger: &mut Ledger,
+) -> Result<Representation, Flaw> {
+    let id = element.attribute("id").unwrap_or_default();
+    let bandwidth = Bitrate(element.get("bandwidth")?.ok_or_else(|| element.flaw("has no bandwidth"))?);
+    let inherited = |name| element.attribute(name).or_else(|| set.attribute(name));
+    let pixels = |name| inherited(name)?.parse().ok();
+    let codecs = inherited("codecs").map(str::to_owned);
+    let dependencies: Vec<_> =
+        element.attribute("dependencyId").unwrap_or_default().split_whitespace().map(str::to_owned).collect();
+    let names = id.len() + codecs.as_ref().map_or(0, String::len) + dependencies.len() * 2 * size_of::<String>();
+    ledger.charge(element, 2 * size_of::<Representation>() + names)?;
+
+    let (init, addressing, timeline) = scope.enter(element, ledger)?.address(element, id, bandwidth, ledger)?;
+    let resolution = pixels("width").zip(pixels("height"));
+    Ok(Representation { id: id.to_owned(), bandwidth, codecs, resolution, dependencies, init, addressing, timeline })
+}
+
+/// Manifests say what a set carries in many places, or only imply it.
+fn media_kind(set: &Element<'_>) -> MediaKind {
+    let first = set.child("Representation");
+    let said = |name| set.attribute(name).or_else(|| first?.attribute(name)).map(str::to_ascii_lowercase);
+    let codecs = said("codecs").unwrap_or_default();
+    let by_type = |name| match said(name)?.split('/').next()? {
+        "video" => Some(MediaKind::Video),
+        "audio" => Some(MediaKind::Audio),
+        "text" => Some(MediaKind::Text),
+        "image" => Some(MediaKind::Image),
+        _ => None,
+    };
+    by_type("contentType").or_else(|| by_type("mimeType")).unwrap_or_else(|| {
+        let coded_as = |names: &[&str]| names.iter().any(|name| codecs.starts_with(name));
+        if coded_as(&["stpp", "wvtt"]) || said("mimeType").is_some_and(|mime| mime.contains("ttml")) {
+            MediaKind::Text
+        } else if said("width").is_some() || coded_as(&["avc", "hev", "hvc", "vp", "av01"]) {
+            MediaKind::Video
+        } else if said("audioSamplingRate").is_some() || coded_as(&["mp4a", "opus", "ac-", "ec-"]) {
+            MediaKind::Audio
+        } else {
+            MediaKind::Other
+        }
+    })
+}
+
+fn property<'e>(parent: &'e Element<'e>, scheme: &str) -> Option<&'e Element<'e>> {
+    let mut properties = parent.children("EssentialProperty").chain(parent.children("SupplementalProperty"));
+    properties.find(|property| property.attribute("schemeIdUri") == Some(scheme))
+}

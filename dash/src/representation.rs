@@ -1,0 +1,132 @@
+use std::time::Duration;
+
+use crate::sidx::{self, SidxError};
+use crate::template::Template;
+use crate::timeline::{ENDLESS, Slot, Timeline};
+use crate::{Bitrate, ByteRange};
+
+/// One encoding of the content, and the way to its segments.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Representation {
+    /// The `id` attribute. Real manifests repeat ids, so it is a name and not a key.
+    pub id: String,
+    /// The `bandwidth` attribute.
+    pub bandwidth: Bitrate,
+    /// The `codecs` attribute, its own or its set's.
+    pub codecs: Option<String>,
+    /// Width and height in pixels.
+    pub resolution: Option<(u64, u64)>,
+    /// The ids in `dependencyId`: layers without which this one cannot be decoded.
+    pub dependencies: Vec<String>,
+    /// The initialization segment.
+    pub init: Option<Resource>,
+    pub(crate) addressing: Addressing,
+    pub(crate) timeline: Timeline,
+}
+
+/// What to ask a server for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Resource {
+    /// An absolute URL, spelled as in the manifest.
+    pub url: String,
+    /// The part of the file, if not all of it.
+    pub range: Option<ByteRange>,
+}
+
+/// One media segment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Segment {
+    /// Its place in the representation, from 0.
+    pub index: u64,
+    /// Its number, as in `$Number$`.
+    pub number: u64,
+    /// Where it starts in the period.
+    pub start: Duration,
+    /// Where it ends in the period.
+    pub end: Duration,
+    /// Where to get it.
+    pub resource: Resource,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Addressing {
+    /// `subticks` timeline ticks make one unit of `$Time$`: more than one where `@duration` is fractional.
+    Template {
+        media: Template,
+        subticks: u64,
+    },
+    List(Vec<Resource>),
+    /// One file, whose `sidx` box gives the `segments`.
+    Indexed {
+        url: String,
+        index: ByteRange,
+        offset: Duration,
+        segments: Option<Vec<ByteRange>>,
+    },
+}
+
+impl Representation {
+    /// The number of segments; `None` until the index is loaded.
+    pub fn segment_count(&self) -> Option<u64> {
+        self.missing_index().is_none().then(|| self.timeline.len())
+    }
+
+    /// Whether segments go on for as long as a live stream does.
+    pub fn is_endless(&self) -> bool {
+        self.timeline.len() == ENDLESS
+    }
+
+    /// The segment at `index`, from 0.
+    pub fn segment(&self, index: u64) -> Option<Segment> {
+        self.segment_in(self.timeline.get(index)?)
+    }
+
+    /// The first segment that ends later than `position` into the period.
+    pub fn segment_at(&self, position: Duration) -> Option<Segment> {
+        self.segment_in(self.timeline.at(position)?)
+    }
+
+    /// The index to fetch and give to [`Self::load_index`] before any segment is known.
+    pub fn missing_index(&self) -> Option<Resource> {
+        match &self.addressing {
+            Addressing::Indexed { url, index, segments: None, .. } => {
+                Some(Resource { url: url.clone(), range: Some(*index) })
+            }
+            _ => None,
+        }
+    }
+
+    /// Learns the segments from the bytes of [`Self::missing_index`].
+    pub fn load_index(&mut self, bytes: &[u8]) -> Result<(), SidxError> {
+        let Addressing::Indexed { index, offset, segments, .. } = &mut self.addressing else {
+            return Ok(());
+        };
+        let sidx = sidx::parse(bytes, index.first())?;
+        self.timeline = Timeline::new(sidx.timescale, Timeline::new(sidx.timescale, 0).ticks(*offset));
+        let mut time = sidx.earliest_time;
+        for (number, &(_, duration)) in (1..).zip(&sidx.subsegments) {
+            self.timeline.push(number, time, duration, 1);
+            time = time.saturating_add(duration);
+        }
+        *segments = Some(sidx.subsegments.into_iter().map(|(range, _)| range).collect());
+        Ok(())
+    }
+
+    fn segment_in(&self, slot: Slot) -> Option<Segment> {
+        let position = usize::try_from(slot.index).ok()?;
+        let resource = match &self.addressing {
+            Addressing::Template { media, subticks } => {
+                Resource { url: media.expand(slot.number, slot.time / subticks), range: None }
+            }
+            Addressing::List(resources) => resources.get(position)?.clone(),
+            Addressing::Indexed { url, segments, .. } => {
+                Resource { url: url.clone(), range: Some(*segments.as_ref()?.get(position)?) }
+            }
+        };
+        let start = self.timeline.position(slot.time);
+        let end = self.timeline.position(slot.time.saturating_add(slot.duration));
+        Some(Segment { index: slot.index, number: slot.number, start, end, resource })
+    }
+}

@@ -1,0 +1,1 @@
+//! Experiments with origins, proxies and players on shaped links.

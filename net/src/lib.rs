@@ -1,0 +1,1 @@
+//! The socket and HTTP plumbing that Riffle's servers and players share.

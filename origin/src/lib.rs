@@ -1,0 +1,1 @@
+//! A DASH origin for folders and synthetic catalogues.

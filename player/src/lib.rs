@@ -1,0 +1,1 @@
+//! Headless DASH players: ABR rules, playback, QoE and swarms.

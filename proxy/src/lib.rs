@@ -1,0 +1,1 @@
+//! A caching reverse proxy that understands MPEG-DASH.
