@@ -1,0 +1,85 @@
+//! Cache policies that decide what to keep, without I/O.
+//!
+//! A [`Policy`] never touches bytes. It hears of every request, and is offered each object that a miss brings in.
+
+mod counts;
+mod lfu;
+mod lru;
+mod none;
+mod partition;
+mod registry;
+mod shares;
+mod tinylfu;
+
+pub use lru::Lru;
+use rand::Rng;
+pub use registry::{PolicyKind, Settings, UnknownPolicy};
+use riffle_dash::{ByteSize, SegmentIdentity};
+pub use shares::{Shares, SharesError};
+use std::time::Duration;
+
+/// Decides what one cache holds. The objects that it has admitted and not given up never exceed its capacity.
+pub trait Policy: Send {
+    /// A request arrived, whether the object is held or not. `segment` is what the object is, if that is known.
+    fn on_request(&mut self, id: ObjectId, segment: Option<&SegmentIdentity>, context: &mut Context<'_>);
+
+    /// Offers an object that is not held. If it is admitted, the policy counts it as held from now on.
+    fn offer(&mut self, object: &Object, context: &mut Context<'_>) -> Admission;
+
+    /// The cache dropped an object for reasons of its own. An id that is not held is ignored.
+    fn remove(&mut self, id: ObjectId);
+
+    /// The total size of what is held.
+    fn used(&self) -> ByteSize;
+}
+
+/// The cache's name for an object. It stays the same when the object is evicted and fetched again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ObjectId(pub u64);
+
+/// Something that a cache could keep.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Object {
+    /// Its name.
+    pub id: ObjectId,
+    /// The capacity that it takes.
+    pub size: ByteSize,
+    /// What it is, unless it is plain HTTP.
+    pub segment: Option<SegmentIdentity>,
+}
+
+impl Object {
+    /// Describes an object.
+    pub fn new(id: ObjectId, size: ByteSize, segment: Option<SegmentIdentity>) -> Self {
+        Self { id, size, segment }
+    }
+}
+
+/// A policy's answer to an offer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Admission {
+    /// Keep the object, after deleting these.
+    Keep {
+        /// The objects that make room.
+        evict: Vec<ObjectId>,
+    },
+    /// Do not keep it. Nothing else changes.
+    Decline,
+}
+
+/// Time and chance come from the caller, so that a simulation can repeat a run.
+#[non_exhaustive]
+pub struct Context<'a> {
+    /// The time since the cache started.
+    pub now: Duration,
+    /// The only source of randomness that a policy may use.
+    pub rng: &'a mut dyn Rng,
+}
+
+impl<'a> Context<'a> {
+    /// The context of one call.
+    pub fn new(now: Duration, rng: &'a mut dyn Rng) -> Self {
+        Self { now, rng }
+    }
+}

@@ -1,0 +1,64 @@
+//! Least recently used: admits everything that fits, and evicts what has gone longest without a request.
+
+use hashlink::LinkedHashMap;
+use riffle_dash::{ByteSize, SegmentIdentity};
+
+use crate::{Admission, Context, Object, ObjectId, Policy};
+
+/// The `lru` policy. Its own methods need no [`Context`], so it can also bound a cache's side tables.
+#[derive(Debug)]
+pub struct Lru {
+    capacity: u64,
+    used: u64,
+    /// Sizes, the least recent first.
+    held: LinkedHashMap<ObjectId, u64>,
+}
+
+impl Lru {
+    /// An empty one.
+    pub fn new(capacity: ByteSize) -> Self {
+        Self { capacity: capacity.0, used: 0, held: LinkedHashMap::new() }
+    }
+
+    /// Makes an object the most recent, and tells whether it is held.
+    pub fn touch(&mut self, id: ObjectId) -> bool {
+        self.held.to_back(&id).is_some()
+    }
+
+    /// Adds an object, unless it is larger than the capacity.
+    pub fn insert(&mut self, id: ObjectId, size: ByteSize) -> Admission {
+        if size.0 > self.capacity {
+            return Admission::Decline;
+        }
+        self.remove(id);
+        let evict = std::iter::from_fn(|| (self.used + size.0 > self.capacity).then(|| self.pop())?).collect();
+        self.held.insert(id, size.0);
+        self.used += size.0;
+        Admission::Keep { evict }
+    }
+
+    /// Gives up the least recent object.
+    pub fn pop(&mut self) -> Option<ObjectId> {
+        let (id, size) = self.held.pop_front()?;
+        self.used -= size;
+        Some(id)
+    }
+}
+
+impl Policy for Lru {
+    fn on_request(&mut self, id: ObjectId, _: Option<&SegmentIdentity>, _: &mut Context<'_>) {
+        self.touch(id);
+    }
+
+    fn offer(&mut self, object: &Object, _: &mut Context<'_>) -> Admission {
+        self.insert(object.id, object.size)
+    }
+
+    fn remove(&mut self, id: ObjectId) {
+        self.used -= self.held.remove(&id).unwrap_or(0);
+    }
+
+    fn used(&self) -> ByteSize {
+        ByteSize(self.used)
+    }
+}
