@@ -128,6 +128,11 @@ impl Catalogue {
         Ok(())
     }
 
+    /// Whether `url` is one of a title's files. Several titles may share a file.
+    pub fn names(&self, title: TitleId, url: &str) -> bool {
+        self.matching(url).into_iter().any(|(rule, ..)| rule.title == title)
+    }
+
     /// Whether `url` is a single file whose index has yet to be loaded.
     pub fn lacks_index(&self, url: &str) -> bool {
         let track = |rule: &Rule| &self.titles[&rule.title].tracks[rule.track];

@@ -5,6 +5,7 @@
 
 pub mod cache_status;
 mod catalogue;
+pub mod cmcd;
 mod identity;
 pub mod mpd;
 mod presentation;
@@ -20,7 +21,7 @@ mod url;
 
 pub use catalogue::{Catalogue, Located};
 pub use identity::{Part, SegmentIdentity, TitleId};
-pub use presentation::{AdaptationSet, Live, MediaKind, Period, Presentation};
+pub use presentation::{AdaptationSet, ClockSource, Live, MediaKind, Period, Presentation};
 pub use range::ByteRange;
 pub use representation::{Representation, Resource, Segment};
 pub use sidx::SidxError;

@@ -32,6 +32,24 @@ pub struct Live {
     pub update_period: Option<Duration>,
     /// How long a segment stays available; `None` for ever.
     pub time_shift: Option<Duration>,
+    /// How far behind the live edge to play: the service's target latency, or the suggested presentation delay.
+    pub delay: Option<Duration>,
+    /// Where to fetch the manifest from next time.
+    pub location: Option<String>,
+    /// Ways to read the packager's clock, the preferred one first.
+    pub clocks: Vec<ClockSource>,
+}
+
+/// A `UTCTiming` element.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ClockSource {
+    /// The time at which the manifest was written.
+    Direct(SystemTime),
+    /// A URL whose body is a date; see [`mpd::parse_date`].
+    Body(String),
+    /// A URL whose `Date` header tells the time.
+    Header(String),
 }
 
 /// A stretch of the presentation with one set of representations.

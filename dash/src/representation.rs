@@ -3,7 +3,7 @@ use std::time::Duration;
 use crate::sidx::{self, SidxError};
 use crate::template::Template;
 use crate::timeline::{ENDLESS, Slot, Timeline};
-use crate::{Bitrate, ByteRange};
+use crate::{Bitrate, ByteRange, ByteSize};
 
 /// One encoding of the content, and the way to its segments.
 #[derive(Clone, Debug)]
@@ -21,6 +21,12 @@ pub struct Representation {
     pub dependencies: Vec<String>,
     /// The initialization segment.
     pub init: Option<Resource>,
+    /// How long before its end a live segment can be asked for.
+    pub early_by: Duration,
+    /// Whether a live segment is sent while it is being made.
+    pub chunked: bool,
+    /// Its base URLs, the main one first; empty if there is only one.
+    pub(crate) bases: Vec<String>,
     pub(crate) addressing: Addressing,
     pub(crate) timeline: Timeline,
 }
@@ -86,6 +92,26 @@ impl Representation {
     /// The first segment that ends later than `position` into the period.
     pub fn segment_at(&self, position: Duration) -> Option<Segment> {
         self.segment_in(self.timeline.at(position)?)
+    }
+
+    /// One of this representation's URLs, followed by the same file under each of its other base URLs.
+    pub fn mirrors(&self, url: &str) -> Vec<String> {
+        let mut mirrors = vec![url.to_owned()];
+        if let Some((main, others)) = self.bases.split_first() {
+            mirrors.extend(others.iter().filter_map(|other| crate::url::rebase(url, main, other)));
+        }
+        mirrors
+    }
+
+    /// The size of the segment at `index`, where the manifest or the index gives it.
+    pub fn segment_size(&self, index: u64) -> Option<ByteSize> {
+        let index = usize::try_from(index).ok()?;
+        let range = match &self.addressing {
+            Addressing::Template { .. } => None,
+            Addressing::List(resources) => resources.get(index)?.range,
+            Addressing::Indexed { segments, .. } => segments.as_ref()?.get(index).copied(),
+        };
+        range.filter(|range| range.last() != ByteRange::OPEN_END).map(|range| ByteSize(range.size()))
     }
 
     /// The index to fetch and give to [`Self::load_index`] before any segment is known.

@@ -8,6 +8,14 @@ pub(crate) fn resolve(base: &str, reference: &str) -> String {
     IriRef::parse_unchecked(base).resolve_unchecked(reference).into_inner()
 }
 
+/// What `url`, which was resolved against `from`, would be against `to`; `None` if it does not depend on its base.
+pub(crate) fn rebase(url: &str, from: &str, to: &str) -> Option<String> {
+    if url == from {
+        return Some(to.to_owned());
+    }
+    ["./", "../", "/"].into_iter().find_map(|up| Some(resolve(to, up) + url.strip_prefix(&resolve(from, up))?))
+}
+
 /// The path and the query of an absolute URL.
 pub(crate) fn path_and_query(url: &str) -> (&str, &str) {
     let rest = url.split_once("://").map_or(url, |(_, rest)| &rest[rest.find(['/', '?', '#']).unwrap_or(rest.len())..]);

@@ -145,6 +145,18 @@ fn a_live_stream_has_a_moving_window() {
 }
 
 #[test]
+fn other_base_urls_give_mirrors() {
+    let text =
+        manifest(r#"<BaseURL>v/</BaseURL><SegmentTemplate media="$Number$" initialization="/i" duration="10"/>"#)
+            .replace("<Period>", "<BaseURL>http://a/x/</BaseURL><BaseURL>http://b/y/z/</BaseURL><Period>");
+    let presentation = parse(&text);
+    let (_, representation) = presentation.periods[0].representations().next().unwrap();
+    assert_eq!(representation.mirrors("http://a/x/v/1"), ["http://a/x/v/1", "http://b/y/z/v/1"]);
+    assert_eq!(representation.mirrors("http://a/i"), ["http://a/i", "http://b/i"]);
+    assert_eq!(representation.mirrors("http://c/i"), ["http://c/i"]);
+}
+
+#[test]
 fn reads_the_same_however_it_was_saved() {
     let text = manifest(r#"<SegmentTemplate media="$RepresentationID$" duration="10"/>"#);
     let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<_>>();

@@ -12,6 +12,7 @@ use crate::timeline::{ENDLESS, Timeline};
 use crate::{Bitrate, ByteRange, Resource, url};
 
 const MAX_URL_LENGTH: usize = 8192;
+const MAX_BASES: usize = 8;
 const MAX_SEGMENTS: u64 = 100_000_000;
 /// Ticks are divided this finely where `@duration` is not a whole number.
 const SUBTICKS: u64 = 1_000_000;
@@ -19,6 +20,10 @@ const SUBTICKS: u64 = 1_000_000;
 #[derive(Clone)]
 pub(super) struct Scope<'e> {
     base: String,
+    /// The base URL by every other choice of `BaseURL` elements.
+    other_bases: Vec<String>,
+    /// The `BaseURL` elements that make up `base`.
+    base_elements: Vec<&'e Element<'e>>,
     live: bool,
     period: Option<Duration>,
     /// `SegmentTemplate`, `SegmentList` and `SegmentBase` elements, the nearest first.
@@ -27,14 +32,39 @@ pub(super) struct Scope<'e> {
 
 impl<'e> Scope<'e> {
     pub(super) fn root(url: &str, live: bool) -> Self {
-        Self { base: url.to_owned(), live, period: None, sources: Vec::new() }
+        Self {
+            base: url.to_owned(),
+            other_bases: Vec::new(),
+            base_elements: Vec::new(),
+            live,
+            period: None,
+            sources: Vec::new(),
+        }
     }
 
-    /// The scope inside `element`. Of several base URLs the first is used.
+    /// The scope inside `element`. Of several base URLs the first is the main one.
     pub(super) fn enter(&self, element: &'e Element<'e>, ledger: &mut Ledger) -> Result<Self, Flaw> {
         let mut inner = self.clone();
-        if let Some(base) = element.children("BaseURL").find(|base| !base.text.trim().is_empty()) {
-            inner.base = self.resolve(base, base.text.trim(), ledger)?;
+        let bases: Vec<_> =
+            element.children("BaseURL").filter(|base| !base.text.trim().is_empty()).take(MAX_BASES).collect();
+        if let Some(first) = bases.first() {
+            inner.base = self.resolve(first, first.text.trim(), ledger)?;
+            inner.base_elements.push(first);
+            inner.other_bases.clear();
+            for base in bases {
+                for outer in [&self.base].into_iter().chain(&self.other_bases) {
+                    self.account_for_url(
+                        base,
+                        outer.len().saturating_sub(self.base.len()) + base.text.trim().len(),
+                        ledger,
+                    )?;
+                    let other = url::resolve(outer, base.text.trim());
+                    if other != inner.base && !inner.other_bases.contains(&other) {
+                        inner.other_bases.push(other);
+                    }
+                }
+            }
+            inner.other_bases.truncate(MAX_BASES - 1);
         }
         let own = ["SegmentTemplate", "SegmentList", "SegmentBase"].into_iter().filter_map(|name| element.child(name));
         inner.sources.splice(0..0, own);
@@ -87,8 +117,33 @@ impl<'e> Scope<'e> {
             let whole_file = Resource { url: self.base.clone(), range: None };
             (Addressing::List(vec![whole_file]), self.one_segment(1))
         };
-        ledger.charge(representation, timeline.heap_size() + 2 * self.base.len())?;
+        let bases = self.other_bases.iter().map(String::len).sum::<usize>() + 3 * self.base.len();
+        ledger.charge(representation, timeline.heap_size() + bases)?;
         Ok((init, addressing, timeline))
+    }
+
+    /// The base URLs, the main one first, if there are several.
+    pub(super) fn into_alternatives(mut self) -> Vec<String> {
+        if !self.other_bases.is_empty() {
+            self.other_bases.insert(0, self.base);
+        }
+        self.other_bases
+    }
+
+    /// The sum of the availability time offsets, where `INF` is the longest duration.
+    pub(super) fn early_by(&self) -> Result<Duration, Flaw> {
+        const NAME: &str = "availabilityTimeOffset";
+        let nearest = self.sources.iter().find(|source| source.attribute(NAME).is_some());
+        self.base_elements.iter().chain(nearest).try_fold(Duration::ZERO, |sum, element| {
+            let infinite = element.attribute(NAME).is_some_and(|text| text.eq_ignore_ascii_case("INF"));
+            let seconds = if infinite { f64::INFINITY } else { element.get(NAME)?.unwrap_or(0.0) };
+            Ok(sum.saturating_add(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)))
+        })
+    }
+
+    pub(super) fn is_chunked(&self) -> bool {
+        let mut elements = self.sources.iter().chain(&self.base_elements);
+        elements.any(|element| matches!(element.attribute("availabilityTimeComplete"), Some("false" | "0")))
     }
 
     /// The timeline, and its ticks for each unit of `$Time$`. `listed` is the number of URLs, if that is fixed.

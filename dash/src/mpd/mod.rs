@@ -15,6 +15,11 @@ use crate::ByteSize;
 /// The largest manifest that is read.
 pub const MAX_SIZE: ByteSize = ByteSize::mib(8);
 
+/// Reads a date as manifests and time servers write it. Without a zone it is UTC.
+pub fn parse_date(text: &str) -> Option<std::time::SystemTime> {
+    attributes::Value::parse(text.trim())
+}
+
 /// What is wrong with a manifest, and where.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("line {line}, column {column}: {cause}")]

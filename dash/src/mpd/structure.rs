@@ -5,11 +5,15 @@ use std::time::{Duration, SystemTime};
 use super::addressing::Scope;
 use super::xml::{self, Element};
 use super::{Flaw, MpdError};
-use crate::{AdaptationSet, Bitrate, ByteSize, Live, MediaKind, Period, Presentation, Representation, synthetic};
+use crate::{
+    AdaptationSet, Bitrate, ByteSize, ClockSource, Live, MediaKind, Period, Presentation, Representation, synthetic,
+    url,
+};
 
 /// Inheritance lets a small file stand for a huge presentation, so the result has a limit of its own.
 const MAX_WEIGHT: ByteSize = ByteSize::mib(64);
 const MAX_WARNINGS: usize = 20;
+const MAX_CLOCKS: usize = 4;
 const TRICK_MODE_SCHEME: &str = "http://dashif.org/guidelines/trickmode";
 
 pub(crate) fn parse(bytes: &[u8], url: &str) -> Result<Presentation, MpdError> {
@@ -48,11 +52,7 @@ impl Ledger {
 fn presentation(root: &Element<'_>, url: &str, ledger: &mut Ledger) -> Result<Presentation, Flaw> {
     let live = match root.attribute("type").map(str::to_ascii_lowercase).as_deref() {
         None | Some("static") => None,
-        Some("dynamic") => Some(Live {
-            availability_start: root.get("availabilityStartTime")?.unwrap_or(SystemTime::UNIX_EPOCH),
-            update_period: root.get("minimumUpdatePeriod")?,
-            time_shift: root.get("timeShiftBufferDepth")?,
-        }),
+        Some("dynamic") => Some(live(root, url)?),
         Some(other) => return Err(root.flaw(format_args!("has type={other:?}, which is not static or dynamic"))),
     };
     let scope = Scope::root(url, live.is_some()).enter(root, ledger)?;
@@ -85,6 +85,30 @@ fn presentation(root: &Element<'_>, url: &str, ledger: &mut Ledger) -> Result<Pr
     Ok(Presentation { live, periods, synthetic_seed, warnings: Vec::new(), weight: ledger.weight })
 }
 
+fn live(root: &Element<'_>, base: &str) -> Result<Live, Flaw> {
+    let latency = root.child("ServiceDescription").and_then(|service| service.child("Latency"));
+    let target = latency.map_or(Ok(None), |latency| latency.get("target"))?.map(Duration::from_millis);
+    let location = root.children("Location").map(|location| location.text.trim()).find(|text| !text.is_empty());
+    let clock = |timing: &Element<'_>| {
+        let value = timing.attribute("value")?;
+        let url = || Some(url::resolve(base, value.split_whitespace().next()?));
+        match timing.attribute("schemeIdUri")?.strip_prefix("urn:mpeg:dash:utc:")?.split(':').next()? {
+            "direct" => super::parse_date(value).map(ClockSource::Direct),
+            "http-iso" | "http-xsdate" => url().map(ClockSource::Body),
+            "http-head" => url().map(ClockSource::Header),
+            _ => None,
+        }
+    };
+    Ok(Live {
+        availability_start: root.get("availabilityStartTime")?.unwrap_or(SystemTime::UNIX_EPOCH),
+        update_period: root.get("minimumUpdatePeriod")?,
+        time_shift: root.get("timeShiftBufferDepth")?,
+        delay: target.or(root.get("suggestedPresentationDelay")?),
+        location: location.map(|location| url::resolve(base, location)),
+        clocks: root.children("UTCTiming").filter_map(clock).take(MAX_CLOCKS).collect(),
+    })
+}
+
 fn adaptation_set<'e>(set: &'e Element<'e>, scope: &Scope<'e>, ledger: &mut Ledger) -> Result<AdaptationSet, Flaw> {
     let scope = scope.enter(set, ledger)?;
     let representations = set.children("Representation").map(|element| representation(element, set, &scope, ledger));
@@ -114,9 +138,22 @@ fn representation<'e>(
     let names = id.len() + codecs.as_ref().map_or(0, String::len) + dependencies.len() * 2 * size_of::<String>();
     ledger.charge(element, 2 * size_of::<Representation>() + names)?;
 
-    let (init, addressing, timeline) = scope.enter(element, ledger)?.address(element, id, bandwidth, ledger)?;
+    let scope = scope.enter(element, ledger)?;
+    let (init, addressing, timeline) = scope.address(element, id, bandwidth, ledger)?;
     let resolution = pixels("width").zip(pixels("height"));
-    Ok(Representation { id: id.to_owned(), bandwidth, codecs, resolution, dependencies, init, addressing, timeline })
+    Ok(Representation {
+        id: id.to_owned(),
+        bandwidth,
+        codecs,
+        resolution,
+        dependencies,
+        init,
+        early_by: scope.early_by()?,
+        chunked: scope.is_chunked(),
+        bases: scope.into_alternatives(),
+        addressing,
+        timeline,
+    })
 }
 
 /// Manifests say what a set carries in many places, or only imply it.

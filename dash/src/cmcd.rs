@@ -1,0 +1,152 @@
+//! What a player tells servers (CMCD, CTA-5004 version 1), and what they tell it (CMSD, CTA-5006).
+
+use std::time::Duration;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use sfv::{List, ListEntry, Parser};
+
+use crate::{Bitrate, MediaKind};
+
+const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
+const HEADERS: [&str; 4] = ["cmcd-object", "cmcd-request", "cmcd-session", "cmcd-status"];
+
+/// The keys of one request. What is `None` or false is left out.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Cmcd {
+    /// `sid`.
+    pub session: u128,
+    /// `cid`.
+    pub content: u64,
+    /// `st`.
+    pub live: Option<bool>,
+    /// `ot`.
+    pub object: ObjectType,
+    /// `br`.
+    pub bitrate: Option<Bitrate>,
+    /// `tb`.
+    pub top_bitrate: Option<Bitrate>,
+    /// `d`.
+    pub duration: Option<Duration>,
+    /// `bl`, and `dl` too, as playback runs at normal speed.
+    pub buffer: Option<Duration>,
+    /// `mtp`.
+    pub throughput: Option<Bitrate>,
+    /// `su`.
+    pub urgent: bool,
+    /// `bs`.
+    pub starved: bool,
+}
+
+/// What is being asked for.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub enum ObjectType {
+    /// A manifest.
+    #[default]
+    Manifest,
+    /// An initialization segment or an index.
+    Init,
+    /// A media segment.
+    Media(MediaKind),
+}
+
+/// What the server nearest to the player says in `CMSD-Dynamic`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ServerHints {
+    /// `etp`: its estimate of the throughput.
+    pub throughput: Option<Bitrate>,
+    /// `mb`: the highest bitrate that it suggests.
+    pub max_bitrate: Option<Bitrate>,
+}
+
+impl Cmcd {
+    /// The request headers.
+    pub fn headers(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let keys = self.keys();
+        let lines = HEADERS.into_iter().enumerate().map(move |(header, name)| {
+            let own: Vec<_> = keys.iter().filter(|(home, _)| *home == header).map(|(_, key)| key.as_str()).collect();
+            (name, own.join(","))
+        });
+        lines.filter(|(_, line)| !line.is_empty())
+    }
+
+    /// The query parameter, name included.
+    pub fn query(&self) -> String {
+        let keys: Vec<_> = self.keys().into_iter().map(|(_, key)| key).collect();
+        format!("CMCD={}", utf8_percent_encode(&keys.join(","), IN_QUERY))
+    }
+
+    /// Each key, in alphabetical order, with the position of its header.
+    fn keys(&self) -> Vec<(usize, String)> {
+        let kbps = |bitrate: Bitrate| (bitrate.0 + 500) / 1000;
+        let hundreds = |value: u64| (value + 50) / 100 * 100;
+        let buffer = self.buffer.map(|buffer| hundreds(buffer.as_millis() as u64));
+        let object = match self.object {
+            ObjectType::Manifest => "m",
+            ObjectType::Init => "i",
+            ObjectType::Media(MediaKind::Video) => "v",
+            ObjectType::Media(MediaKind::Audio) => "a",
+            ObjectType::Media(_) => "o",
+        };
+        let id = format!("{:032x}", self.session);
+        let keys = [
+            (1, buffer.map(|buffer| format!("bl={buffer}"))),
+            (0, self.bitrate.map(|bitrate| format!("br={}", kbps(bitrate)))),
+            (3, self.starved.then(|| "bs".to_owned())),
+            (2, Some(format!("cid=\"{:016x}\"", self.content))),
+            (0, self.duration.map(|duration| format!("d={}", duration.as_millis()))),
+            (1, buffer.map(|buffer| format!("dl={buffer}"))),
+            (1, self.throughput.map(|throughput| format!("mtp={}", hundreds(kbps(throughput))))),
+            (0, Some(format!("ot={object}"))),
+            (2, Some("sf=d".to_owned())),
+            (2, Some(format!("sid=\"{}-{}-{}-{}-{}\"", &id[..8], &id[8..12], &id[12..16], &id[16..20], &id[20..]))),
+            (2, self.live.map(|live| if live { "st=l" } else { "st=v" }.to_owned())),
+            (1, self.urgent.then(|| "su".to_owned())),
+            (0, self.top_bitrate.map(|top| format!("tb={}", kbps(top)))),
+        ];
+        keys.into_iter().filter_map(|(header, key)| Some((header, key?))).collect()
+    }
+}
+
+impl ServerHints {
+    /// Reads the header's lines, joined by commas.
+    pub fn parse(header: &str) -> Self {
+        let servers: List = Parser::new(header).parse().unwrap_or_default();
+        let Some(ListEntry::Item(nearest)) = servers.last() else { return Self::default() };
+        let kbps =
+            |key: &str| u64::try_from(i64::from(nearest.params.get(key)?.as_integer()?)).ok().filter(|kbps| *kbps > 0);
+        Self {
+            throughput: kbps("etp").map(|kbps| Bitrate(kbps * 1000)),
+            max_bitrate: kbps("mb").map(|kbps| Bitrate(kbps * 1000)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_are_rounded_sorted_and_in_their_headers() {
+        let cmcd = Cmcd {
+            object: ObjectType::Media(MediaKind::Video),
+            bitrate: Some(Bitrate(3_199_600)),
+            buffer: Some(Duration::from_millis(21_349)),
+            starved: true,
+            ..Cmcd::default()
+        };
+        let session = r#"cid="0000000000000000",sf=d,sid="00000000-0000-0000-0000-000000000000""#;
+        let expected = HEADERS.into_iter().zip(["br=3200,ot=v", "bl=21300,dl=21300", session, "bs"].map(String::from));
+        assert_eq!(cmcd.headers().collect::<Vec<_>>(), expected.collect::<Vec<_>>());
+        assert!(cmcd.query().starts_with("CMCD=bl%3D21300%2Cbr%3D3200%2Cbs%2Ccid%3D%22"));
+    }
+
+    #[test]
+    fn the_last_server_is_heard() {
+        let hints = ServerHints::parse(r#""core";etp=1;mb=2, "edge";etp=9000;rtt=12"#);
+        assert_eq!((hints.throughput, hints.max_bitrate), (Some(Bitrate(9_000_000)), None));
+        assert_eq!(ServerHints::parse("\"edge"), ServerHints::default());
+    }
+}

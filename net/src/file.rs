@@ -1,0 +1,42 @@
+//! Reading the files that users write.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use riffle_dash::ByteSize;
+
+/// What is wrong with a file.
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {cause}", path.display())]
+pub struct FileError {
+    path: PathBuf,
+    cause: String,
+}
+
+impl FileError {
+    /// Blames `path`. The cause should start with the line, where there is one.
+    pub fn new(path: &Path, cause: impl ToString) -> Self {
+        Self { path: path.to_owned(), cause: riffle_dash::text::printable(&cause.to_string()) }
+    }
+}
+
+/// The bytes of a file of up to `limit`.
+pub fn read(path: &Path, limit: ByteSize) -> Result<Vec<u8>, FileError> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(limit.0 + 1).read_to_end(&mut bytes))
+        .map_err(|error| FileError::new(path, error))?;
+    if bytes.len() as u64 > limit.0 {
+        return Err(FileError::new(path, format_args!("the file is over the limit of {limit}")));
+    }
+    Ok(bytes)
+}
+
+/// The text of a file of up to `limit`, with `\n` for line ends, however it was saved.
+pub fn read_text(path: &Path, limit: ByteSize) -> Result<String, FileError> {
+    let bytes = read(path, limit)?;
+    let text = riffle_dash::text::decode(&bytes)
+        .map_err(|error| FileError::new(path, format_args!("line {}: {error}", error.line)))?;
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
