@@ -1,1 +1,128 @@
 //! A caching reverse proxy that understands MPEG-DASH.
+//!
+//! A request comes in through `client`, is answered by `cache` from the `store` or from `upstream`, and leaves through
+//! `client` again. `rules` holds the decisions of RFC 9111, and `titles` what manifests have taught.
+
+mod admin;
+mod cache;
+mod class;
+mod client;
+pub mod config;
+mod node;
+mod rules;
+mod store;
+mod titles;
+mod upstream;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use riffle_net::file::FileError;
+use riffle_net::server::{BindError, bind};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::client::Transport;
+pub use crate::config::Config;
+use crate::node::{Node, Settings};
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+
+/// A proxy that is listening, and ready to [`serve`](Self::serve).
+pub struct Proxy {
+    node: Arc<Node>,
+    listeners: Vec<(TcpListener, SocketAddr, Transport)>,
+    admin: Option<(TcpListener, SocketAddr)>,
+}
+
+/// Changes the configuration of a running proxy.
+#[derive(Clone)]
+pub struct Reloader(Arc<Node>);
+
+/// Why a proxy could not start, or take a new configuration.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ProxyError {
+    /// Settings that make no sense.
+    #[error("{0}")]
+    Config(String),
+    /// A file that the configuration names cannot be used.
+    #[error(transparent)]
+    File(#[from] FileError),
+    /// An address is taken or not ours.
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    /// The cache folder cannot be used.
+    #[error("{0}")]
+    Store(String),
+}
+
+impl Proxy {
+    /// Checks a configuration and the files that it names, without listening or changing anything.
+    pub fn check(config: &Config) -> Result<(), ProxyError> {
+        Settings::new(config.clone(), 0).map(drop)
+    }
+
+    /// Binds the listeners and opens the store.
+    pub async fn start(config: Config) -> Result<Self, ProxyError> {
+        config.validate().map_err(ProxyError::Config)?;
+        let bound = config
+            .listeners()
+            .into_iter()
+            .map(|(address, transport)| bind(address).map(|(listener, address)| (listener, address, transport)));
+        let listeners = bound.collect::<Result<Vec<_>, _>>()?;
+        let admin = config.admin.listen.map(bind).transpose()?;
+        let node = Node::open(config, listeners[0].1.port()).await?;
+        Ok(Self { node, listeners, admin })
+    }
+
+    /// Where clients reach it: one URL for each listener.
+    pub fn urls(&self) -> Vec<String> {
+        let scheme = |transport| if transport == Transport::Tls { "https" } else { "http" };
+        self.listeners.iter().map(|(_, address, transport)| format!("{}://{address}", scheme(*transport))).collect()
+    }
+
+    /// The address of its first listener.
+    pub fn address(&self) -> SocketAddr {
+        self.listeners[0].1
+    }
+
+    /// The address of the admin listener.
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        self.admin.as_ref().map(|(_, address)| *address)
+    }
+
+    /// A handle that outlives the call to [`Self::serve`].
+    pub fn reloader(&self) -> Reloader {
+        Reloader(Arc::clone(&self.node))
+    }
+
+    /// Serves until `shutdown`, then lets the responses under way finish and writes out what is pending.
+    pub async fn serve(self, shutdown: CancellationToken) {
+        let (node, tasks, stopped) = (self.node, TaskTracker::new(), CancellationToken::new());
+        let _stop_on_return = stopped.clone().drop_guard();
+        for (listener, _, transport) in self.listeners {
+            tasks.spawn(client::listen(Arc::clone(&node), listener, transport, shutdown.clone(), tasks.clone()));
+        }
+        if let Some((listener, _)) = self.admin {
+            tokio::spawn(admin::serve(Arc::clone(&node), listener, shutdown.clone(), stopped));
+        }
+        while shutdown.run_until_cancelled(tokio::time::sleep(SWEEP_INTERVAL)).await.is_some() {
+            node.store.sweep();
+        }
+        tasks.close();
+        tasks.wait().await;
+        node.store.flush().await;
+        node.access_log.flush().await;
+    }
+}
+
+impl Reloader {
+    /// Applies `config` to new requests, keeping connections and the cache. Returns the names of the settings that
+    /// differ but need a restart. After an error nothing has changed.
+    pub fn reload(&self, config: Config) -> Result<Vec<&'static str>, ProxyError> {
+        self.0.reload(config)
+    }
+}

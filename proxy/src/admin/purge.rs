@@ -1,0 +1,59 @@
+//! `POST /purge?url=…`, `?prefix=…` or `?title=…`.
+
+use std::sync::Arc;
+
+use http::{StatusCode, Uri};
+
+use crate::cache::Key;
+use crate::node::Node;
+use crate::store::Purge;
+
+type Refusal = (StatusCode, &'static str);
+
+const USAGE: Refusal = (StatusCode::BAD_REQUEST, "give one of url=, prefix= or title=, with a path or a full URL");
+
+/// Tells how many objects were removed, once they are off the disk too.
+pub(super) async fn run(node: &Arc<Node>, query: &str) -> Result<usize, Refusal> {
+    let parameters: Vec<_> = url::form_urlencoded::parse(query.as_bytes()).collect();
+    let [(kind, target)] = &parameters[..] else { return Err(USAGE) };
+    let keys = keys(node, target, kind == "prefix")?;
+    let purges = match kind.as_ref() {
+        "url" => keys.into_iter().map(Purge::Resource).collect(),
+        "prefix" => {
+            let below =
+                |key: &Key, prefix: &Key| key.scope() == prefix.scope() && key.target().starts_with(prefix.target());
+            vec![Purge::Matching(Arc::new(move |key| keys.iter().any(|prefix| below(key, prefix))))]
+        }
+        "title" => vec![title(node, keys)?],
+        _ => return Err(USAGE),
+    };
+    let store = Arc::clone(&node.store);
+    let purged = tokio::task::spawn_blocking(move || purges.into_iter().map(|purge| store.purge(purge)).sum()).await;
+    node.store.flush().await;
+    purged.map_err(|_| (StatusCode::INTERNAL_SERVER_ERROR, "the purge did not finish"))
+}
+
+/// A full URL names one origin's resource. A path names that path on every origin.
+fn keys(node: &Node, target: &str, is_prefix: bool) -> Result<Vec<Key>, Refusal> {
+    let uri = target.replace(' ', "%20").parse::<Uri>().ok().filter(|uri| uri.path().starts_with('/')).ok_or(USAGE)?;
+    let routes = &node.settings.load().routes;
+    let named = routes.all().iter().filter(|route| match uri.host() {
+        None => true,
+        Some(host) if is_prefix => route.serves_host(host),
+        Some(host) => routes.find(host, uri.path()).is_some_and(|found| Arc::ptr_eq(found, route)),
+    });
+    Ok(named.map(|route| route.key(uri.path(), uri.query())).collect())
+}
+
+fn title(node: &Arc<Node>, manifests: Vec<Key>) -> Result<Purge, Refusal> {
+    let titles: Vec<_> = manifests.iter().flat_map(|manifest| node.titles.with_manifest(manifest)).collect();
+    if titles.is_empty() {
+        return Err((StatusCode::NOT_FOUND, "no known title has this manifest; purge by prefix instead"));
+    }
+    // The store remembers the purge, and the node holds the store.
+    let node = Arc::downgrade(node);
+    Ok(Purge::Matching(Arc::new(move |key| {
+        manifests.iter().any(|manifest| manifest.without_query() == key.without_query())
+            || node.upgrade().is_some_and(|node| titles.iter().any(|title| node.titles.names(*title, key)))
+    })))
+}

@@ -1,0 +1,62 @@
+// Redraws the status page each second. Everything from the server is set as text, never as markup.
+
+/**
+ * @typedef {{class: string, objects: number, bytes: number, requests: Record<string, number>}} Holding
+ * @typedef {{name: string, policy: string, capacity_bytes: number, stored_bytes: number, titles: number,
+ *            connections: number, classes: Holding[], upstreams: {url: string, up: boolean}[]}} Status
+ */
+
+/** @param {string} id */
+const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/** @param {string} tag @param {string} [text] @param {string} [className] */
+const element = (tag, text = "", className = "") =>
+  Object.assign(document.createElement(tag), { textContent: text, className });
+
+/** @param {number} bytes */
+function size(bytes) {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
+  return `${Number((bytes / 1024 ** power).toFixed(1))} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+/** @param {Holding} holding @param {number} largest */
+function row(holding, largest) {
+  const { hit, stale, revalidated } = holding.requests;
+  const requests = Object.values(holding.requests).reduce((sum, count) => sum + count, 0);
+  const share = requests ? `${Math.round((100 * (hit + stale + revalidated)) / requests)}%` : "–";
+  const bar = element("td", "", "bar");
+  bar.appendChild(element("div")).style.width = `${(100 * holding.bytes) / largest}%`;
+  const figures = [size(holding.bytes), holding.objects.toLocaleString(), requests.toLocaleString(), share];
+  const line = element("tr");
+  line.append(element("td", holding.class), bar, ...figures.map((figure) => element("td", figure)));
+  return line;
+}
+
+/** @param {Status} status */
+function draw(status) {
+  document.title = byId("name").textContent = status.name;
+  byId("summary").replaceChildren(
+    `${size(status.stored_bytes)} of ${size(status.capacity_bytes)} held · policy: ${status.policy} · ` +
+      `titles: ${status.titles} · connections: ${status.connections}`,
+  );
+  const largest = Math.max(1, ...status.classes.map((holding) => holding.bytes));
+  byId("classes").replaceChildren(...status.classes.map((holding) => row(holding, largest)));
+  byId("upstreams").replaceChildren(
+    ...status.upstreams.map(({ url, up }) => element("li", up ? url : `${url} is failing`, up ? "" : "trouble")),
+  );
+}
+
+async function refresh() {
+  try {
+    // Built from the origin, because fetch refuses a URL that carries the page's credentials.
+    const response = await fetch(new URL("status.json", location.origin + location.pathname));
+    draw(await response.json());
+  } catch {
+    byId("summary").replaceChildren(element("span", "The proxy is not answering; these figures are old.", "trouble"));
+  }
+  setTimeout(refresh, 1000);
+}
+
+await refresh();
+
+export {};

@@ -1,0 +1,125 @@
+//! Getting one object, which is a whole resource or one slice of it.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use http::StatusCode;
+use riffle_dash::ByteRange;
+
+use super::answer::{Answer, CacheStatus, Content, Outcome};
+use super::fetch::Fetch;
+use super::fills::{Entered, Shared};
+use super::{Ask, manifest};
+use crate::rules::{Trouble, Verdict};
+use crate::store::Entry;
+use crate::upstream::Failure;
+
+/// After waiting for this many fills that did not suit it, a request fetches for itself.
+const MAX_WAITS: usize = 3;
+
+/// A stored response, with its body at hand.
+#[derive(Clone)]
+pub(super) struct Stored {
+    pub(super) entry: Arc<Entry>,
+    pub(super) body: Bytes,
+}
+
+/// What the store had for a request that it could not answer.
+struct Miss {
+    stale: Option<Stored>,
+    seen: Option<Arc<Entry>>,
+    reason: &'static str,
+}
+
+pub(super) fn is_stored(ask: &Ask) -> bool {
+    ask.node.store.find(&ask.key, None, &ask.headers).is_some()
+}
+
+pub(super) async fn obtain(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, Failure> {
+    match from_store(ask, slice).await {
+        Ok(answer) => Ok(answer),
+        Err(_) if ask.directives.only_if_cached => Err(Failure::NOT_CACHED),
+        Err(miss) => Box::pin(from_upstream(ask, slice, miss)).await,
+    }
+}
+
+async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, Miss> {
+    let store = &ask.node.store;
+    let seen = store.find(&ask.key, slice, &ask.headers);
+    // An error that was stored before the manifest showed this to be a segment must not stick either.
+    let usable = seen.as_ref().filter(|entry| entry.head.status.as_u16() < 400 || !ask.role(slice).is_known_segment());
+    let Some(entry) = usable else {
+        let reason = if seen.is_none() && store.has_variants(&ask.key, slice) { "vary-miss" } else { "uri-miss" };
+        return Err(Miss { stale: None, seen, reason });
+    };
+    let Some(body) = store.body(entry).await else { return Err(Miss { stale: None, seen, reason: "miss" }) };
+    manifest::relearn(&ask.node, entry, &body).await;
+
+    let stored = Stored { entry: Arc::clone(entry), body };
+    let status = match entry.head.freshness.judge(&ask.directives, SystemTime::now()) {
+        Verdict::Serve => CacheStatus::HIT,
+        Verdict::ServeAndRevalidate => {
+            if let Entered::Leader(lead) = ask.node.fills.enter(ask, slice, seen.as_ref()) {
+                drop(Fetch::new(ask, slice, Some(stored.clone()), "stale").spawn(lead));
+            }
+            CacheStatus::stale("stale-while-revalidate")
+        }
+        Verdict::Stale => return Err(Miss { stale: Some(stored), seen, reason: "stale" }),
+        Verdict::Unwanted => return Err(Miss { stale: Some(stored), seen, reason: "request" }),
+    };
+    Ok(stored.answer(ask, status))
+}
+
+async fn from_upstream(ask: &Arc<Ask>, slice: Option<ByteRange>, mut miss: Miss) -> Result<Answer, Failure> {
+    let fills = &ask.node.fills;
+    let mut waits = if miss.reason == "request" { MAX_WAITS } else { 0 };
+    let result = loop {
+        let entered = if waits < MAX_WAITS { fills.enter(ask, slice, miss.seen.as_ref()) } else { fills.alone(ask) };
+        waits += 1;
+        match entered {
+            Entered::Leader(lead) => {
+                let fetch = Fetch::new(ask, slice, miss.stale.clone(), miss.reason).spawn(lead);
+                break fetch.await.unwrap_or(Err(Failure::BROKEN));
+            }
+            Entered::Follower(fill) => match fill.outcome().await {
+                Shared::Response(head, source) => {
+                    if let Some(content) = source.join().filter(|_| head.variant.suits(&ask.headers)) {
+                        ask.node.store.count_miss(&ask.key, &head);
+                        break Ok(Answer::new(head, content, CacheStatus::forwarded(Outcome::Collapsed, miss.reason)));
+                    }
+                }
+                Shared::Failed(failure) => break Err(failure),
+                // Waiting in line for one private response after another would only add their delays.
+                Shared::Nothing => waits = MAX_WAITS,
+            },
+            Entered::Overtaken => {}
+        }
+        miss = match from_store(ask, slice).await {
+            Ok(answer) => return Ok(answer),
+            Err(miss) => miss,
+        };
+    };
+
+    let trouble = match &result {
+        Err(failure) if failure.is_relayed() => Trouble::ServerError,
+        Err(_) => Trouble::Unreachable,
+        Ok(answer) if is_server_trouble(answer.head.status) => Trouble::ServerError,
+        Ok(_) => return result,
+    };
+    let standing_in =
+        |stale: &Stored| stale.entry.head.freshness.may_stand_in(trouble, &ask.directives, SystemTime::now());
+    miss.stale.filter(standing_in).map_or(result, |stale| Ok(stale.answer(ask, CacheStatus::stale("stale-if-error"))))
+}
+
+/// The statuses that RFC 5861 counts as errors.
+pub(super) fn is_server_trouble(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 500 | 502..=504)
+}
+
+impl Stored {
+    fn answer(self, ask: &Ask, status: CacheStatus) -> Answer {
+        ask.node.store.count_hit(&self.entry);
+        Answer::new(Arc::clone(&self.entry.head), Content::Whole(self.body), status)
+    }
+}

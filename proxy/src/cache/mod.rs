@@ -1,0 +1,50 @@
+//! Answering a request: from the store, from a fill that is under way, or from upstream.
+
+mod answer;
+mod ask;
+mod fetch;
+mod fills;
+mod key;
+mod lookup;
+mod manifest;
+mod pass;
+mod pump;
+mod ranges;
+mod spool;
+
+use std::sync::Arc;
+
+use http::Method;
+use hyper::body::Incoming;
+use riffle_net::conditional::{RangeRequest, Selection};
+
+pub(crate) use self::answer::{Content, Outcome, Reply};
+pub(crate) use self::ask::Ask;
+pub(crate) use self::fills::Fills;
+pub(crate) use self::key::Key;
+pub(crate) use self::manifest::relearn_stored;
+use crate::upstream::Failure;
+
+/// The rarer paths are boxed, which keeps the future of a plain hit small.
+pub(crate) async fn reply(ask: &Arc<Ask>, body: Incoming) -> Result<Reply, Failure> {
+    match ask.method {
+        // A body on these is dropped: it would shape the response without being part of the key.
+        Method::GET => match RangeRequest::of(&ask.headers) {
+            Some(range) => Box::pin(ranges::reply(ask, range)).await,
+            None => whole(ask).await,
+        },
+        Method::HEAD if ask.is_manifest_path() || lookup::is_stored(ask) => whole(ask).await,
+        Method::HEAD => Box::pin(pass::forward(ask, "uri-miss")).await,
+        _ => Box::pin(pass::forward_with_body(ask, body)).await,
+    }
+}
+
+/// Answers from the whole resource, leaving out any range: callers that can serve one do so themselves.
+async fn whole(ask: &Arc<Ask>) -> Result<Reply, Failure> {
+    let answer = lookup::obtain(ask, None).await?;
+    let selection = match answer.select(ask) {
+        Selection::Part(_) => Selection::Whole,
+        other => other,
+    };
+    Ok(answer.reply(ask, selection))
+}

@@ -1,0 +1,75 @@
+//! Requests that go upstream as they are, past the store.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use http::header::{CONTENT_LENGTH, CONTENT_LOCATION, LOCATION};
+use http::{HeaderMap, StatusCode};
+use hyper::body::{Body, Incoming};
+use riffle_net::conditional::Selection;
+use riffle_net::fields;
+use url::Url;
+
+use super::answer::{Answer, CacheStatus, Content, Outcome, Reply};
+use super::{Ask, Key};
+use crate::rules::Head;
+use crate::store::Purge;
+use crate::upstream::{self, Failure};
+
+const TOO_LARGE: Failure = Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "the request's body is over the limit");
+const TOO_SLOW: Failure = Failure::new(StatusCode::REQUEST_TIMEOUT, "the request's body did not arrive in time");
+
+pub(super) async fn forward(ask: &Ask, reason: &'static str) -> Result<Reply, Failure> {
+    if ask.directives.only_if_cached {
+        return Err(Failure::NOT_CACHED);
+    }
+    send(ask, ask.headers.clone(), Bytes::new(), reason).await
+}
+
+/// The body is read first, so that a slow client does not tie up an upstream.
+pub(super) async fn forward_with_body(ask: &Ask, body: Incoming) -> Result<Reply, Failure> {
+    let limits = &ask.settings.config.limits;
+    if body.size_hint().lower() > limits.body_size.0 {
+        return Err(TOO_LARGE);
+    }
+    let (mut pieces, mut whole, mut charges) = (upstream::pieces(body, limits.request_timeout), Vec::new(), Vec::new());
+    let read = async {
+        let broken = |_| Failure::new(StatusCode::BAD_REQUEST, "the request's body is incomplete");
+        while let Some(piece) = pieces.try_next().await.map_err(broken)? {
+            if (whole.len() + piece.len()) as u64 > limits.body_size.0 {
+                return Err(TOO_LARGE);
+            }
+            charges.push(ask.node.store.memory.insist(piece.len()).ok_or(Failure::OVERLOADED)?);
+            whole.extend_from_slice(&piece);
+        }
+        Ok(())
+    };
+    tokio::time::timeout(limits.request_timeout, read).await.unwrap_or(Err(TOO_SLOW))?;
+    let mut headers = ask.headers.clone();
+    headers.extend((!ask.method.is_safe()).then(|| (CONTENT_LENGTH, whole.len().into())));
+    send(ask, headers, whole.into(), "method").await
+}
+
+async fn send(ask: &Ask, headers: HeaderMap, body: Bytes, reason: &'static str) -> Result<Reply, Failure> {
+    let received = upstream::send(ask, &ask.method, headers, body, false).await?;
+    // RFC 9111, 4.4.
+    if !ask.method.is_safe() && received.status.as_u16() < 400 {
+        let named = [LOCATION, CONTENT_LOCATION].map(|name| key_of(ask, fields::text(&received.headers, name)?));
+        for key in named.into_iter().flatten().chain([ask.key.clone()]) {
+            ask.node.store.purge(Purge::Resource(key));
+        }
+    }
+    let head = Head::new(received.status, received.headers, ask.role(None), received.born, &ask.settings.config.cache);
+    let answer =
+        Answer::new(Arc::new(head), Content::Arriving(received.body), CacheStatus::forwarded(Outcome::Pass, reason));
+    Ok(answer.reply(ask, Selection::Whole))
+}
+
+/// The key of a URL in a response, if it is on this origin. URLs of the upstream have been relocated by now.
+fn key_of(ask: &Ask, reference: &str) -> Option<Key> {
+    let site = ask.route.config.public_url.as_ref().map_or("http://proxy", |url| url.as_str().trim_end_matches('/'));
+    let base = Url::parse(&format!("{site}{}", ask.key.target())).ok()?;
+    let url = base.join(reference).ok().filter(|url| url.origin() == base.origin())?;
+    Some(ask.route.key(url.path(), url.query()))
+}

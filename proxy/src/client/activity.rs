@@ -1,0 +1,73 @@
+//! Telling a client that is idle, stalled or dribbling from one that is merely waiting for us.
+//!
+//! Requests and writes only bump counters; a timer looks at them now and then. That keeps timers off the hit path, and
+//! works the same for HTTP/1.1 and HTTP/2.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+/// Reading less than this within the idle timeout does not count as reading.
+const MIN_PROGRESS: u64 = 32 * 1024;
+
+#[derive(Default)]
+pub(super) struct Activity {
+    /// Counts each end of a wait for the cache or an upstream.
+    events: AtomicU64,
+    waits: AtomicU64,
+    written: AtomicU64,
+    /// Bytes have come in since the last request began or the last write: the start of a new request.
+    receiving: AtomicBool,
+    /// The connection must end in a reset, which is the only way to tell an HTTP/1.0 client of a cut.
+    pub(super) reset: AtomicBool,
+}
+
+/// While this exists, the delay is ours and not the client's.
+pub(super) struct Waiting(Arc<Activity>);
+
+impl Activity {
+    pub(super) fn wait(self: &Arc<Self>) -> Waiting {
+        self.waits.fetch_add(1, Relaxed);
+        self.receiving.store(false, Relaxed);
+        Waiting(Arc::clone(self))
+    }
+
+    pub(super) fn on_read(&self) {
+        self.receiving.store(true, Relaxed);
+    }
+
+    pub(super) fn on_write(&self, bytes: usize) {
+        self.written.fetch_add(bytes as u64, Relaxed);
+        self.receiving.store(false, Relaxed);
+    }
+
+    /// Returns when the client has done nothing for `idle`, or has been sending one request for `request`.
+    pub(super) async fn stalled(&self, idle: Duration, request: Option<Duration>) {
+        let tick = request.unwrap_or(idle).min(idle) / 4;
+        let (mut events, mut written) = (0, 0);
+        let (mut progressed, mut began_request) = (Instant::now(), Some(Instant::now()));
+        loop {
+            tokio::time::sleep(tick).await;
+            let (now_events, now_written) = (self.events.load(Relaxed), self.written.load(Relaxed));
+            if now_events != events || now_written >= written + MIN_PROGRESS || self.waits.load(Relaxed) > 0 {
+                (events, written, progressed, began_request) = (now_events, now_written, Instant::now(), None);
+            } else if self.receiving.load(Relaxed) {
+                began_request.get_or_insert_with(Instant::now);
+            }
+            let overdue = began_request.zip(request).is_some_and(|(began, limit)| began.elapsed() >= limit);
+            if overdue || progressed.elapsed() >= idle {
+                return;
+            }
+        }
+    }
+}
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        self.0.events.fetch_add(1, Relaxed);
+        self.0.waits.fetch_sub(1, Relaxed);
+    }
+}

@@ -1,0 +1,116 @@
+//! A response's body on its way to the client. When it is dropped, the request is counted and logged.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use http::{Response, StatusCode, Version};
+use hyper::body::{Body, Frame, SizeHint};
+
+use super::activity::{Activity, Waiting};
+use crate::admin::Visit;
+use crate::cache::{Content, Outcome, Reply};
+use crate::class::Class;
+use crate::node::Node;
+
+pub(super) struct ResponseBody {
+    content: Content,
+    node: Arc<Node>,
+    activity: Arc<Activity>,
+    waiting: Option<Waiting>,
+    /// Reported on the next poll, so that hyper first sends the header and the bytes that did arrive.
+    failure: Option<io::Error>,
+    version: Version,
+    status: StatusCode,
+    class: Class,
+    outcome: Outcome,
+    sent: u64,
+    visit: Option<Box<Visit>>,
+}
+
+impl ResponseBody {
+    pub(super) fn wrap(
+        Reply { response, class, outcome }: Reply,
+        node: Arc<Node>,
+        activity: Arc<Activity>,
+        version: Version,
+        visit: Option<Box<Visit>>,
+    ) -> Response<Self> {
+        let status = response.status();
+        response.map(|content| Self {
+            content,
+            node,
+            activity,
+            waiting: None,
+            failure: None,
+            version,
+            status,
+            class,
+            outcome,
+            sent: 0,
+            visit,
+        })
+    }
+
+    fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
+        let pieces = match &mut self.content {
+            Content::Whole(bytes) => return Poll::Ready((!bytes.is_empty()).then(|| Ok(std::mem::take(bytes)))),
+            Content::Arriving(pieces) => pieces,
+        };
+        let polled = pieces.poll_next_unpin(context);
+        if polled.is_ready() {
+            self.waiting = None;
+        } else if self.waiting.is_none() {
+            self.waiting = Some(self.activity.wait());
+        }
+        polled
+    }
+}
+
+impl Body for ResponseBody {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        if let Some(error) = self.failure.take() {
+            return Poll::Ready(Some(Err(error)));
+        }
+        match ready!(self.poll_piece(context)) {
+            Some(Ok(piece)) => {
+                self.sent += piece.len() as u64;
+                Poll::Ready(Some(Ok(Frame::data(piece))))
+            }
+            Some(Err(error)) => {
+                self.activity.reset.store(self.version == Version::HTTP_10, Ordering::Relaxed);
+                (self.failure, self.outcome) = (Some(error), Outcome::Error);
+                context.waker().wake_by_ref();
+                Poll::Pending
+            }
+            None => Poll::Ready(None),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        matches!(&self.content, Content::Whole(bytes) if bytes.is_empty())
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.content {
+            Content::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Content::Arriving(_) => SizeHint::default(),
+        }
+    }
+}
+
+impl Drop for ResponseBody {
+    fn drop(&mut self) {
+        self.node.metrics.count(self.class, self.outcome, self.sent);
+        if let Some(visit) = self.visit.take() {
+            self.node.access_log.record(*visit, self.status, self.class, self.outcome, self.sent);
+        }
+    }
+}

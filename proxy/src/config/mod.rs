@@ -1,0 +1,254 @@
+//! The proxy's settings, as the TOML file spells them. `docs/configuration.md` describes each one.
+
+mod file;
+mod validate;
+mod values;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use riffle_dash::ByteSize;
+use riffle_placement::{PolicyKind, Shares};
+use serde::Deserialize;
+use url::Url;
+
+use crate::client::Transport;
+
+/// Everything that can be set.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    #[serde(rename = "version")]
+    _version: values::Version,
+    /// Where clients connect.
+    #[serde(deserialize_with = "values::some")]
+    pub listen: Option<SocketAddr>,
+    /// The name in `Via` and `Cache-Status`; `riffle-<port>` if not given.
+    pub name: Option<String>,
+    /// Worker threads; one for each core if not given.
+    pub threads: Option<usize>,
+    /// The file that gets a JSON line for each request; `-` is standard output.
+    pub access_log: Option<PathBuf>,
+    /// Clients whose `X-Forwarded-For` is passed on.
+    #[serde(deserialize_with = "values::many")]
+    pub trusted_proxies: Vec<IpNet>,
+    /// What is kept, and for how long.
+    pub cache: Cache,
+    /// HTTPS towards clients.
+    pub tls: Option<Tls>,
+    /// The admin listener.
+    pub admin: Admin,
+    /// Bounds on what clients and upstreams can cost.
+    pub limits: Limits,
+    /// Where requests go.
+    #[serde(rename = "origin")]
+    pub origins: Vec<Origin>,
+}
+
+/// The `[cache]` table.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Cache {
+    /// The most that is stored: in memory, or in `dir`.
+    pub capacity: ByteSize,
+    /// What decides what is stored.
+    #[serde(deserialize_with = "values::one")]
+    pub policy: PolicyKind,
+    /// How the `partition` policy divides the capacity.
+    #[serde(deserialize_with = "values::some")]
+    pub shares: Option<Shares>,
+    /// The folder of a persistent store.
+    pub dir: Option<PathBuf>,
+    /// With `dir`, how much of the store is in memory too.
+    pub memory: ByteSize,
+    /// Memory for bodies that are on their way but not stored, on top of 5% of the memory for stored ones.
+    pub transit: ByteSize,
+    /// Larger bodies are relayed, or cached in slices if ranges of them are asked for.
+    pub max_object: ByteSize,
+    /// How long an on-demand segment is fresh if the origin does not say.
+    #[serde(deserialize_with = "values::one")]
+    pub segment_ttl: Duration,
+    /// How long an on-demand manifest is fresh if the origin does not say.
+    #[serde(deserialize_with = "values::one")]
+    pub manifest_ttl: Duration,
+    /// How long a stale response may stand in for an unreachable upstream if the origin does not say.
+    #[serde(deserialize_with = "values::one")]
+    pub stale_if_error: Duration,
+}
+
+/// The `[tls]` table.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Tls {
+    /// A listener of its own; without one, the main listener speaks TLS.
+    #[serde(default, deserialize_with = "values::some")]
+    pub listen: Option<SocketAddr>,
+    /// The certificate chain, as PEM.
+    pub certificate: PathBuf,
+    /// The private key, as PEM.
+    pub key: PathBuf,
+}
+
+/// The `[admin]` table.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Admin {
+    /// Where it listens; nowhere if not given.
+    #[serde(deserialize_with = "values::some")]
+    pub listen: Option<SocketAddr>,
+    /// The secret that requests must carry. Needed unless the listener is on loopback.
+    pub token: Option<String>,
+    /// A file that holds the token.
+    pub token_file: Option<PathBuf>,
+}
+
+/// The `[limits]` table.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Open client connections.
+    pub connections: usize,
+    /// A request's line and headers together.
+    pub header_size: ByteSize,
+    /// A request's body.
+    pub body_size: ByteSize,
+    /// For a TLS handshake, a request's header, or its body.
+    #[serde(deserialize_with = "values::one")]
+    pub request_timeout: Duration,
+    /// For a client that neither sends a request nor reads 32 KiB.
+    #[serde(deserialize_with = "values::one")]
+    pub idle_timeout: Duration,
+    /// For connecting to an upstream.
+    #[serde(deserialize_with = "values::one")]
+    pub connect_timeout: Duration,
+    /// For an upstream's response header, and for each silence in its body.
+    #[serde(deserialize_with = "values::one")]
+    pub upstream_timeout: Duration,
+    /// For responses under way at shutdown.
+    #[serde(deserialize_with = "values::one")]
+    pub drain_timeout: Duration,
+    /// Known titles.
+    pub titles: usize,
+    /// Memory for known titles.
+    pub title_memory: ByteSize,
+}
+
+/// One `[[origin]]` table.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Origin {
+    /// Names its objects in the store, so that they outlast a change of upstreams.
+    pub name: Option<String>,
+    /// The host names that it answers for; all if empty.
+    pub hosts: Vec<String>,
+    /// The start of the paths that it answers for. The upstream URL's path takes its place.
+    pub prefix: Option<String>,
+    /// Servers of the same content, the preferred one first.
+    #[serde(alias = "upstream", deserialize_with = "values::many")]
+    pub upstreams: Vec<Url>,
+    /// The `Host` sent upstream, if not the one in the upstream's URL.
+    pub host_header: Option<String>,
+    /// Other URLs by which manifests and redirects name the upstream.
+    #[serde(deserialize_with = "values::many")]
+    pub aliases: Vec<Url>,
+    /// The scheme and host to write into rewritten URLs, which are otherwise relative to the root.
+    #[serde(deserialize_with = "values::some")]
+    pub public_url: Option<Url>,
+    /// Query parameters that go upstream but do not split the cache key; `*` for all.
+    pub ignore_query: Vec<String>,
+    /// Further authorities to trust for HTTPS upstreams, as PEM.
+    pub ca_file: Option<PathBuf>,
+}
+
+impl Config {
+    /// A proxy with default settings in front of one upstream.
+    pub fn new(listen: SocketAddr, upstream: Url) -> Self {
+        Self { listen: Some(listen), origins: vec![Origin::new(vec![upstream])], ..Self::default() }
+    }
+
+    pub(crate) fn listeners(&self) -> Vec<(SocketAddr, Transport)> {
+        let own = self.tls.as_ref().and_then(|tls| tls.listen);
+        let main = if self.tls.is_some() && own.is_none() { Transport::Tls } else { Transport::Plain };
+        [(self.listen, main), (own, Transport::Tls)].into_iter().filter_map(|(at, kind)| Some((at?, kind))).collect()
+    }
+
+    /// The settings that differ from those at start-up and that a reload cannot change.
+    pub(crate) fn needing_restart(&self, initial: &Self) -> Vec<&'static str> {
+        let (new, old) = (&self.cache, &initial.cache);
+        let changes = [
+            ("listen", self.listeners() != initial.listeners()),
+            ("threads", self.threads != initial.threads),
+            ("admin.listen", self.admin.listen != initial.admin.listen),
+            ("cache.capacity", new.capacity != old.capacity),
+            ("cache.policy", new.policy != old.policy),
+            ("cache.shares", new.shares != old.shares),
+            ("cache.dir", new.dir != old.dir),
+            ("cache.memory", new.memory != old.memory),
+            ("cache.transit", new.transit != old.transit),
+            ("limits.titles", self.limits.titles != initial.limits.titles),
+            ("limits.title_memory", self.limits.title_memory != initial.limits.title_memory),
+        ];
+        changes.into_iter().filter_map(|(name, changed)| changed.then_some(name)).collect()
+    }
+}
+
+impl Origin {
+    /// An origin that answers for every host and path.
+    pub fn new(upstreams: Vec<Url>) -> Self {
+        Self { upstreams, ..Self::default() }
+    }
+
+    /// The prefix without its last slash: empty for the root.
+    pub(crate) fn mount(&self) -> &str {
+        self.prefix.as_deref().unwrap_or_default().trim_end_matches('/')
+    }
+}
+
+impl Tls {
+    /// TLS on the main listener.
+    pub fn new(certificate: PathBuf, key: PathBuf) -> Self {
+        Self { listen: None, certificate, key }
+    }
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self {
+            capacity: ByteSize::mib(1024),
+            policy: PolicyKind::default(),
+            shares: None,
+            dir: None,
+            memory: ByteSize::mib(256),
+            transit: ByteSize::mib(24),
+            max_object: ByteSize::mib(64),
+            segment_ttl: Duration::from_secs(3600),
+            manifest_ttl: Duration::from_secs(10),
+            stale_if_error: Duration::from_secs(300),
+        }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            connections: 50_000,
+            header_size: ByteSize::kib(32),
+            body_size: ByteSize::mib(1),
+            request_timeout: Duration::from_secs(10),
+            idle_timeout: Duration::from_secs(60),
+            connect_timeout: Duration::from_secs(3),
+            upstream_timeout: Duration::from_secs(15),
+            drain_timeout: Duration::from_secs(30),
+            titles: 10_000,
+            title_memory: ByteSize::mib(128),
+        }
+    }
+}

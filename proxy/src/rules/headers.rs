@@ -1,0 +1,108 @@
+//! Which header fields cross the proxy, and which are kept.
+
+use std::time::Duration;
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use riffle_net::fields;
+
+use super::Directives;
+
+pub(crate) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+pub(crate) const CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-cache-control");
+pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+pub(crate) const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+/// A live manifest's age in milliseconds. Whole seconds would let it grow older at each hop unnoticed.
+pub(crate) const PRECISE_AGE: HeaderName = HeaderName::from_static("riffle-age-ms");
+
+/// Removes the fields that concern one connection only (RFC 9110, 7.6.1).
+pub(crate) fn strip_hop_by_hop(headers: &mut HeaderMap) {
+    let nominated: Vec<HeaderName> = fields::list(headers, header::CONNECTION).flat_map(str::parse).collect();
+    remove_where(headers, |name| {
+        let fixed =
+            matches!(name.as_str(), "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade");
+        fixed
+            || matches!(
+                name.as_str(),
+                "proxy-connection" | "proxy-authenticate" | "proxy-authentication-info" | "proxy-authorization"
+            )
+            || nominated.contains(name)
+    });
+}
+
+/// Whether frameworks let this request field change a response without naming it in `Vary`. One client could then
+/// choose what everyone else is served.
+pub(crate) fn is_unkeyed_input(name: &HeaderName) -> bool {
+    // CGI gateways read `_` as `-`.
+    let underscored = name.as_str().contains('_').then(|| name.as_str().replace('_', "-"));
+    let name = underscored.as_deref().unwrap_or(name.as_str());
+    ["x-forwarded", "x-original-", "x-http-method", "cmcd-", "riffle-"].iter().any(|family| name.starts_with(family))
+        || matches!(name, "forwarded" | "proxy" | "true-client-ip" | "x-real-ip" | "x-client-ip")
+        || matches!(name, "x-host" | "x-http-host-override" | "x-method-override" | "x-rewrite-url" | "x-url-scheme")
+}
+
+pub(crate) fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    for name in headers.keys().filter(|name| unwanted(name)).cloned().collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+}
+
+/// Splits a response's fields into those for every client and those only for the one whose request fetched it.
+///
+/// The shared values are copied, because hyper's are slices that would keep a whole read buffer alive.
+pub(crate) fn split_shared(received: &HeaderMap) -> (HeaderMap, HeaderMap) {
+    let (mut shared, mut own) = (HeaderMap::with_capacity(received.len() + 4), HeaderMap::new());
+    for (name, value) in received {
+        if matches!(
+            name.as_str(),
+            "set-cookie" | "set-cookie2" | "authentication-info" | "cache-status" | "age" | "riffle-age-ms"
+        ) {
+            own.append(name, value.clone());
+        } else if let Ok(copy) = HeaderValue::from_bytes(value.as_bytes()) {
+            shared.append(name, copy);
+        }
+    }
+    (shared, own)
+}
+
+/// Takes the fields of a 304 into those of the stored response, but for the ones that describe its body (RFC 9111, 3.2).
+pub(crate) fn freshen(stored: &mut HeaderMap, mut update: HeaderMap) {
+    remove_where(&mut update, |name| {
+        matches!(name.as_str(), "content-length" | "content-encoding" | "content-range" | "etag") || is_digest(name)
+    });
+    stored.extend(update);
+}
+
+pub(crate) fn is_digest(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "content-md5" | "content-digest" | "repr-digest" | "digest")
+}
+
+/// Tells browsers and caches below that they may keep the response for `lifetime` at most.
+pub(crate) fn limit_lifetime(headers: &mut HeaderMap, lifetime: Duration) {
+    let said = Directives::of_response(headers);
+    let flags = [
+        ("no-store, ", said.no_store),
+        ("no-cache, ", said.no_cache),
+        ("private, ", said.private),
+        ("public, ", said.public),
+    ];
+    let flags: String = flags.into_iter().filter_map(|(word, set)| set.then_some(word)).collect();
+    remove_where(headers, |name| matches!(name.as_str(), "expires" | "cdn-cache-control" | "surrogate-control"));
+    headers.insert(header::CACHE_CONTROL, fields::value(format!("{flags}max-age={}", lifetime.as_secs())));
+}
+
+/// Adds a member to a list field, keeping it on one line for clients that read only the first.
+pub(crate) fn append_member(headers: &mut HeaderMap, name: HeaderName, member: HeaderValue) {
+    if !headers.contains_key(&name) {
+        headers.insert(name, member);
+        return;
+    }
+    let list = format!("{}, {}", fields::joined(headers, &name), String::from_utf8_lossy(member.as_bytes()));
+    headers.insert(name, fields::value(list));
+}
+
+/// Headers from `name: value` lines.
+#[cfg(test)]
+pub(crate) fn parse(lines: &str) -> HeaderMap {
+    let pairs = lines.lines().filter_map(|line| line.split_once(':'));
+    pairs.map(|(name, value)| (name.parse().unwrap(), fields::value(value.trim()))).collect()
+}

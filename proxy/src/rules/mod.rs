@@ -1,0 +1,14 @@
+//! The decisions of HTTP caching (RFC 9111, 5861 and 9213) and what DASH adds to them. No I/O; time is an argument.
+
+mod directives;
+mod freshness;
+mod head;
+pub(crate) mod headers;
+mod role;
+mod storability;
+
+pub(crate) use directives::Directives;
+pub(crate) use freshness::{Freshness, Trouble, Verdict, born};
+pub(crate) use head::{Head, Slice, Variant};
+pub(crate) use role::Role;
+pub(crate) use storability::may_store;

@@ -1,0 +1,210 @@
+//! Bodies in one sparse memory file, which `sendfile` can read without a copy. All of Riffle's `unsafe` is here.
+//!
+//! The kernel still refers to a body's pages after `sendfile` returns, until the client has read them. Freed space is
+//! therefore hole-punched, never overwritten: the old pages live on for the socket, and the next body gets new ones.
+
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use memmap2::{MmapOptions, MmapRaw};
+use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
+
+/// Extents are powers of two and are never split, so in the worst case each size needs twice the limit in addresses.
+const ADDRESSES_PER_BYTE: u64 = 32;
+const MAX_ADDRESSES: u64 = 1 << 45;
+
+pub(crate) struct Arena {
+    file: File,
+    map: MmapRaw,
+    space: Mutex<Space>,
+}
+
+struct Space {
+    /// Nothing from here on has been handed out yet.
+    frontier: u64,
+    /// Offsets of free extents, by the logarithm of their size.
+    free: [Vec<u64>; 64],
+}
+
+/// Writes one body from start to end. Bytes that it has handed out never change.
+pub(super) struct Writer<G> {
+    extent: Arc<Extent<G>>,
+    written: usize,
+}
+
+/// `G` is dropped once the pages are given back.
+struct Extent<G> {
+    arena: Arc<Arena>,
+    offset: u64,
+    size: u64,
+    _guard: G,
+}
+
+/// The first `length` bytes of an extent, all of them written.
+struct View<G> {
+    extent: Arc<Extent<G>>,
+    length: usize,
+}
+
+impl Arena {
+    /// An arena for up to `limit` bytes of bodies, or the reason why this system cannot have one.
+    pub(super) fn new(limit: u64) -> io::Result<Arc<Self>> {
+        let size = limit.saturating_mul(ADDRESSES_PER_BYTE).min(MAX_ADDRESSES);
+        if [Resource::Fsize, Resource::As].iter().any(|resource| getrlimit(*resource).current.is_some()) {
+            return Err(io::Error::other("the process has a limit on file size or address space"));
+        }
+        let file = system::memory_file()?;
+        file.set_len(size)?;
+        // Punching part of a huge page zeroes it in place, under the socket's feet.
+        file.write_all_at(&[1], 0)?;
+        if file.metadata()?.blocks() * 512 > rustix::param::page_size() as u64 {
+            return Err(io::Error::other("shared memory uses huge pages"));
+        }
+        system::punch(&file, 0, size)?;
+        let map = MmapOptions::new().map_raw_read_only(&file)?;
+        let space = Space { frontier: 0, free: std::array::from_fn(|_| Vec::new()) };
+        Ok(Arc::new(Self { file, map, space: Mutex::new(space) }))
+    }
+
+    /// Room for `length` bytes; the guard comes back if there is none.
+    pub(super) fn allocate<G>(self: &Arc<Self>, length: u64, guard: G) -> Result<Writer<G>, G> {
+        let size = length.max(rustix::param::page_size() as u64).next_power_of_two();
+        let mut space = self.space.lock();
+        let offset = match space.free[size.ilog2() as usize].pop() {
+            Some(offset) => offset,
+            None if space.frontier.next_multiple_of(size) + size > self.map.len() as u64 => return Err(guard),
+            None => {
+                space.frontier = space.frontier.next_multiple_of(size) + size;
+                space.frontier - size
+            }
+        };
+        Ok(Writer { extent: Arc::new(Extent { arena: Arc::clone(self), offset, size, _guard: guard }), written: 0 })
+    }
+
+    /// Where `bytes` stand in the file, if they are part of it.
+    pub(crate) fn offset_of(&self, bytes: &[u8]) -> Option<u64> {
+        let offset = bytes.as_ptr().addr().checked_sub(self.map.as_ptr().addr())?;
+        (offset < self.map.len() && !bytes.is_empty()).then_some(offset as u64)
+    }
+
+    pub(crate) fn send(&self, socket: BorrowedFd<'_>, offset: u64, length: usize) -> io::Result<usize> {
+        system::send_file(socket, self.file.as_fd(), offset, length)
+    }
+}
+
+impl<G: Send + Sync + 'static> Writer<G> {
+    pub(super) fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if (self.written + bytes.len()) as u64 > self.extent.size {
+            return Err(io::Error::other("a body overran its extent"));
+        }
+        self.extent.arena.file.write_all_at(bytes, self.extent.offset + self.written as u64)?;
+        self.written += bytes.len();
+        Ok(())
+    }
+
+    /// Everything appended so far.
+    pub(super) fn written(&self) -> Bytes {
+        Bytes::from_owner(View { extent: Arc::clone(&self.extent), length: self.written })
+    }
+}
+
+impl<G> AsRef<[u8]> for View<G> {
+    fn as_ref(&self) -> &[u8] {
+        let Extent { arena, offset, .. } = &*self.extent;
+        // SAFETY: the extent lies inside the mapping, which `arena` keeps alive. Nothing changes these bytes while the
+        // view exists: the file is private to this process, the extent's only writer appends beyond them, and the
+        // extent is not punched or reused until its last view is gone.
+        unsafe { std::slice::from_raw_parts(arena.map.as_ptr().add(*offset as usize), self.length) }
+    }
+}
+
+impl<G> Drop for Extent<G> {
+    fn drop(&mut self) {
+        // An extent that could not be punched is never used again.
+        if system::punch(&self.arena.file, self.offset, self.size).is_ok() {
+            self.arena.space.lock().free[self.size.ilog2() as usize].push(self.offset);
+        }
+    }
+}
+
+#[cfg(target_os = "linux")]
+mod system {
+    use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create, sendfile};
+
+    use super::{BorrowedFd, File, io};
+
+    pub(super) fn memory_file() -> io::Result<File> {
+        Ok(memfd_create("riffle-bodies", MemfdFlags::CLOEXEC)?.into())
+    }
+
+    pub(super) fn punch(file: &File, offset: u64, length: u64) -> io::Result<()> {
+        Ok(fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, length)?)
+    }
+
+    pub(super) fn send_file(
+        to: BorrowedFd<'_>,
+        from: BorrowedFd<'_>,
+        mut offset: u64,
+        length: usize,
+    ) -> io::Result<usize> {
+        Ok(sendfile(to, from, Some(&mut offset), length)?)
+    }
+}
+
+/// Elsewhere there is no arena, and bodies stay on the heap.
+#[cfg(not(target_os = "linux"))]
+mod system {
+    use super::{BorrowedFd, File, io};
+
+    pub(super) fn memory_file() -> io::Result<File> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub(super) fn punch(_: &File, _: u64, _: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub(super) fn send_file(_: BorrowedFd<'_>, _: BorrowedFd<'_>, _: u64, _: usize) -> io::Result<usize> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::io::Read;
+    use std::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    #[test]
+    fn bytes_in_a_socket_survive_the_reuse_of_their_extent() {
+        let Ok(arena) = Arena::new(1 << 20) else { return eprintln!("skipped: this system allows no arena") };
+        let store = |byte| {
+            let mut writer = arena.allocate(20_000, ()).unwrap();
+            writer.append(&[byte; 20_000]).unwrap();
+            writer.written()
+        };
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let (server, _) = listener.accept().unwrap();
+
+        let old = store(1);
+        let offset = arena.offset_of(&old).unwrap();
+        assert_eq!(arena.send(server.as_fd(), offset, old.len()).unwrap(), 20_000);
+        drop(old);
+        assert_eq!(arena.file.metadata().unwrap().blocks(), 0, "freed pages leave the file");
+        let new = store(2);
+        assert_eq!(arena.offset_of(&new), Some(offset));
+
+        let mut received = [0; 20_000];
+        client.read_exact(&mut received).unwrap();
+        assert!(received == [1; 20_000] && *new == [2; 20_000]);
+    }
+}

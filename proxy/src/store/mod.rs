@@ -1,0 +1,279 @@
+//! Complete responses, within a byte capacity, in memory or on disk.
+//!
+//! Room is taken before a body arrives, so fills under way count against the capacity too.
+
+mod arena;
+mod disk;
+mod format;
+mod index;
+mod memory;
+mod purge;
+#[cfg(test)]
+mod tests;
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use http::HeaderMap;
+use parking_lot::Mutex;
+use riffle_dash::ByteRange;
+use riffle_placement::ObjectId;
+
+use self::disk::{Disk, DiskFile, ReadError};
+use self::index::Index;
+pub(crate) use self::memory::{Buffer, Memory};
+use self::purge::PurgeLog;
+pub(crate) use self::purge::{Mark, Purge};
+use crate::cache::Key;
+use crate::class::Class;
+use crate::config;
+use crate::rules::Head;
+
+/// What the index and the policy spend on an entry, and what its headers may grow by when it is revalidated.
+const ENTRY_OVERHEAD: u64 = 512;
+/// Players that lag may still want a live segment that has just expired.
+const EXPIRY_GRACE: Duration = Duration::from_secs(30);
+
+pub(crate) struct Store {
+    pub(crate) memory: Arc<Memory>,
+    index: Mutex<Index>,
+    purges: PurgeLog,
+    disk: Option<Arc<Disk>>,
+    /// Keyed at random, so that nobody can craft two URLs with one id.
+    ids: RandomState,
+}
+
+pub(crate) struct Entry {
+    pub(crate) key: Key,
+    pub(crate) head: Arc<Head>,
+    id: ObjectId,
+    /// The head's weight when the entry was admitted.
+    admitted_weight: u64,
+    body: Body,
+}
+
+#[derive(Clone)]
+enum Body {
+    Memory(Bytes),
+    Disk(DiskFile),
+}
+
+/// What is held of one class.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Holding {
+    pub(crate) objects: u64,
+    pub(crate) bytes: u64,
+}
+
+/// Room for one response. Dropping it gives the room back.
+pub(crate) struct Reservation {
+    store: Arc<Store>,
+    key: Key,
+    head: Arc<Head>,
+    id: ObjectId,
+    ticket: Option<u64>,
+}
+
+impl Store {
+    pub(crate) fn open(config: &config::Cache) -> Result<Arc<Self>, String> {
+        let resident = if config.dir.is_some() { config.memory.min(config.capacity) } else { config.capacity };
+        let memory = Arc::new(Memory::new(resident.0 + resident.0 / 20 + config.transit.0));
+        let opened = config.dir.as_deref().map(|dir| Disk::open(dir, resident, Arc::clone(&memory))).transpose()?;
+        let (disk, files) = opened.unzip();
+        let index = Mutex::new(Index::new(config));
+        let store = Arc::new(Self { memory, index, purges: PurgeLog::default(), disk, ids: RandomState::new() });
+        if let Some((disk, serials)) = store.disk.as_ref().zip(files) {
+            for (key, head, file) in serials.into_iter().filter_map(|serial| disk.recover(serial, config)) {
+                match store.reserve(&key, &Arc::new(head), file.size) {
+                    Some(room) => drop(room.fill(store.mark(), |_, _| Body::Disk(file))),
+                    None => disk.delete(file),
+                }
+            }
+        }
+        Ok(store)
+    }
+
+    /// The newest entry that suits the request, fresh or not. Nothing is counted.
+    pub(crate) fn find(&self, key: &Key, slice: Option<ByteRange>, request: &HeaderMap) -> Option<Arc<Entry>> {
+        self.index.lock().find(key, slice, request).cloned()
+    }
+
+    pub(crate) fn has_variants(&self, key: &Key, slice: Option<ByteRange>) -> bool {
+        !self.index.lock().variants(key, slice).is_empty()
+    }
+
+    /// Tells the policy of a request that this entry answered.
+    pub(crate) fn count_hit(&self, entry: &Entry) {
+        self.index.lock().count_request(entry.id, &entry.head.role);
+    }
+
+    /// Tells the policy of a request that went upstream. Only the response shows which variant was asked for.
+    pub(crate) fn count_miss(&self, key: &Key, head: &Head) {
+        let id = self.id_of(key, head);
+        self.index.lock().count_request(id, &head.role);
+    }
+
+    /// `None` if the body is damaged, which removes the entry, or if there is no memory to read it into.
+    pub(crate) async fn body(&self, entry: &Arc<Entry>) -> Option<Bytes> {
+        let file = match &entry.body {
+            Body::Memory(bytes) => return Some(bytes.clone()),
+            Body::Disk(file) => *file,
+        };
+        match Box::pin(self.disk.as_ref()?.read(file)).await {
+            Ok(bytes) => return Some(bytes),
+            Err(ReadError::Lost) => self.remove(entry),
+            Err(ReadError::Busy) => {}
+        }
+        None
+    }
+
+    /// Offers a response with a body of `size` to the policy. An entry that it replaces is gone either way.
+    pub(crate) fn reserve(self: &Arc<Self>, key: &Key, head: &Arc<Head>, size: u64) -> Option<Reservation> {
+        let id = self.id_of(key, head);
+        let charge = Memory::footprint(size) + head.weight() + key.len() as u64 + ENTRY_OVERHEAD;
+        let ticket = self.edit(|index| {
+            index.remove_superseded(key, head);
+            index.admit(id, charge, &head.role, SystemTime::now())
+        })?;
+        Some(Reservation {
+            store: Arc::clone(self),
+            key: key.clone(),
+            head: Arc::clone(head),
+            id,
+            ticket: Some(ticket),
+        })
+    }
+
+    /// Gives an entry the head that a 304 brought.
+    pub(crate) fn refresh(&self, entry: &Arc<Entry>, head: &Arc<Head>) {
+        if head.variant != entry.head.variant || head.weight() > entry.admitted_weight + ENTRY_OVERHEAD {
+            return self.remove(entry);
+        }
+        let refreshed =
+            Arc::new(Entry { key: entry.key.clone(), head: Arc::clone(head), body: entry.body.clone(), ..**entry });
+        self.index.lock().replace(entry, refreshed);
+    }
+
+    pub(crate) fn remove(&self, entry: &Arc<Entry>) {
+        self.edit(|index| index.remove_from(&entry.key, |held| Arc::ptr_eq(held, entry)));
+    }
+
+    /// Drops the stored slices of other versions than this one.
+    pub(crate) fn supersede(&self, key: &Key, head: &Head) {
+        self.edit(|index| index.remove_superseded(key, head));
+    }
+
+    /// The moment before a fetch, against which later purges are checked.
+    pub(crate) fn mark(&self) -> Mark {
+        self.purges.mark()
+    }
+
+    pub(crate) fn purged_since(&self, mark: Mark, key: &Key) -> bool {
+        self.purges.covers_since(mark, key)
+    }
+
+    /// Removes what `purge` covers, fills under way included, and tells how many entries that was.
+    pub(crate) fn purge(&self, purge: Purge) -> usize {
+        self.purges.record(purge.clone());
+        let keys = match &purge {
+            Purge::Resource(key) => vec![key.clone()],
+            Purge::Matching(covers) => {
+                self.entries().iter().map(|entry| entry.key.clone()).filter(|key| covers(key)).collect()
+            }
+        };
+        let remove = |key| {
+            self.edit(|index| {
+                index.remove_from(key, |_| true);
+                index.removed.len()
+            })
+        };
+        keys.iter().map(remove).sum()
+    }
+
+    /// Drops live segments that left their window a while ago.
+    pub(crate) fn sweep(&self) {
+        while self.edit(|index| index.remove_one_expired(SystemTime::now() - EXPIRY_GRACE)) {}
+    }
+
+    /// Returns once the disk shows every change made so far.
+    pub(crate) async fn flush(&self) {
+        if let Some(disk) = &self.disk {
+            disk.flush().await;
+        }
+    }
+
+    pub(crate) fn entries(&self) -> Vec<Arc<Entry>> {
+        self.index.lock().entries().cloned().collect()
+    }
+
+    pub(crate) fn holdings(&self) -> [Holding; Class::COUNT] {
+        self.index.lock().holdings
+    }
+
+    pub(crate) fn evictions(&self) -> u64 {
+        self.index.lock().evictions
+    }
+
+    pub(crate) fn disk_errors(&self) -> u64 {
+        self.disk.as_ref().map_or(0, |disk| disk.errors())
+    }
+
+    fn id_of(&self, key: &Key, head: &Head) -> ObjectId {
+        ObjectId(self.ids.hash_one((key, head.range(), &head.variant)))
+    }
+
+    /// Changes the index, then frees what that removed: giving pages back takes too long to do under the lock.
+    fn edit<T>(&self, change: impl FnOnce(&mut Index) -> T) -> T {
+        let mut index = self.index.lock();
+        let result = change(&mut index);
+        let removed = std::mem::take(&mut index.removed);
+        // Queued under the lock, so that the disk frees room before it is used again.
+        for entry in &removed {
+            if let (Body::Disk(file), Some(disk)) = (&entry.body, &self.disk) {
+                disk.delete(*file);
+            }
+        }
+        drop(index);
+        result
+    }
+}
+
+impl Reservation {
+    /// Stores the complete body, unless it was evicted or purged after `mark`. Tells whether it did.
+    pub(crate) fn commit(self, body: Bytes, mark: Mark) -> bool {
+        let disk = self.store.disk.clone();
+        self.fill(mark, |key, head| match disk {
+            Some(disk) => Body::Disk(disk.write(key, head, body)),
+            None => Body::Memory(body),
+        })
+    }
+
+    fn fill(mut self, mark: Mark, body: impl FnOnce(&Key, &Arc<Head>) -> Body) -> bool {
+        let Self { store, key, head, id, ticket } = &mut self;
+        store.edit(|index| {
+            let valid = ticket.is_some_and(|ticket| index.honours(*id, ticket)) && !store.purged_since(mark, key);
+            if valid {
+                *ticket = None;
+                let (admitted_weight, body) = (head.weight(), body(key, head));
+                index.fill(Arc::new(Entry {
+                    key: key.clone(),
+                    head: Arc::clone(head),
+                    id: *id,
+                    admitted_weight,
+                    body,
+                }));
+            }
+            valid
+        })
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        if let Some(ticket) = self.ticket {
+            self.store.edit(|index| index.honours(self.id, ticket).then(|| index.remove(self.id)));
+        }
+    }
+}
