@@ -1,0 +1,156 @@
+//! The default of dash.js 5 (DYNAMIC in Spiteri, Sitaraman and Sparacio, MMSys 2018).
+//!
+//! It follows the throughput while the buffer is short and BOLA once it is long, under a limit that keeps a download
+//! from outlasting the buffer.
+
+use std::time::Duration;
+
+use rand::Rng;
+
+use super::average::DoubleAverage;
+use super::bola::{Scoring, best};
+use super::settings::Settings;
+use super::{Choice, Download, Rule, Situation};
+
+const FIRST_GUESS_KBPS: f64 = 1000.0;
+const SAMPLE_WEIGHT: f64 = 1.5;
+const LOW_BUFFER_SAFETY: f64 = 0.7;
+/// The buffer below which BOLA takes the lowest level.
+const BOLA_FLOOR: f64 = 10.0;
+const TOP_TARGET: Duration = Duration::from_secs(30);
+const LONG_TITLE_SECONDS: f64 = 600.0;
+const ABANDON_AFTER: Duration = Duration::from_millis(500);
+const ABANDON_REPORTS: u32 = 6;
+const ABANDON_FACTOR: f64 = 1.8;
+
+pub(super) struct Dynamic {
+    /// The buffer that it aims at, and at which it turns to BOLA. It turns back at half of that.
+    target: Duration,
+    safety: f64,
+    abandon: bool,
+    throughput: DoubleAverage,
+    /// While BOLA is in charge: the seconds added to the real buffer so that it starts where the throughput left off.
+    virtual_buffer: Option<f64>,
+    reports: u32,
+}
+
+impl Dynamic {
+    pub(super) fn new(settings: &mut Settings<'_>) -> Result<Self, String> {
+        Ok(Self {
+            target: settings.duration("buffer", 18)?,
+            safety: settings.number("safety", 0.9, 0.01..=1.0)?,
+            abandon: settings.flag("abandon", true)?,
+            throughput: DoubleAverage::default(),
+            virtual_buffer: None,
+            reports: 0,
+        })
+    }
+
+    fn scoring(&self, situation: &Situation<'_>) -> Scoring {
+        let span = self.target.as_secs_f64().max(BOLA_FLOOR + 2.0 * situation.ladder().len() as f64);
+        let gamma = Scoring::utility(situation, situation.top()) / (span / BOLA_FLOOR - 1.0);
+        Scoring { v: BOLA_FLOOR / gamma, gamma }
+    }
+
+    fn by_bola(&mut self, situation: &Situation<'_>, current: usize, by_throughput: usize) -> usize {
+        let (scoring, buffer) = (self.scoring(situation), situation.buffer.as_secs_f64());
+        let Some(extra) = self.virtual_buffer else {
+            self.virtual_buffer = Some((scoring.takeover(situation, by_throughput) - buffer).max(0.0));
+            return by_throughput;
+        };
+        best(scoring.scores(situation, buffer + extra)).map_or(0, |(level, _)| level).min(current.max(by_throughput))
+    }
+}
+
+impl Rule for Dynamic {
+    fn idle(&mut self, situation: &Situation<'_>, _: &mut dyn Rng) -> Duration {
+        let length =
+            situation.remaining.map_or(0.0, |left| (left + situation.fetched) as f64 * situation.segment_seconds());
+        let at_top = TOP_TARGET * if length >= LONG_TITLE_SECONDS { 2 } else { 1 };
+        situation.until_room(if situation.current == Some(situation.top()) {
+            self.target.max(at_top)
+        } else {
+            self.target
+        })
+    }
+
+    fn choose(&mut self, situation: &Situation<'_>) -> Choice {
+        self.reports = 0;
+        let Some((current, throughput)) = situation.current.zip(self.throughput.lower()) else {
+            return situation.current.unwrap_or_else(|| situation.fit(FIRST_GUESS_KBPS)).into();
+        };
+        let (buffer, target) = (situation.buffer.as_secs_f64(), self.target.as_secs_f64());
+        let by_throughput = situation.fit(self.safety * throughput);
+        let threshold = if self.virtual_buffer.is_some() { target / 2.0 } else { target };
+        let proposal = if buffer >= threshold && situation.top() > 0 {
+            self.by_bola(situation, current, by_throughput)
+        } else {
+            self.virtual_buffer = None;
+            by_throughput
+        };
+        match situation.fetched {
+            ..2 => proposal,
+            _ if situation.stalled => 0,
+            _ => proposal.min(situation.fit(LOW_BUFFER_SAFETY * throughput * buffer / situation.segment_seconds())),
+        }
+        .into()
+    }
+
+    fn on_progress(&mut self, situation: &Situation<'_>, download: &Download) -> Option<usize> {
+        self.reports += 1;
+        let judged = self.abandon
+            && situation.buffer <= self.target
+            && self.reports >= ABANDON_REPORTS
+            && download.elapsed >= ABANDON_AFTER;
+        let (rate, size) = (download.transfer_kbps(), download.size as f64);
+        let lower = situation.fit(rate);
+        let too_slow = size / 125.0 / rate >= ABANDON_FACTOR * situation.segment_seconds();
+        let pays = size - download.bytes as f64 > size * situation.kbps(lower) / situation.kbps(download.level);
+        // The next decision has to know of the slowdown, or it would ask for the same level again.
+        (judged && too_slow && pays).then(|| self.on_complete(situation, download)).map(|()| lower)
+    }
+
+    fn on_complete(&mut self, _: &Situation<'_>, download: &Download) {
+        self.throughput.add(download.transfer_kbps(), SAMPLE_WEIGHT * download.transfer_time().as_secs_f64());
+        self.virtual_buffer = self.virtual_buffer.map(|extra| extra * 0.99);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::abr::testing::{download, situation, with};
+
+    fn example() -> Dynamic {
+        let mut rule = with(&[], Dynamic::new);
+        rule.on_complete(&situation(0.0, 0), &download(0, 4000.0, 1.0));
+        rule.on_complete(&situation(0.0, 0), &download(0, 1000.0, 2.0));
+        rule
+    }
+
+    #[test]
+    fn the_worked_examples() {
+        let scoring = example().scoring(&situation(0.0, 0));
+        assert_eq!(format!("{:.6} {:.6}", scoring.gamma, scoring.v), "2.218823 4.506894");
+        assert_eq!([10.0, 1.5].map(|buffer| example().choose(&situation(buffer, 2)).level), [2, 1]);
+        assert_eq!(with(&[], Dynamic::new).choose(&Situation { current: None, ..situation(0.0, 0) }).level, 1);
+    }
+
+    #[test]
+    fn bola_takes_over_with_a_long_buffer_and_rides_out_a_dip() {
+        let mut rule = example();
+        assert_eq!(rule.choose(&situation(18.0, 5)).level, 2, "it starts from the throughput");
+        assert_eq!(rule.choose(&situation(25.0, 5)).level, 5, "the buffer holds a level that the throughput does not");
+        assert_eq!(rule.choose(&situation(25.0, 1)).level, 2, "a rise stops at the throughput");
+        assert_eq!(rule.choose(&situation(9.0, 2)).level, 1, "level 2 takes over only at 10.6 s");
+        assert_eq!(rule.choose(&situation(8.9, 2)).level, 2, "the throughput is back in charge");
+    }
+
+    #[test]
+    fn it_abandons_a_download_that_has_become_too_slow() {
+        let (mut rule, slow) = (example(), Download { size: 8600 * 125, ..download(5, 800.0, 1.0) });
+        let verdicts: Vec<_> = (0..6).map(|_| rule.on_progress(&situation(10.0, 5), &slow)).collect();
+        assert_eq!(verdicts, [None, None, None, None, None, Some(1)]);
+        assert_eq!(rule.on_progress(&situation(19.0, 5), &slow), None);
+    }
+}

@@ -1,0 +1,48 @@
+//! No adaptation: one level throughout, for load tests and as a baseline.
+
+use std::time::Duration;
+
+use rand::Rng;
+use riffle_dash::Bitrate;
+
+use super::settings::Settings;
+use super::{Choice, Rule, Situation};
+
+pub(super) struct Fixed {
+    buffer_size: Duration,
+    level: usize,
+    /// Takes the place of `level`, for titles whose ladders differ.
+    bitrate: Option<Bitrate>,
+}
+
+impl Fixed {
+    pub(super) fn new(settings: &mut Settings<'_>) -> Result<Self, String> {
+        Ok(Self {
+            buffer_size: settings.duration("buffer", 30)?,
+            level: settings.count("level", 0, 0..=1000)?,
+            bitrate: settings.bitrate("bitrate")?,
+        })
+    }
+}
+
+impl Rule for Fixed {
+    fn idle(&mut self, situation: &Situation<'_>, _: &mut dyn Rng) -> Duration {
+        situation.until_room(self.buffer_size)
+    }
+
+    fn choose(&mut self, situation: &Situation<'_>) -> Choice {
+        self.bitrate.map_or(self.level.min(situation.top()), |bitrate| situation.fit(bitrate.kbps())).into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::abr::testing::{situation, with};
+
+    #[test]
+    fn takes_a_level_or_a_bitrate() {
+        let level = |setting| with(&[setting], Fixed::new).choose(&situation(0.0, 1)).level;
+        assert_eq!([("level", "2"), ("level", "99"), ("bitrate", "2M"), ("bitrate", "1k")].map(level), [2, 5, 3, 0]);
+    }
+}

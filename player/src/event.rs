@@ -1,0 +1,172 @@
+//! What happens in a viewing. A [`Record`] is one line of `events.jsonl`.
+
+use std::time::Duration;
+
+use riffle_dash::MediaKind;
+use serde::{Deserialize, Serialize};
+
+/// An event, and whose it is.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Record {
+    /// Seconds since the start of the run.
+    pub time_s: f64,
+    /// Which viewing.
+    #[serde(flatten)]
+    pub id: ViewingId,
+    /// What happened.
+    #[serde(flatten)]
+    pub event: Event,
+}
+
+/// One player watching one title.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ViewingId {
+    /// The run's place among those in the folder, from 0.
+    pub run: u32,
+    /// The player's number in the whole workload, from 0.
+    pub player: u32,
+    /// The viewing's number for this player, from 0.
+    pub viewing: u32,
+}
+
+/// Something that a viewer, or a log, would notice.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Event {
+    /// The viewer asked for a title.
+    Start {
+        /// The manifest.
+        url: String,
+        /// The ABR rule, with its settings.
+        abr: String,
+    },
+    /// A media segment arrived whole.
+    Segment(Box<SegmentEvent>),
+    /// The segment that follows has another bitrate than the one before it.
+    Switch {
+        /// The bitrate before.
+        from_kbps: f64,
+        /// The bitrate after.
+        to_kbps: f64,
+        /// Who served the segment before the switch, on whose speed the rule acted.
+        served_by: String,
+    },
+    /// The picture began to move: at the start, after a stall, or after a seek.
+    Play,
+    /// The buffer ran empty.
+    Stall {
+        /// Where in the title.
+        position_s: f64,
+        /// Who served the last segment before it.
+        served_by: String,
+    },
+    /// The viewer jumped, and the buffer was dropped.
+    Seek {
+        /// Where to.
+        position_s: f64,
+    },
+    /// The rule gave up a download for a lower bitrate.
+    Abandon {
+        /// The bitrate given up.
+        bitrate_kbps: f64,
+        /// What had arrived of it.
+        bytes: u64,
+    },
+    /// A request failed and will be made again.
+    Retry {
+        /// What was asked for.
+        url: String,
+        /// Why it failed.
+        cause: String,
+    },
+    /// The viewing is over.
+    End(Ending),
+}
+
+/// One row of `segments.csv`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SegmentEvent {
+    /// Video or audio.
+    pub kind: MediaKind,
+    /// Whether it is of the track that the rule steers: video, or audio where there is no video.
+    pub main: bool,
+    /// Its number in the manifest.
+    pub number: u64,
+    /// Its rung of the ladder, from 0.
+    pub level: usize,
+    /// That rung's bitrate.
+    pub bitrate_kbps: f64,
+    /// The top rung's bitrate.
+    pub top_kbps: f64,
+    /// How long it plays.
+    pub duration_s: f64,
+    /// Its size.
+    pub bytes: u64,
+    /// From the request to the response's header.
+    pub first_byte_s: f64,
+    /// From the request to the last byte, less any wait for the encoder.
+    pub download_s: f64,
+    /// The buffer once it had arrived.
+    pub buffer_s: f64,
+    /// How far playback was behind the live edge.
+    pub latency_s: Option<f64>,
+    /// `hit`, `collapsed` or `miss`; empty where there is no network.
+    pub cache: String,
+    /// The cache's name, or `origin`.
+    pub served_by: String,
+    /// The server's `etp` in CMSD.
+    pub cmsd_etp_kbps: Option<f64>,
+    /// The server's `mb` in CMSD.
+    pub cmsd_mb_kbps: Option<f64>,
+    /// Where it came from.
+    pub url: String,
+}
+
+/// How a viewing ended.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "outcome", rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Ending {
+    /// It played to the end of the title.
+    Finished,
+    /// The viewer left early.
+    Left,
+    /// The run ended first.
+    Stopped,
+    /// It could not go on.
+    Failed {
+        /// Why, in words that are the same for every viewing that fails this way.
+        cause: String,
+        /// The request that failed.
+        url: String,
+        /// Whether the manifest is at fault, and not the network or a server.
+        bad_input: bool,
+    },
+}
+
+impl Record {
+    /// Stamps an event.
+    pub fn new(time: Duration, id: ViewingId, event: Event) -> Self {
+        Self { time_s: seconds(time), id, event }
+    }
+}
+
+impl Ending {
+    /// Its name in `viewings.csv`.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Finished => "finished",
+            Self::Left => "left",
+            Self::Stopped => "stopped",
+            Self::Failed { .. } => "failed",
+        }
+    }
+}
+
+/// To the microsecond, which keeps the files short.
+pub(crate) fn seconds(time: Duration) -> f64 {
+    (time.as_secs_f64() * 1e6).round() / 1e6
+}

@@ -1,0 +1,94 @@
+//! Trying again, and at other base URLs, a bounded number of times.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::{Agent, ViewingError};
+use crate::event::Event;
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+const MAX_BACKOFF: Duration = Duration::from_secs(4);
+
+/// Why one attempt failed.
+#[derive(Debug)]
+pub(super) struct Fault {
+    pub(super) cause: String,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Kind {
+    /// The same request may work in a moment.
+    Passing,
+    /// Only another server can help.
+    Lasting,
+    BadContent,
+}
+
+/// The attempts at one resource. The caller loops: `url`, try it, and on failure `failed`.
+pub(super) struct Attempts<'a> {
+    agent: &'a Agent,
+    mirrors: Vec<String>,
+    position: usize,
+    failures: u32,
+}
+
+impl Fault {
+    pub(super) fn passing(cause: impl Into<String>) -> Self {
+        Self { cause: cause.into(), kind: Kind::Passing }
+    }
+
+    pub(super) fn lasting(cause: impl Into<String>) -> Self {
+        Self { cause: cause.into(), kind: Kind::Lasting }
+    }
+
+    pub(super) fn bad_content(cause: impl Into<String>) -> Self {
+        Self { cause: cause.into(), kind: Kind::BadContent }
+    }
+
+    /// A 404 is worth repeating, because a live segment may be late.
+    pub(super) fn status(status: StatusCode) -> Self {
+        let passing = matches!(status.as_u16(), 404 | 408 | 425 | 429 | 500..);
+        let cause = format!("HTTP {} {}", status.as_u16(), status.canonical_reason().unwrap_or_default());
+        Self { cause: cause.trim().to_owned(), kind: if passing { Kind::Passing } else { Kind::Lasting } }
+    }
+}
+
+impl<'a> Attempts<'a> {
+    /// `mirrors` is not empty.
+    pub(super) fn new(agent: &'a Agent, mirrors: Vec<String>) -> Self {
+        Self { position: agent.mirror.load(Ordering::Relaxed) % mirrors.len(), agent, mirrors, failures: 0 }
+    }
+
+    pub(super) fn url(&self) -> &str {
+        &self.mirrors[self.position]
+    }
+
+    /// Waits until it is time for the next attempt, or gives up. Every mirror gets one attempt, whatever the retries.
+    pub(super) async fn failed(&mut self, fault: Fault) -> Result<(), ViewingError> {
+        let error =
+            ViewingError { bad_input: fault.kind == Kind::BadContent, ..ViewingError::new(self.url(), fault.cause) };
+        self.failures += 1;
+        let retry = (self.failures + 1).saturating_sub(self.mirrors.len() as u32);
+        if retry > if fault.kind == Kind::Passing { self.agent.commons.settings.retries } else { 0 } {
+            return Err(error);
+        }
+        let now = self.agent.now();
+        self.agent.record(now, Event::Retry { url: error.url.clone(), cause: error.cause.clone() });
+        *self.agent.trouble.lock() = Some(error);
+        if self.mirrors.len() > 1 {
+            self.position = (self.position + 1) % self.mirrors.len();
+            self.agent.mirror.store(self.position, Ordering::Relaxed);
+        }
+        if retry > 0 {
+            self.agent
+                .commons
+                .clock
+                .sleep_until(now + (FIRST_BACKOFF * 2u32.pow(retry.min(16) - 1)).min(MAX_BACKOFF))
+                .await;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,206 @@
+//! One viewing on real sockets: the playback machine, its downloads, and the refreshing of a live manifest.
+
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use rand::RngExt;
+use rand::rngs::ChaCha8Rng;
+use riffle_dash::Bitrate;
+use riffle_dash::cmcd::Cmcd;
+use tokio::sync::{Notify, oneshot};
+use tokio_util::sync::CancellationToken;
+use url::Url;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::download::Download;
+use super::{Agent, ViewingError, manifest, wall_clock};
+use crate::abr::RuleSpec;
+use crate::event::{Ending, Event};
+use crate::playback::{Action, Delivery, Habits, Playback, Progress};
+use crate::programme::{Layout, ManifestProgramme, Track};
+
+/// No manifest is fetched more often than this, whatever it says.
+const MIN_REFRESH: Duration = Duration::from_secs(1);
+/// A player that has run out of listed segments asks this often, if the manifest's own period is longer.
+const STARVED_REFRESH: Duration = Duration::from_secs(2);
+/// A live stream that lists nothing new for this many timeouts has failed.
+const TIMEOUTS_WITHOUT_NEWS: u32 = 3;
+
+/// Who watches what.
+pub(crate) struct Viewer<'a> {
+    pub(crate) url: &'a Url,
+    pub(crate) rule: &'a RuleSpec,
+    pub(crate) habits: Habits,
+    pub(crate) live_delay: Option<Duration>,
+    pub(crate) rng: ChaCha8Rng,
+}
+
+pub(super) struct Viewing<'a> {
+    pub(super) agent: &'a Agent,
+    /// Hashes of the initialization segments at hand.
+    pub(super) inits: Mutex<Vec<u64>>,
+    state: Mutex<State>,
+    /// Tells the main loop to ask the machine again.
+    changed: Notify,
+    overlaps: bool,
+    live_delay: Option<Duration>,
+}
+
+struct State {
+    playback: Playback,
+    layout: Option<Arc<Layout>>,
+    edge_offset: f64,
+    cmcd: Cmcd,
+}
+
+/// Plays one title until it ends, fails or is stopped, and records all of it.
+pub(crate) async fn watch(agent: &Agent, mut viewer: Viewer<'_>, stop: &CancellationToken) -> Ending {
+    let (now, rule) = (agent.now(), viewer.rule.build());
+    agent.record(now, Event::Start { url: viewer.url.to_string(), abr: viewer.rule.label().to_owned() });
+    *agent.trouble.lock() = None;
+    let mut cmcd = Cmcd::default();
+    (cmcd.session, cmcd.content) = (viewer.rng.random(), xxh3_64(viewer.url.path().as_bytes()));
+    let overlaps = rule.overlap().is_some();
+    let state =
+        State { playback: Playback::new(rule, viewer.habits, viewer.rng, now), layout: None, edge_offset: 0.0, cmcd };
+    let viewing = Viewing {
+        agent,
+        inits: Mutex::default(),
+        state: Mutex::new(state),
+        changed: Notify::new(),
+        overlaps,
+        live_delay: viewer.live_delay,
+    };
+
+    let ending = match stop.run_until_cancelled(viewing.run(viewer.url.as_str())).await {
+        Some(result) => result.unwrap_or_else(Ending::from),
+        // A viewer who never got a segment past the retries did not merely run out of time.
+        None => agent
+            .trouble
+            .lock()
+            .take()
+            .filter(|_| viewing.cmcd().throughput.is_none())
+            .map_or(Ending::Stopped, Ending::from),
+    };
+    let playback = &mut viewing.state.lock().playback;
+    playback.advance(agent.now());
+    viewing.record_events(playback);
+    agent.record(playback.now(), Event::End(ending.clone()));
+    ending
+}
+
+impl Viewing<'_> {
+    async fn run(&self, url: &str) -> Result<Ending, ViewingError> {
+        Box::pin(self.load(url)).await?;
+        let mut refreshing = pin!(self.keep_manifest_current(url.to_owned()));
+        let (mut downloads, mut last_turns) = (FuturesUnordered::new(), [None, None]);
+        loop {
+            let wake = match self.with_playback(|playback, programme, now| playback.poll(programme, now)) {
+                Action::Fetch(request) => {
+                    let (_turn, next) = oneshot::channel();
+                    let previous = last_turns[request.track as usize].replace(next);
+                    downloads.push(Download { viewing: self, layout: self.layout(), request, previous, _turn }.run());
+                    continue;
+                }
+                Action::CancelAll => {
+                    downloads.clear();
+                    continue;
+                }
+                Action::End(ending) => return Ok(ending),
+                Action::Wait(wake) => wake.unwrap_or(Duration::MAX),
+            };
+            tokio::select! {
+                biased;
+                Some(result) = downloads.next() => result?,
+                Err(error) = &mut refreshing => return Err(error),
+                () = self.changed.notified() => {}
+                () = self.agent.commons.clock.sleep_until(wake) => tokio::task::yield_now().await,
+            }
+        }
+    }
+
+    async fn load(&self, url: &str) -> Result<(), ViewingError> {
+        let previous = self.state.lock().layout.clone();
+        let layout = manifest::load(self.agent, url, &self.cmcd(), previous.is_some()).await?;
+        let start_of = |layout: &Layout| layout.live.as_ref().map(|live| live.availability_start);
+        let edge_offset = match (&layout.live, previous.and_then(|previous| start_of(&previous))) {
+            (Some(live), known) if known != start_of(&layout) => Some(wall_clock::edge_offset(self.agent, live).await),
+            _ => None,
+        };
+        let mut state = self.state.lock();
+        state.cmcd.live = Some(layout.live.is_some());
+        (state.edge_offset, state.layout) = (edge_offset.unwrap_or(state.edge_offset), Some(layout));
+        self.changed.notify_one();
+        Ok(())
+    }
+
+    /// A refresh that fails does not end the viewing while there is still something to play.
+    async fn keep_manifest_current(&self, mut url: String) -> Result<Infallible, ViewingError> {
+        let (clock, patience) = (self.agent.commons.clock, self.agent.commons.settings.timeout * TIMEOUTS_WITHOUT_NEWS);
+        let (mut fetched, mut fed, mut failure) = (clock.now(), clock.now(), None);
+        loop {
+            let Some((period, location)) =
+                self.layout().live.as_ref().and_then(|live| Some((live.update_period?, live.location.clone())))
+            else {
+                return std::future::pending().await;
+            };
+            url = location.unwrap_or(url);
+            let due = fetched + period.max(MIN_REFRESH);
+            clock.sleep_until(due.min(clock.now() + STARVED_REFRESH)).await;
+            let starved = self.state.lock().playback.is_starved_of_news();
+            if !starved {
+                fed = clock.now();
+            } else if clock.now() - fed > patience {
+                return Err(failure.unwrap_or_else(|| ViewingError::new(&url, "the live stream has stopped")));
+            }
+            if starved || clock.now() >= due {
+                fetched = clock.now();
+                failure = Box::pin(self.load(&url)).await.err();
+            }
+        }
+    }
+
+    /// `false` if the download is abandoned.
+    pub(super) fn on_progress(&self, track: Track, progress: &Progress) -> bool {
+        if self.overlaps || !progress.playable.is_zero() {
+            self.changed.notify_one();
+        }
+        self.with_playback(|playback, programme, now| playback.on_progress(programme, track, progress, now))
+    }
+
+    pub(super) fn on_complete(&self, track: Track, delivery: Delivery) {
+        if track == Track::Main {
+            let Progress { bytes, elapsed, .. } = delivery.progress;
+            self.state.lock().cmcd.throughput =
+                Some(Bitrate((bytes as f64 * 8.0 / elapsed.as_secs_f64().max(1e-4)) as u64));
+        }
+        self.with_playback(|playback, programme, now| playback.on_complete(programme, track, delivery, now));
+    }
+
+    /// The keys that every request of the viewing carries.
+    pub(super) fn cmcd(&self) -> Cmcd {
+        self.state.lock().cmcd.clone()
+    }
+
+    fn layout(&self) -> Arc<Layout> {
+        self.state.lock().layout.clone().expect("the manifest is loaded first")
+    }
+
+    fn with_playback<T>(&self, act: impl FnOnce(&mut Playback, &ManifestProgramme<'_>, Duration) -> T) -> T {
+        let layout = self.layout();
+        let state = &mut *self.state.lock();
+        let programme = ManifestProgramme { layout: &layout, edge_offset: state.edge_offset, delay: self.live_delay };
+        let result = act(&mut state.playback, &programme, self.agent.now());
+        self.record_events(&mut state.playback);
+        result
+    }
+
+    fn record_events(&self, playback: &mut Playback) {
+        playback.take_events().into_iter().for_each(|(time, event)| self.agent.record(time, event));
+    }
+}

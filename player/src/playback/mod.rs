@@ -1,0 +1,388 @@
+//! The player's state machine: buffers, start-up, stalls and seeks. It does no I/O, and time is an argument.
+//!
+//! A driver calls [`Playback::poll`] and does what it says, reports on the downloads that it was asked for, and takes
+//! the events. Requests of one track complete in the order in which they were made.
+
+mod lane;
+mod request;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::rngs::ChaCha8Rng;
+use riffle_dash::Bitrate;
+
+use self::lane::{Lane, Plan};
+pub use self::request::{Action, Delivery, Progress, Request};
+use crate::abr::{Rule, Situation};
+use crate::event::{Ending, Event, SegmentEvent, seconds};
+use crate::programme::{Next, Programme, Reel, Span, Track};
+
+/// Media that comes this late is still in time; otherwise a link that is exactly fast enough would stall by rounding.
+const STALL_GRACE: Duration = Duration::from_millis(1);
+
+/// What a viewer does besides watching.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Habits {
+    /// The mean time watched before leaving; exponentially distributed.
+    pub leave_after: Option<Duration>,
+    /// The mean time watched between jumps to a random place; exponentially distributed.
+    pub seek_every: Option<Duration>,
+    /// Whether CMSD's `mb` caps the bitrate, and its `etp` is averaged into each throughput sample.
+    pub heed_cmsd: bool,
+}
+
+/// One viewing.
+pub struct Playback {
+    rule: Box<dyn Rule>,
+    habits: Habits,
+    rng: ChaCha8Rng,
+    now: Duration,
+    phase: Phase,
+    main: Lane,
+    audio: Lane,
+    watched: Duration,
+    /// The values of `watched` at which the viewer leaves, and next seeks.
+    leave_at: Duration,
+    seek_at: Duration,
+    /// The viewer's own generator, so that the same viewers come back whatever the rule draws.
+    whims: ChaCha8Rng,
+    /// The bitrate of the last request, which stands for its level when the ladder changes with the period.
+    current: Option<Bitrate>,
+    fetched: u64,
+    /// The bitrate and server of the last segment of the main track.
+    previous: Option<(Bitrate, String)>,
+    bitrate_cap: Option<Bitrate>,
+    events: Vec<(Duration, Event)>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+enum Phase {
+    Opening,
+    /// Before the first picture, or after a seek.
+    Loading,
+    Playing,
+    Stalled,
+    Over(Ending),
+}
+
+impl Playback {
+    /// A viewing that begins at `now`.
+    pub fn new(rule: Box<dyn Rule>, habits: Habits, mut rng: ChaCha8Rng, now: Duration) -> Self {
+        let mut whims = rand::SeedableRng::from_rng(&mut rng);
+        Self {
+            rule,
+            habits,
+            rng,
+            now,
+            phase: Phase::Opening,
+            main: Lane::default(),
+            audio: Lane::default(),
+            watched: Duration::ZERO,
+            leave_at: exponential(habits.leave_after, &mut whims),
+            seek_at: exponential(habits.seek_every, &mut whims),
+            whims,
+            current: None,
+            fetched: 0,
+            previous: None,
+            bitrate_cap: None,
+            events: Vec::new(),
+        }
+    }
+
+    /// What to do next. Call it again after anything but [`Action::Wait`] and [`Action::End`].
+    pub fn poll(&mut self, programme: &dyn Programme, now: Duration) -> Action {
+        self.advance(now);
+        if let Phase::Over(ending) = &self.phase {
+            return Action::End(ending.clone());
+        }
+        if let Some(position) = self.jump_due(programme) {
+            self.jump(position);
+            return Action::CancelAll;
+        }
+        let mut wake = Duration::MAX;
+        for track in [Track::Main, Track::Audio] {
+            match self.next_request(programme, track) {
+                Ok(request) => return Action::Fetch(request),
+                Err(at) => wake = wake.min(at),
+            }
+        }
+        self.resume_if_ready();
+        if self.main.is_drained() {
+            self.phase = Phase::Over(Ending::Finished);
+            return Action::End(Ending::Finished);
+        }
+        if self.phase == Phase::Playing {
+            wake = wake.min(self.now.saturating_add(self.time_to_next_change() + 2 * STALL_GRACE));
+        }
+        Action::Wait((wake < Duration::MAX).then_some(wake))
+    }
+
+    /// Part of a track's oldest download has arrived. `false` means that it is abandoned, and must be dropped.
+    pub fn on_progress(&mut self, programme: &dyn Programme, track: Track, progress: &Progress, now: Duration) -> bool {
+        self.advance(now);
+        let Some(request) = self.lane(track).on_progress(progress) else { return true };
+        self.resume_if_ready();
+        // Media that has gone into the buffer cannot be taken back.
+        let abandonable = progress.playable.is_zero();
+        let Some(situation) = self.situation_of(programme, &request) else { return true };
+        match self.rule.on_progress(&situation, &progress.download(&request)).filter(|_| abandonable) {
+            Some(level) => {
+                self.current = Some(situation.ladder()[level]);
+                self.main.abandon();
+                self.emit(Event::Abandon { bitrate_kbps: request.bitrate.kbps(), bytes: progress.bytes });
+                false
+            }
+            None => true,
+        }
+    }
+
+    /// A track's oldest download is complete.
+    pub fn on_complete(&mut self, programme: &dyn Programme, track: Track, delivery: Delivery, now: Duration) {
+        self.advance(now);
+        let Some(request) = self.lane(track).on_complete() else { return };
+        let Delivery { progress, cache, served_by, url, hints } = delivery;
+        if track == Track::Main {
+            let mut download = progress.download(&request);
+            if self.habits.heed_cmsd {
+                self.bitrate_cap = hints.max_bitrate;
+                let blend = hints.throughput.map_or(1.0, |hint| 2.0 / (1.0 + hint.kbps() / download.kbps()));
+                (download.elapsed, download.latency) =
+                    (download.elapsed.mul_f64(blend), download.latency.mul_f64(blend));
+            }
+            if let Some(situation) = self.situation_of(programme, &request) {
+                self.rule.on_complete(&situation, &download);
+            }
+            self.fetched += 1;
+            let previous = self.previous.replace((request.bitrate, served_by.clone()));
+            if let Some((bitrate, served_by)) = previous.filter(|(bitrate, _)| *bitrate != request.bitrate) {
+                self.emit(Event::Switch { from_kbps: bitrate.kbps(), to_kbps: request.bitrate.kbps(), served_by });
+            }
+        }
+        let edge = programme.live(now).filter(|_| self.phase == Phase::Playing).map(|live| live.edge);
+        let segment = SegmentEvent {
+            kind: request.kind,
+            main: track == Track::Main,
+            number: request.span.number,
+            level: request.level,
+            bitrate_kbps: request.bitrate.kbps(),
+            top_kbps: request.top_bitrate.kbps(),
+            duration_s: seconds(request.span.end - request.span.start),
+            bytes: progress.bytes,
+            first_byte_s: seconds(progress.latency),
+            download_s: seconds(progress.elapsed),
+            buffer_s: seconds(self.lane(track).buffer),
+            latency_s: edge.map(|edge| seconds(edge.saturating_sub(self.main.playhead()))),
+            cache: cache.to_owned(),
+            served_by,
+            cmsd_etp_kbps: hints.throughput.map(Bitrate::kbps),
+            cmsd_mb_kbps: hints.max_bitrate.map(Bitrate::kbps),
+            url,
+        };
+        self.emit(Event::Segment(Box::new(segment)));
+        self.resume_if_ready();
+    }
+
+    /// Plays until `now`. The other calls do this themselves.
+    pub fn advance(&mut self, now: Duration) {
+        if self.phase == Phase::Playing {
+            let played = now.saturating_sub(self.now).min(self.time_to_next_change());
+            self.main.play(played);
+            self.audio.play(played);
+            self.watched += played;
+            self.now += played;
+            if self.main.is_drained() {
+                self.phase = Phase::Over(Ending::Finished);
+            } else if self.watched >= self.leave_at {
+                self.phase = Phase::Over(Ending::Left);
+            } else if self.watched >= self.seek_at {
+                self.phase = Phase::Loading;
+            } else if now <= self.now + STALL_GRACE {
+                return;
+            } else {
+                self.phase = Phase::Stalled;
+                let served_by = self.previous.as_ref().map(|(_, name)| name.clone()).unwrap_or_default();
+                self.emit(Event::Stall { position_s: seconds(self.main.playhead()), served_by });
+            }
+        }
+        if !matches!(self.phase, Phase::Over(_)) {
+            self.now = self.now.max(now);
+        }
+    }
+
+    /// The time that it has reached; once the viewing is over, the moment at which it ended.
+    pub fn now(&self) -> Duration {
+        self.now
+    }
+
+    /// Whether it is waiting for media that the manifest does not list yet, with nothing left to play.
+    pub fn is_starved_of_news(&self) -> bool {
+        self.phase != Phase::Playing && (self.main.unlisted || self.audio.unlisted)
+    }
+
+    /// The events since the last call, with their times.
+    pub fn take_events(&mut self) -> Vec<(Duration, Event)> {
+        std::mem::take(&mut self.events)
+    }
+
+    fn time_to_next_change(&self) -> Duration {
+        let whim = self.leave_at.min(self.seek_at).saturating_sub(self.watched);
+        self.main.buffer.min(self.audio.runway()).min(whim)
+    }
+
+    fn resume_if_ready(&mut self) {
+        let waiting = matches!(self.phase, Phase::Loading | Phase::Stalled) && self.watched < self.seek_at;
+        if waiting && self.main.is_ready() && self.audio.is_ready() && !self.main.buffer.is_zero() {
+            self.phase = Phase::Playing;
+            self.emit(Event::Play);
+        }
+    }
+
+    /// Where to go: at the start, when the viewer seeks, or when a live stream has left the player behind.
+    fn jump_due(&mut self, programme: &dyn Programme) -> Option<Duration> {
+        let live = programme.live(self.now);
+        if self.phase == Phase::Opening || live.is_some_and(|live| self.main.is_idle() && self.main.next < live.oldest)
+        {
+            return Some(live.map_or(Duration::ZERO, |live| live.entry));
+        }
+        if self.watched < self.seek_at {
+            return None;
+        }
+        self.seek_at = self.watched.saturating_add(exponential(self.habits.seek_every, &mut self.whims));
+        // The oldest part of a live window would expire before it was played.
+        let (from, to) = live.map_or((Duration::ZERO, programme.end().unwrap_or_default()), |live| {
+            (live.oldest + live.entry.saturating_sub(live.oldest) / 4, live.entry)
+        });
+        Some(from + to.saturating_sub(from).mul_f64(self.whims.random()))
+    }
+
+    fn jump(&mut self, position: Duration) {
+        if std::mem::replace(&mut self.phase, Phase::Loading) != Phase::Opening {
+            self.emit(Event::Seek { position_s: seconds(position) });
+        }
+        (self.main, self.audio, self.fetched) = (Lane::at(position), Lane::at(position), 0);
+    }
+
+    /// A request, or else the time at which to ask again.
+    fn next_request(&mut self, programme: &dyn Programme, track: Track) -> Result<Request, Duration> {
+        const NOT_BY_TIME: Duration = Duration::MAX;
+        let overlap = self.rule.overlap().filter(|_| track == Track::Main);
+        // Audio keeps level with the main track, whose rule decides how much is buffered.
+        let (reel, span) = loop {
+            let enough_audio = self.audio.buffer > self.main.buffer + self.main.last_duration;
+            if !self.lane(track).may_request(overlap) || track == Track::Audio && enough_audio {
+                return Err(NOT_BY_TIME);
+            }
+            let lane = self.lane(track);
+            let next = programme.at(track, lane.next);
+            lane.unlisted = matches!(next, Next::Unlisted) && lane.is_idle();
+            match next {
+                Next::Reel(reel) => break (reel, reel.span(0, lane.next).ok_or(NOT_BY_TIME)?),
+                Next::Absent(until) if lane.is_idle() => lane.skip_to(until),
+                Next::End => {
+                    lane.ended = true;
+                    return Err(NOT_BY_TIME);
+                }
+                _ => return Err(NOT_BY_TIME),
+            }
+        };
+        let live = programme.live(self.now);
+        if let Some(early) = live.map(|live| span.available.saturating_sub(live.edge)).filter(|early| !early.is_zero())
+        {
+            return Err(self.now.saturating_add(early));
+        }
+        let level = if track == Track::Main { self.decide(programme, reel, span)? } else { 0 };
+
+        let position = self.lane(track).next;
+        let (level, span) = reel.span(level, position).map_or((0, span), |own| (level, own));
+        let (ladder, duration) = (reel.ladder(), span.end - span.start);
+        let request = Request {
+            track,
+            kind: reel.kind(),
+            position,
+            level,
+            span,
+            bitrate: ladder[level],
+            top_bitrate: ladder[ladder.len() - 1],
+            expected_size: reel.size(level, span.index).unwrap_or(ladder[level].bytes_in(duration)),
+            buffer: self.lane(track).buffer,
+            urgent: self.phase != Phase::Playing,
+            starved: self.phase == Phase::Stalled,
+        };
+        if track == Track::Main {
+            self.current = Some(request.bitrate);
+        }
+        let enough_to_play = reel.segment_duration().min(live.map_or(Duration::MAX, |live| live.headroom)) / 2;
+        self.lane(track).on_request(request, enough_to_play);
+        Ok(request)
+    }
+
+    /// Takes the rule through idling, choosing and waiting. Waits are spent in buffer, so they pause in a stall.
+    fn decide(&mut self, programme: &dyn Programme, reel: &dyn Reel, span: Span) -> Result<usize, Duration> {
+        loop {
+            let (situation, buffer) = (self.situation(programme, reel, span), self.main.buffer);
+            self.main.plan = match self.main.plan {
+                Plan::Idle { until_buffer } | Plan::Chosen { until_buffer, .. }
+                    if buffer > until_buffer && self.main.is_ready() =>
+                {
+                    return Err(if self.phase == Phase::Playing {
+                        self.now + (buffer - until_buffer)
+                    } else {
+                        Duration::MAX
+                    });
+                }
+                Plan::None => {
+                    Plan::Idle { until_buffer: buffer.saturating_sub(self.rule.idle(&situation, &mut self.rng)) }
+                }
+                Plan::Idle { .. } => {
+                    let choice = self.rule.choose(&situation);
+                    Plan::Chosen { level: choice.level, until_buffer: buffer.saturating_sub(choice.wait) }
+                }
+                Plan::Chosen { level, .. } => {
+                    return Ok(level.min(self.bitrate_cap.map_or(situation.top(), |cap| situation.fit(cap.kbps()))));
+                }
+            };
+        }
+    }
+
+    fn situation<'a>(&self, programme: &dyn Programme, reel: &'a dyn Reel, span: Span) -> Situation<'a> {
+        let left = programme.end().map(|end| end.saturating_sub(span.start));
+        Situation {
+            now: self.now,
+            buffer: self.main.buffer,
+            stalled: self.phase == Phase::Stalled,
+            current: self
+                .current
+                .map(|bitrate| reel.ladder().partition_point(|rung| *rung <= bitrate).saturating_sub(1)),
+            fetched: self.fetched,
+            remaining: left.map(|left| left.as_nanos().div_ceil(reel.segment_duration().as_nanos()) as u64),
+            headroom: programme.live(self.now).map(|live| live.headroom),
+            reel,
+            index: span.index,
+        }
+    }
+
+    /// `None` for audio beside video, and if a new manifest has changed the ladder under the request.
+    fn situation_of<'a>(&self, programme: &'a dyn Programme, request: &Request) -> Option<Situation<'a>> {
+        let Next::Reel(reel) = programme.at(request.track, request.position) else { return None };
+        let same = request.track == Track::Main && reel.ladder().get(request.level) == Some(&request.bitrate);
+        same.then(|| self.situation(programme, reel, request.span))
+    }
+
+    fn lane(&mut self, track: Track) -> &mut Lane {
+        if track == Track::Main { &mut self.main } else { &mut self.audio }
+    }
+
+    fn emit(&mut self, event: Event) {
+        self.events.push((self.now, event));
+    }
+}
+
+fn exponential(mean: Option<Duration>, rng: &mut ChaCha8Rng) -> Duration {
+    mean.map_or(Duration::MAX, |mean| {
+        mean.mul_f64(rng.sample::<f64, _>(rand_distr::Exp1)).max(Duration::from_millis(1))
+    })
+}

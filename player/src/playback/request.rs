@@ -1,0 +1,90 @@
+//! What the playback machine and its driver tell each other.
+
+use std::time::Duration;
+
+use riffle_dash::cmcd::ServerHints;
+use riffle_dash::{Bitrate, ByteSize, MediaKind};
+
+use crate::abr::Download;
+use crate::event::Ending;
+use crate::programme::{Span, Track};
+
+/// What the driver has to do.
+#[derive(Clone, Debug)]
+pub enum Action {
+    /// Start this download.
+    Fetch(Request),
+    /// Drop every download under way.
+    CancelAll,
+    /// Nothing, until a download moves on, the programme changes, or this time comes.
+    Wait(Option<Duration>),
+    /// Nothing more.
+    End(Ending),
+}
+
+/// A segment to fetch.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Request {
+    /// The buffer that it is for.
+    pub track: Track,
+    /// What it carries.
+    pub kind: MediaKind,
+    /// The position at which the programme offered it.
+    pub position: Duration,
+    /// Its rung of the ladder.
+    pub level: usize,
+    /// Which segment.
+    pub span: Span,
+    /// Its bitrate.
+    pub bitrate: Bitrate,
+    /// The top rung's bitrate.
+    pub top_bitrate: Bitrate,
+    /// Its size if that is known, else what its bitrate suggests.
+    pub expected_size: ByteSize,
+    /// The track's buffer.
+    pub buffer: Duration,
+    /// Whether playback is waiting for it.
+    pub urgent: bool,
+    /// Whether playback has stalled.
+    pub starved: bool,
+}
+
+/// How far a download has got.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What has arrived.
+    pub bytes: u64,
+    /// The size that the server announced.
+    pub size: Option<u64>,
+    /// From the request to the response's header.
+    pub latency: Duration,
+    /// From the request until now, less any wait for a live encoder or for the download before.
+    pub elapsed: Duration,
+    /// Of a low-latency segment, the media that can be played already.
+    pub playable: Duration,
+}
+
+/// A finished download.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Delivery {
+    /// Its size and timing.
+    pub progress: Progress,
+    /// `hit`, `collapsed` or `miss`.
+    pub cache: &'static str,
+    /// The cache's name, or `origin`.
+    pub served_by: String,
+    /// Where it came from.
+    pub url: String,
+    /// What the server said in CMSD.
+    pub hints: ServerHints,
+}
+
+impl Progress {
+    pub(super) fn download(&self, request: &Request) -> Download {
+        let size = self.size.unwrap_or(request.expected_size.0).max(self.bytes);
+        Download { level: request.level, bytes: self.bytes, size, latency: self.latency, elapsed: self.elapsed }
+    }
+}

@@ -1,0 +1,96 @@
+//! What there is to play, as the playback machine sees it. Positions are times in the presentation.
+
+mod manifest;
+mod size_table;
+mod tracks;
+
+use std::time::Duration;
+
+pub(crate) use manifest::{Layout, ManifestProgramme};
+use riffle_dash::{Bitrate, ByteSize, MediaKind};
+pub use size_table::SizeTable;
+pub(crate) use tracks::Rungs;
+
+/// One of the two buffers that a player fills.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Track {
+    /// The one that the ABR rule steers: video, or audio where there is no video.
+    Main,
+    /// Audio beside video.
+    Audio,
+}
+
+/// A title.
+pub trait Programme {
+    /// What a track has at a position.
+    fn at(&self, track: Track, position: Duration) -> Next<'_>;
+
+    /// Where it ends, if that is known.
+    fn end(&self) -> Option<Duration>;
+
+    /// The state of a live stream at the time `now` of the player's clock.
+    fn live(&self, _now: Duration) -> Option<LiveWindow> {
+        None
+    }
+}
+
+/// What a track has at a position.
+pub enum Next<'a> {
+    /// Segments, of which one ends after the position.
+    Reel(&'a dyn Reel),
+    /// Nothing until this later position, and nothing is needed.
+    Absent(Duration),
+    /// Nothing until the manifest is fetched again.
+    Unlisted,
+    /// Nothing more.
+    End,
+}
+
+/// One track of one period, at each bitrate.
+pub trait Reel: Sync {
+    /// What it carries.
+    fn kind(&self) -> MediaKind;
+
+    /// The bitrates, strictly rising and above 0. There is at least one.
+    fn ladder(&self) -> &[Bitrate];
+
+    /// How long a segment plays, as a rule; above 0.
+    fn segment_duration(&self) -> Duration;
+
+    /// A level's first segment that ends after `position`.
+    fn span(&self, level: usize, position: Duration) -> Option<Span>;
+
+    /// The size of a segment, if that is known before it is fetched.
+    fn size(&self, level: usize, index: u64) -> Option<ByteSize>;
+
+    /// The mean of a level's sizes, if they are known.
+    fn mean_size(&self, level: usize) -> Option<ByteSize>;
+}
+
+/// One segment's place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span {
+    /// Its place in the reel, from 0.
+    pub index: u64,
+    /// Its number in the manifest.
+    pub number: u64,
+    /// Where it starts.
+    pub start: Duration,
+    /// Where it ends.
+    pub end: Duration,
+    /// On a live stream, where the edge must be before it can be asked for.
+    pub available: Duration,
+}
+
+/// Where a live stream is.
+#[derive(Clone, Copy, Debug)]
+pub struct LiveWindow {
+    /// What is being made now.
+    pub edge: Duration,
+    /// Where a viewer who joins now starts.
+    pub entry: Duration,
+    /// The earliest position that can still be fetched.
+    pub oldest: Duration,
+    /// The most that the buffer can hold when a request is made.
+    pub headroom: Duration,
+}

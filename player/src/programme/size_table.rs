@@ -1,0 +1,163 @@
+//! A title known only by the sizes of its segments.
+
+use std::path::Path;
+use std::time::Duration;
+
+use riffle_dash::{Bitrate, ByteSize, MediaKind};
+use riffle_net::file::{FileError, read_text};
+use riffle_net::table::Table;
+use serde::Deserialize;
+
+use super::{Next, Programme, Reel, Span, Track};
+
+const MAX_FILE: ByteSize = ByteSize::mib(32);
+const MAX_SEGMENT_BYTES: f64 = 1e9;
+const HEADER_HELP: &str =
+    "the header must be duration_s and then each bitrate with its unit, as in duration_s,300k,1.2M";
+
+/// Segments of one duration, each with its size at every bitrate.
+#[derive(Debug, PartialEq)]
+pub struct SizeTable {
+    segment_duration: Duration,
+    ladder: Vec<Bitrate>,
+    /// By segment, then by level.
+    sizes: Vec<Vec<ByteSize>>,
+    means: Vec<ByteSize>,
+}
+
+impl SizeTable {
+    /// Reads Sabre's JSON or a CSV table; see `docs/formats.md`.
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        Self::parse(&read_text(path, MAX_FILE)?).map_err(|cause| FileError::new(path, cause))
+    }
+
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        if text.trim_start().starts_with(['{', '[']) {
+            Self::from_sabre(text)
+        } else {
+            Self::from_table(&Table::parse(text)?)
+        }
+    }
+
+    fn from_sabre(text: &str) -> Result<Self, String> {
+        #[derive(Deserialize)]
+        struct Movie {
+            segment_duration_ms: f64,
+            bitrates_kbps: Vec<f64>,
+            segment_sizes_bits: Vec<Vec<f64>>,
+        }
+        let movie: Movie = serde_json::from_str(text).map_err(|error| error.to_string())?;
+        let ladder = movie.bitrates_kbps.iter().map(|kbps| Bitrate((kbps * 1e3).round() as u64)).collect();
+        let rows = (1..)
+            .zip(movie.segment_sizes_bits)
+            .map(|(n, bits)| (format!("segment {n}"), bits.iter().map(|b| b / 8.0).collect()));
+        Self::new(movie.segment_duration_ms / 1e3, ladder, rows)
+    }
+
+    fn from_table(table: &Table) -> Result<Self, String> {
+        let Some((_, bitrates)) =
+            table.columns.split_first().filter(|(first, _)| first.starts_with("duration") && !first.contains("ms"))
+        else {
+            return Err(HEADER_HELP.to_owned());
+        };
+        let with_unit = |name: &String| name.parse().ok().filter(|_| name.ends_with(char::is_alphabetic));
+        let ladder = bitrates.iter().map(with_unit).collect::<Option<_>>().ok_or(HEADER_HELP)?;
+        let seconds = table.rows[0].1[0];
+        if let Some((line, _)) = table.rows.iter().find(|(_, row)| row[0] != seconds) {
+            return Err(format!("line {line}: every segment must last {seconds} s, as the first does"));
+        }
+        Self::new(seconds, ladder, table.rows.iter().map(|(line, row)| (format!("line {line}"), row[1..].to_vec())))
+    }
+
+    /// Each row is its place in the file and its sizes in bytes. The bitrates may come in any order.
+    fn new(seconds: f64, given: Vec<Bitrate>, rows: impl Iterator<Item = (String, Vec<f64>)>) -> Result<Self, String> {
+        let mut order: Vec<_> = (0..given.len()).collect();
+        order.sort_by_key(|column| given[*column]);
+        let ladder: Vec<_> = order.iter().map(|column| given[*column]).collect();
+        if !(1..=64).contains(&ladder.len()) || ladder[0].0 == 0 || ladder.windows(2).any(|pair| pair[0] == pair[1]) {
+            return Err("there must be from 1 to 64 different bitrates, all above 0".to_owned());
+        }
+        if !(0.01..=600.0).contains(&seconds) {
+            return Err("a segment must last from 10 ms to 10 minutes".to_owned());
+        }
+        let row = |(place, bytes): (String, Vec<f64>)| {
+            if bytes.len() != ladder.len() || !bytes.iter().all(|size| (1.0..=MAX_SEGMENT_BYTES).contains(size)) {
+                return Err(format!("{place}: expected {} sizes, each from 1 byte to 1 GB", ladder.len()));
+            }
+            Ok(order.iter().map(|column| ByteSize(bytes[*column].round() as u64)).collect::<Vec<_>>())
+        };
+        let sizes = rows.map(row).collect::<Result<Vec<_>, _>>()?;
+        let mean = |level: usize| {
+            sizes.iter().map(|row| row[level].0).sum::<u64>().checked_div(sizes.len() as u64).map(ByteSize)
+        };
+        let means = (0..ladder.len()).map(mean).collect::<Option<_>>().ok_or("there are no segments")?;
+        Ok(Self { segment_duration: Duration::from_secs_f64(seconds), ladder, sizes, means })
+    }
+}
+
+impl Programme for SizeTable {
+    fn at(&self, track: Track, position: Duration) -> Next<'_> {
+        if track == Track::Main && Some(position) < self.end() { Next::Reel(self) } else { Next::End }
+    }
+
+    fn end(&self) -> Option<Duration> {
+        Some(self.segment_duration * self.sizes.len() as u32)
+    }
+}
+
+impl Reel for SizeTable {
+    fn kind(&self) -> MediaKind {
+        MediaKind::Video
+    }
+
+    fn ladder(&self) -> &[Bitrate] {
+        &self.ladder
+    }
+
+    fn segment_duration(&self) -> Duration {
+        self.segment_duration
+    }
+
+    fn span(&self, _: usize, position: Duration) -> Option<Span> {
+        let index = (position.as_nanos() / self.segment_duration.as_nanos()) as u64;
+        let start = self.sizes.get(index as usize).map(|_| self.segment_duration * index as u32)?;
+        Some(Span { index, number: index + 1, start, end: start + self.segment_duration, available: Duration::ZERO })
+    }
+
+    fn size(&self, level: usize, index: u64) -> Option<ByteSize> {
+        Some(self.sizes.get(index as usize)?[level])
+    }
+
+    fn mean_size(&self, level: usize) -> Option<ByteSize> {
+        Some(self.means[level])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_formats_can_say_the_same() {
+        let json = r#"{"segment_duration_ms": 2000, "bitrates_kbps": [300, 1200], "segment_sizes_bits": [[80, 160], [240, 320]]}"#;
+        assert_eq!(
+            SizeTable::parse("Duration_s;1.2M;300k\n2;20;10\n2;40;30").unwrap(),
+            SizeTable::parse(json).unwrap()
+        );
+    }
+
+    #[test]
+    fn says_what_is_wrong() {
+        let cases = [
+            ("2,10", "the header must be"),
+            ("duration_s,300\n2,10", "with its unit"),
+            ("duration_s,1k\n2,10\n3,10", "line 3: every segment"),
+            ("duration_s,1k\n2,0", "line 2: expected 1 sizes"),
+            ("duration_s,1k,1k\n2,1,1", "different bitrates"),
+            (r#"{"segment_duration_ms": 2000, "bitrates_kbps": [1], "segment_sizes_bits": []}"#, "no segments"),
+        ];
+        for (text, expected) in cases {
+            assert!(SizeTable::parse(text).unwrap_err().contains(expected), "{text}");
+        }
+    }
+}

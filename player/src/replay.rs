@@ -1,0 +1,93 @@
+//! One viewing over a bandwidth trace, in virtual time, with the network model of Sabre.
+//!
+//! A request spends one latency and then has the trace's whole bandwidth. Downloads that overlap take turns.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use rand::SeedableRng;
+use rand::rngs::ChaCha8Rng;
+use riffle_net::trace::Trace;
+
+use crate::abr::Rule;
+use crate::event::Event;
+use crate::playback::{Action, Delivery, Habits, Playback, Progress, Request};
+use crate::programme::Programme;
+
+/// The rule hears of progress once this much time has passed and this much has arrived.
+const REPORT_INTERVAL: Duration = Duration::from_millis(50);
+const REPORT_BYTES: u64 = 1500;
+
+struct Transfer {
+    request: Request,
+    /// When its timing starts: at the request, or when the download before it ended.
+    started: Duration,
+    first_byte: Duration,
+    bytes: u64,
+    reported: Duration,
+}
+
+/// Plays `programme` to its end, and returns what happened and when. The last event is [`Event::End`].
+pub fn replay(
+    programme: &dyn Programme,
+    trace: &Trace,
+    rule: Box<dyn Rule>,
+    habits: Habits,
+    seed: u64,
+) -> Vec<(Duration, Event)> {
+    let mut playback = Playback::new(rule, habits, ChaCha8Rng::seed_from_u64(seed), Duration::ZERO);
+    let (mut now, mut transfers) = (Duration::ZERO, VecDeque::<Transfer>::new());
+    let ending = loop {
+        let wake = match playback.poll(programme, now) {
+            Action::Fetch(request) => {
+                let first_byte = trace.after_latency(now);
+                transfers.push_back(Transfer { request, started: now, first_byte, bytes: 0, reported: first_byte });
+                continue;
+            }
+            Action::CancelAll => {
+                transfers.clear();
+                continue;
+            }
+            Action::End(ending) => break ending,
+            Action::Wait(wake) => wake,
+        };
+        let next_report = transfers.front().map(|transfer| transfer.next_report(trace));
+        let Some((at, bytes)) = next_report.filter(|(at, _)| wake.is_none_or(|wake| *at <= wake)) else {
+            let Some(wake) = wake else { break crate::event::Ending::Stopped };
+            now = wake;
+            continue;
+        };
+        now = now.max(at);
+        let transfer = &mut transfers[0];
+        (transfer.bytes, transfer.reported) = (bytes, now);
+        let (track, size) = (transfer.request.track, transfer.size());
+        let (latency, elapsed) = (transfer.first_byte - transfer.started, now - transfer.started);
+        let progress = Progress { bytes, size: Some(size), latency, elapsed, playable: Duration::ZERO };
+        if bytes == size {
+            playback.on_complete(programme, track, Delivery { progress, ..Delivery::default() }, now);
+        } else if playback.on_progress(programme, track, &progress, now) {
+            continue;
+        }
+        transfers.pop_front();
+        if let Some(next) = transfers.front_mut() {
+            next.first_byte = next.first_byte.max(now);
+            (next.started, next.reported) = (now, next.first_byte);
+        }
+    };
+    let mut events = playback.take_events();
+    events.push((playback.now(), Event::End(ending)));
+    events
+}
+
+impl Transfer {
+    fn size(&self) -> u64 {
+        self.request.expected_size.0
+    }
+
+    /// When the next report comes, and the bytes by then.
+    fn next_report(&self, trace: &Trace) -> (Duration, u64) {
+        let by_time = (trace.bits_between(self.first_byte, self.reported + REPORT_INTERVAL) / 8.0).ceil() as u64;
+        let bytes = by_time.max(self.bytes + REPORT_BYTES).min(self.size());
+        (trace.after_transfer(self.first_byte, bytes as f64 * 8.0), bytes)
+    }
+}

@@ -1,0 +1,163 @@
+//! The figures of one viewing.
+
+use super::metric::rounded;
+use super::{Figures, Metric, Spectrum};
+use crate::event::{Ending, Event, SegmentEvent, ViewingId};
+
+/// A viewing that is over: one row of `viewings.csv`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Viewing {
+    /// Whose it was.
+    pub id: ViewingId,
+    /// The manifest.
+    pub url: String,
+    /// The ABR rule.
+    pub abr: String,
+    /// How it ended.
+    pub ending: Ending,
+    /// When it began, in the run.
+    pub start_s: f64,
+    /// How long the picture moved.
+    pub played_s: f64,
+    /// The main track's segments.
+    pub segments: u64,
+    /// Its figures.
+    pub figures: Figures,
+}
+
+#[derive(Default)]
+pub(super) struct Meter {
+    url: String,
+    abr: String,
+    start: f64,
+    /// What the viewer has been doing, and since when.
+    state: (State, f64),
+    startup: Option<f64>,
+    played: f64,
+    stalled: f64,
+    stalls: u64,
+    main: MainTrack,
+    sources: Sources,
+    latency: (f64, u64),
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum State {
+    #[default]
+    Loading,
+    Playing,
+    Stalled,
+}
+
+#[derive(Default)]
+struct MainTrack {
+    segments: u64,
+    kbps_sum: f64,
+    kbps_changes: f64,
+    last_kbps: Option<f64>,
+    top_kbps: f64,
+    switches: u64,
+    spectrum: Spectrum,
+    bytes: f64,
+    download_time: f64,
+}
+
+#[derive(Default)]
+struct Sources {
+    segments: u64,
+    hits: u64,
+    bytes: f64,
+    origin_bytes: f64,
+}
+
+impl Meter {
+    pub(super) fn new(time: f64, url: &str, abr: &str) -> Self {
+        Self { url: url.to_owned(), abr: abr.to_owned(), start: time, state: (State::Loading, time), ..Self::default() }
+    }
+
+    pub(super) fn is_stalled(&self) -> bool {
+        self.state.0 == State::Stalled
+    }
+
+    pub(super) fn observe(&mut self, time: f64, event: &Event) {
+        match event {
+            Event::Segment(segment) => self.count(segment),
+            Event::Play => {
+                self.startup.get_or_insert(time - self.start);
+                self.enter(State::Playing, time);
+            }
+            Event::Stall { .. } => {
+                self.stalls += 1;
+                self.enter(State::Stalled, time);
+            }
+            Event::Seek { .. } => self.enter(State::Loading, time),
+            _ => {}
+        }
+    }
+
+    pub(super) fn finish(mut self, id: ViewingId, time: f64, ending: Ending) -> Viewing {
+        self.enter(State::Loading, time);
+        let Self { main, sources, stalled, played, .. } = &self;
+        let ratio = |part: f64, whole: f64| (whole > 0.0).then(|| part / whole);
+        let segments = main.segments as f64;
+        // A viewer who was refused got nothing, and that counts. One whom the end of the run cut off tells us nothing.
+        let nothing = matches!(ending, Ending::Failed { .. }).then_some(0.0);
+        let if_any = |value: f64| (main.segments > 0).then_some(value);
+        let qoe = (main.kbps_sum - main.kbps_changes - main.top_kbps * stalled) / 1e3;
+
+        let mut figures = Figures::default();
+        for (metric, value) in [
+            (Metric::Bitrate, ratio(main.kbps_sum, segments).or(nothing)),
+            (Metric::Switches, if_any(main.switches as f64)),
+            (Metric::Spectrum, if_any(main.spectrum.value())),
+            (Metric::Startup, self.startup.or(Some(time - self.start))),
+            (Metric::RebufferCount, if_any(self.stalls as f64)),
+            (Metric::RebufferTime, if_any(*stalled)),
+            (Metric::RebufferPercent, ratio(100.0 * stalled, played + stalled).or(if_any(0.0))),
+            (Metric::Qoe, ratio(qoe, segments).or(nothing)),
+            (Metric::Throughput, ratio(main.bytes / 125.0, main.download_time).or(nothing)),
+            (Metric::HitPercent, ratio(100.0 * sources.hits as f64, sources.segments as f64)),
+            (Metric::OriginBytePercent, ratio(100.0 * sources.origin_bytes, sources.bytes)),
+            (Metric::Latency, ratio(self.latency.0, self.latency.1 as f64)),
+        ] {
+            figures[metric] = value.map(rounded);
+        }
+        let (played_s, segments) = (rounded(*played), main.segments);
+        Viewing { id, url: self.url, abr: self.abr, ending, start_s: self.start, played_s, segments, figures }
+    }
+
+    fn enter(&mut self, state: State, time: f64) {
+        match std::mem::replace(&mut self.state, (state, time)) {
+            (State::Playing, since) => self.played += time - since,
+            (State::Stalled, since) => self.stalled += time - since,
+            (State::Loading, _) => {}
+        }
+    }
+
+    fn count(&mut self, segment: &SegmentEvent) {
+        if !segment.cache.is_empty() {
+            self.sources.segments += 1;
+            self.sources.hits += u64::from(segment.cache == "hit");
+            self.sources.bytes += segment.bytes as f64;
+            self.sources.origin_bytes += if segment.cache == "miss" { segment.bytes as f64 } else { 0.0 };
+        }
+        if !segment.main {
+            return;
+        }
+        let main = &mut self.main;
+        let change =
+            main.last_kbps.replace(segment.bitrate_kbps).map_or(0.0, |last| (segment.bitrate_kbps - last).abs());
+        main.segments += 1;
+        main.kbps_sum += segment.bitrate_kbps;
+        main.kbps_changes += change;
+        main.switches += u64::from(change > 0.0);
+        main.top_kbps = main.top_kbps.max(segment.top_kbps);
+        main.spectrum.push(segment.level);
+        main.bytes += segment.bytes as f64;
+        main.download_time += segment.download_s;
+        if let Some(latency) = segment.latency_s {
+            self.latency = (self.latency.0 + latency, self.latency.1 + 1);
+        }
+    }
+}

@@ -1,0 +1,116 @@
+use std::ops::{Index, IndexMut};
+
+use serde::{Serialize, Serializer};
+
+/// A figure of a viewing, or of many.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Metric {
+    /// The mean bitrate of the segments.
+    Bitrate,
+    /// Changes of bitrate.
+    Switches,
+    /// See [`super::Spectrum`].
+    Spectrum,
+    /// Until the first picture.
+    Startup,
+    /// Stalls.
+    RebufferCount,
+    /// Time stalled.
+    RebufferTime,
+    /// Time stalled, of the time played or stalled.
+    RebufferPercent,
+    /// The linear model.
+    Qoe,
+    /// Jain's index; only of many viewings.
+    Fairness,
+    /// The rate at which segments came.
+    Throughput,
+    /// Segments that some cache held.
+    HitPercent,
+    /// Bytes that the origin had to send.
+    OriginBytePercent,
+    /// Behind the live edge.
+    Latency,
+}
+
+/// A value for each metric that applies. As JSON, an object by the metrics' names.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Figures([Option<f64>; METRICS.len()]);
+
+/// Each metric with its name and its title.
+const METRICS: [(Metric, &str, &str); 13] = [
+    (Metric::Bitrate, "bitrate_kbps", "Bitrate (kbit/s)"),
+    (Metric::Switches, "switches", "Switches"),
+    (Metric::Spectrum, "spectrum", "Spectrum"),
+    (Metric::Startup, "startup_s", "Start-up (s)"),
+    (Metric::RebufferCount, "rebuffer_count", "Stalls"),
+    (Metric::RebufferTime, "rebuffer_s", "Stalled (s)"),
+    (Metric::RebufferPercent, "rebuffer_percent", "Stalled (%)"),
+    (Metric::Qoe, "qoe", "QoE"),
+    (Metric::Fairness, "fairness", "Fairness"),
+    (Metric::Throughput, "throughput_kbps", "Throughput (kbit/s)"),
+    (Metric::HitPercent, "hit_percent", "Cache hits (%)"),
+    (Metric::OriginBytePercent, "origin_byte_percent", "Bytes from the origin (%)"),
+    (Metric::Latency, "latency_s", "Live latency (s)"),
+];
+
+impl Metric {
+    pub(super) const COUNT: usize = METRICS.len();
+
+    /// Every metric, in the order of the output.
+    pub fn all() -> impl Iterator<Item = Self> {
+        METRICS.into_iter().map(|(metric, ..)| metric)
+    }
+
+    /// Its name in JSON, CSV and `--fail-if`.
+    pub fn name(self) -> &'static str {
+        METRICS[self as usize].1
+    }
+
+    /// Its name for people, with its unit.
+    pub fn title(self) -> &'static str {
+        METRICS[self as usize].2
+    }
+
+    /// A value, with as many decimals as are worth reading.
+    pub fn format(self, value: f64) -> String {
+        let decimals = match self {
+            Self::Bitrate | Self::Throughput => 0,
+            Self::HitPercent | Self::OriginBytePercent | Self::Spectrum => 1,
+            Self::Qoe | Self::Fairness => 3,
+            _ => 2,
+        };
+        format!("{value:.decimals$}")
+    }
+}
+
+impl Index<Metric> for Figures {
+    type Output = Option<f64>;
+
+    fn index(&self, metric: Metric) -> &Option<f64> {
+        &self.0[metric as usize]
+    }
+}
+
+impl IndexMut<Metric> for Figures {
+    fn index_mut(&mut self, metric: Metric) -> &mut Option<f64> {
+        &mut self.0[metric as usize]
+    }
+}
+
+impl Serialize for Figures {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(Metric::all().filter_map(|metric| Some((metric.name(), self[metric]?))))
+    }
+}
+
+/// The lowest of the `sorted` values that at least `percent` of them do not exceed.
+pub fn percentile(sorted: &[f64], percent: f64) -> Option<f64> {
+    sorted.get(((percent * sorted.len() as f64 / 100.0).ceil() as usize).saturating_sub(1)).copied()
+}
+
+/// To six decimals, the precision of every figure.
+pub(super) fn rounded(value: f64) -> f64 {
+    (value * 1e6).round() / 1e6 + 0.0
+}

@@ -1,0 +1,171 @@
+//! The document that `--json` prints and `summary.json` holds.
+
+use serde::{Deserialize, Serialize};
+
+use super::Figures;
+use crate::swarm::Shard;
+
+pub(super) const SCHEMA: u32 = 1;
+/// Beyond this, timers are late enough to change what an ABR rule measures.
+const MAX_LAG_MS: u64 = 50;
+const MAX_CPU_SHARE: f64 = 0.9;
+
+/// The results of one run, or of several side by side.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The version of this document and of the files beside it.
+    pub schema: u32,
+    /// A row for each run and ABR rule.
+    pub results: Vec<Row>,
+    /// Why viewings failed, the most common cause first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub failures: Vec<Failure>,
+    /// Reasons to doubt the figures.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+    /// What was run.
+    pub runs: Vec<RunInfo>,
+}
+
+/// The means over the viewings of one run and rule.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Row {
+    /// The place of its run in [`Summary::runs`].
+    #[serde(skip)]
+    pub run: u32,
+    /// The run's name, where several are compared.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub label: Option<String>,
+    /// The caches' policy, where it is known.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub policy: Option<String>,
+    /// The ABR rule.
+    pub abr: String,
+    /// `sockets` or `replay`.
+    pub engine: String,
+    /// The number of runs averaged.
+    pub runs: u32,
+    /// The viewings, failed ones included.
+    pub viewings: u64,
+    /// Those that failed.
+    pub failed_viewings: u64,
+    /// The means.
+    #[serde(flatten)]
+    pub figures: Figures,
+}
+
+/// Viewings that failed in the same way.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Failure {
+    /// Why.
+    pub cause: String,
+    /// How many.
+    pub viewings: u64,
+    /// One of the requests that failed.
+    pub url: String,
+    /// Whether the manifest is at fault.
+    pub bad_input: bool,
+}
+
+/// What was run.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RunInfo {
+    /// Its name, where several are compared.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub label: Option<String>,
+    /// The caches' policy, where it is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub policy: Option<String>,
+    /// `sockets` or `replay`.
+    pub engine: String,
+    /// The seed.
+    pub seed: u64,
+    /// The players of the whole workload.
+    pub players: u32,
+    /// A hash of the workload, by which its shards know each other.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub workload: String,
+    /// The part of the workload, if not all of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shard: Option<Shard>,
+    /// False while it runs, and so for ever if it was killed.
+    pub complete: bool,
+    /// How the machine coped; of shards, the one that coped worst.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub machine: Option<Machine>,
+    /// Reasons to doubt its figures.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+}
+
+/// How the players' process coped.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Machine {
+    /// How late its timers were, at the 99th percentile.
+    pub lag_p99_ms: u64,
+    /// CPU time for each second of the run.
+    pub cores_used: f64,
+    /// Its worker threads.
+    pub threads: usize,
+}
+
+impl Machine {
+    /// Whether the players may have measured the machine, and not the network.
+    pub fn is_overloaded(&self) -> bool {
+        self.lag_p99_ms > MAX_LAG_MS || self.cores_used > MAX_CPU_SHARE * self.threads as f64
+    }
+}
+
+impl Summary {
+    /// The document, with a line end.
+    pub fn to_json(&self) -> String {
+        serde_json::to_string_pretty(self).expect("every key is a string") + "\n"
+    }
+}
+
+impl Row {
+    /// What sets it apart from the other rows of `summary`.
+    pub fn name(&self, summary: &Summary) -> String {
+        let mixed = summary.results.iter().any(|other| other.abr != self.abr);
+        match self.label.as_ref().or(self.policy.as_ref()) {
+            Some(run) if mixed => format!("{run}, {}", self.abr),
+            Some(run) => run.clone(),
+            None => self.abr.clone(),
+        }
+    }
+}
+
+impl RunInfo {
+    /// A run that has yet to start.
+    pub fn new(engine: &str, seed: u64, players: u32) -> Self {
+        let (engine, workload, warnings) = (engine.to_owned(), String::new(), Vec::new());
+        Self {
+            label: None,
+            policy: None,
+            engine,
+            seed,
+            players,
+            workload,
+            shard: None,
+            complete: false,
+            machine: None,
+            warnings,
+        }
+    }
+
+    pub(super) fn all_warnings(&self) -> impl Iterator<Item = String> {
+        let machine = self.machine.filter(Machine::is_overloaded).map(|Machine { lag_p99_ms, cores_used, threads }| {
+            format!(
+                "the machine, not the network, may have shaped this result: scheduling lag was {lag_p99_ms} ms (99th \
+                 percentile) and {cores_used:.2} of {threads} cores were busy; use fewer players, lower rates or --shard"
+            )
+        });
+        let prefix = self.label.as_ref().or(self.policy.as_ref()).map(|name| format!("{name}: ")).unwrap_or_default();
+        self.warnings.iter().cloned().chain(machine).map(move |warning| format!("{prefix}{warning}"))
+    }
+}
