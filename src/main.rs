@@ -1,1 +1,52 @@
-fn main() {}
+//! The `riffle` command line. Each subcommand is a file that turns flags into calls to the libraries.
+
+mod commands;
+mod exit;
+mod flags;
+mod output;
+mod process;
+mod progress;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A caching proxy that understands MPEG-DASH, with an origin and headless players to measure it.
+#[derive(Parser)]
+#[command(version, after_help = "Start with:\n  riffle demo")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Compare two cache policies on a small chain, in about a minute
+    Demo(commands::demo::Args),
+    /// Serve a folder or a synthetic catalogue, on demand or live
+    Origin(commands::origin::Args),
+    /// Cache an origin, or another proxy
+    Proxy(commands::proxy::Args),
+    /// Watch titles with headless players, and measure what viewers would see
+    Play(Box<commands::play::Args>),
+    /// Play a table of segment sizes over a bandwidth trace, in virtual time
+    Replay(commands::replay::Args),
+    /// Show the segments that a manifest describes
+    Inspect(commands::inspect::Args),
+    /// Merge or compare folders of results
+    Report(commands::report::Args),
+}
+
+fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    process::start_logging();
+    exit::conclude(match command {
+        Command::Demo(args) => commands::demo::run(args),
+        Command::Origin(args) => commands::origin::run(args),
+        Command::Proxy(args) => commands::proxy::run(args),
+        Command::Play(args) => commands::play::run(*args),
+        Command::Replay(args) => commands::replay::run(args),
+        Command::Inspect(args) => commands::inspect::run(args),
+        Command::Report(args) => commands::report::run(args),
+    })
+}

@@ -1,0 +1,12 @@
+//! Merging folders of results, and drawing them as one page.
+
+mod activity;
+mod chart;
+mod merge;
+mod page;
+mod sources;
+mod timeline;
+mod verdict;
+
+pub use merge::{Merged, merge};
+pub use page::draw;

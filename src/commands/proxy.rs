@@ -1,0 +1,135 @@
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use riffle_dash::ByteSize;
+use riffle_net::client::parse_url;
+use riffle_net::server::parse_address;
+use riffle_placement::{PolicyKind, Shares};
+use riffle_proxy::config::{Origin, Tls};
+use riffle_proxy::{Config, Proxy, ProxyError, Reloader};
+use tokio::signal::unix::{Signal, SignalKind};
+use url::Url;
+
+use crate::exit::{Failure, Outcome};
+use crate::{output, process};
+
+#[derive(clap::Args)]
+#[command(after_help = "Flags override the config file. SIGHUP reloads it; SIGTERM drains.\n\nExamples:\n  \
+    riffle proxy --listen 127.0.0.1:8080 --upstream http://127.0.0.1:8000\n  \
+    riffle proxy --listen :8080 --upstream http://core:8080 --policy partition --shares '3M..=100%'")]
+pub(crate) struct Args {
+    /// The address to listen on; port 0 takes a free one
+    #[arg(long, value_parser = parse_address, value_name = "ADDR", required_unless_present = "config")]
+    listen: Option<SocketAddr>,
+    /// The origin or parent proxy; repeat it for servers to fail over to
+    #[arg(long, value_parser = parse_url, value_name = "URL", required_unless_present = "config")]
+    upstream: Vec<Url>,
+    /// The most that is stored [default: 1GiB]
+    #[arg(long, value_name = "SIZE")]
+    capacity: Option<ByteSize>,
+    /// none, lru, lfu, tinylfu or partition [default: lru]
+    #[arg(long, value_name = "NAME")]
+    policy: Option<PolicyKind>,
+    /// For partition: the capacity's shares by bitrate, as in '..2M=30%,2M..=70%'
+    #[arg(long)]
+    shares: Option<Shares>,
+    /// The name in Via and Cache-Status [default: riffle-PORT]
+    #[arg(long, value_name = "ID")]
+    name: Option<String>,
+    /// Store on disk, in this folder, and start warm from it
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// With --dir, how much of the store is in memory too [default: 256MiB]
+    #[arg(long, value_name = "SIZE")]
+    memory: Option<ByteSize>,
+    /// Serve health, metrics, purge and a status page here; beyond loopback, set RIFFLE_ADMIN_TOKEN
+    #[arg(long, value_parser = parse_address, value_name = "ADDR")]
+    admin: Option<SocketAddr>,
+    /// Worker threads [default: one for each core]
+    #[arg(long, value_name = "N")]
+    threads: Option<usize>,
+    /// Speak HTTPS with this PEM certificate chain
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Also trust the authorities in this PEM file for HTTPS upstreams
+    #[arg(long, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+    /// Query parameters, such as tokens, that do not split the cache key. Hits are then served without checking them
+    #[arg(long, value_delimiter = ',', value_name = "NAMES")]
+    ignore_query: Vec<String>,
+    /// Append a JSON line for each request to this file; - is standard output
+    #[arg(long, value_name = "FILE")]
+    access_log: Option<PathBuf>,
+    /// Read settings from this TOML file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Check the settings and exit
+    #[arg(long)]
+    check: bool,
+}
+
+pub(crate) fn run(args: Args) -> Outcome {
+    let config = args.config().map_err(|error| args.failure(error))?;
+    if args.check {
+        return output::print("the configuration is valid\n");
+    }
+    process::run(config.threads, async {
+        let (stop, hangups) = (process::stop_on_signal()?, process::listen(SignalKind::hangup())?);
+        let proxy = Proxy::start(config).await.map_err(|error| args.failure(error))?;
+        proxy.admin_address().inspect(|address| tracing::info!("admin listening on http://{address}"));
+        proxy.urls().iter().for_each(|url| tracing::info!("proxy listening on {url}"));
+        tokio::spawn(reload_on(hangups, args, proxy.reloader()));
+        proxy.serve(stop).await;
+        Ok(())
+    })
+}
+
+async fn reload_on(mut hangups: Signal, args: Args, reloader: Reloader) {
+    while hangups.recv().await.is_some() {
+        match args.config().and_then(|config| reloader.reload(config)) {
+            Ok(postponed) if postponed.is_empty() => tracing::info!("reloaded"),
+            Ok(postponed) => tracing::warn!("reloaded, but these change only with a restart: {}", postponed.join(", ")),
+            Err(error) => tracing::error!("not reloaded; the old settings stay: {error}"),
+        }
+    }
+}
+
+impl Args {
+    /// The file, with the flags laid over it, checked.
+    fn config(&self) -> Result<Config, ProxyError> {
+        let mut config = self.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
+        config.listen = self.listen.or(config.listen);
+        config.name = self.name.clone().or(config.name);
+        config.threads = self.threads.or(config.threads);
+        config.access_log = self.access_log.clone().or(config.access_log);
+        config.tls =
+            self.tls_cert.clone().zip(self.tls_key.clone()).map(|(cert, key)| Tls::new(cert, key)).or(config.tls);
+        config.admin.listen = self.admin.or(config.admin.listen);
+        config.admin.token = std::env::var("RIFFLE_ADMIN_TOKEN").ok().or(config.admin.token);
+        let cache = &mut config.cache;
+        cache.capacity = self.capacity.unwrap_or(cache.capacity);
+        cache.policy = self.policy.unwrap_or(cache.policy);
+        cache.shares = self.shares.clone().or(cache.shares.take());
+        cache.dir = self.dir.clone().or(cache.dir.take());
+        cache.memory = self.memory.unwrap_or(cache.memory);
+        if !self.upstream.is_empty() {
+            config.origins = vec![Origin::new(self.upstream.clone())];
+        }
+        for origin in &mut config.origins {
+            origin.ca_file = self.ca_file.clone().or(origin.ca_file.take());
+            origin.ignore_query.extend(self.ignore_query.iter().cloned());
+        }
+        Proxy::check(&config).map(|()| config)
+    }
+
+    fn failure(&self, error: ProxyError) -> Failure {
+        match (error, &self.config) {
+            (ProxyError::Config(cause), Some(file)) => Failure::bad_input(format_args!("{}: {cause}", file.display())),
+            (error @ (ProxyError::Config(_) | ProxyError::File(_)), _) => Failure::bad_input(error),
+            (error, _) => Failure::failed(error),
+        }
+    }
+}

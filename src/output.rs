@@ -1,0 +1,57 @@
+//! Results on standard output; everything else on standard error.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use comfy_table::{CellAlignment, Table, presets};
+use riffle_dash::text::printable;
+use riffle_player::results::{Metric, Row, Summary};
+
+use crate::exit::{Failure, Outcome};
+
+/// A reader that has gone, as `head` does, is no error.
+pub(crate) fn print(text: impl Display) -> Outcome {
+    match write!(io::stdout(), "{text}").and_then(|()| io::stdout().flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Failure::failed(format_args!("cannot write the results: {error}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(crate) fn note(line: impl Display) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+pub(crate) fn warnings(summary: &Summary) {
+    summary.warnings.iter().for_each(|warning| note(format_args!("warning: {}", printable(warning))));
+}
+
+/// A table without rules, in which the columns at `numeric` are flush right. The first row is the header.
+pub(crate) fn table(rows: impl IntoIterator<Item = Vec<String>>, numeric: impl Fn(usize) -> bool) -> String {
+    let mut table = Table::new();
+    table
+        .load_preset(presets::NOTHING)
+        .add_rows(rows.into_iter().map(|row| row.iter().map(|cell| printable(cell)).collect::<Vec<_>>()));
+    for (_, column) in table.column_iter_mut().enumerate().filter(|(position, _)| numeric(*position)) {
+        column.set_cell_alignment(CellAlignment::Right);
+    }
+    table.trim_fmt() + "\n"
+}
+
+/// The rows of the summary side by side, so that it fits a terminal.
+pub(crate) fn summary_table(summary: &Summary) -> String {
+    let line = |title: &str, cell: &dyn Fn(&Row) -> String| {
+        [title.to_owned()].into_iter().chain(summary.results.iter().map(cell)).collect()
+    };
+    let counts = [
+        line("", &|row| row.name(summary)),
+        line("Viewings", &|row| row.viewings.to_string()),
+        line("Failed", &|row| row.failed_viewings.to_string()),
+    ];
+    let measured = Metric::all().filter(|metric| summary.results.iter().any(|row| row.figures[*metric].is_some()));
+    let figures = measured.map(|metric| {
+        line(metric.title(), &|row| row.figures[metric].map_or("-".to_owned(), |value| metric.format(value)))
+    });
+    table(counts.into_iter().chain(figures), |column| column > 0)
+}
