@@ -29,7 +29,7 @@ impl Clock {
 
     /// Returns when the clock shows `time`; at once, without yielding, if it already has.
     pub async fn sleep_until(self, time: Duration) {
-        match self.start.checked_add(time / self.speed + Duration::from_nanos(1)) {
+        match self.start.checked_add((time / self.speed).saturating_add(Duration::from_nanos(1))) {
             _ if time <= self.now() => {}
             Some(deadline) => tokio::time::sleep_until(deadline).await,
             None => std::future::pending().await,

@@ -37,6 +37,7 @@ pub(crate) struct Visit {
     #[serde(skip)]
     started: Instant,
     client: IpAddr,
+    protocol: String,
     method: String,
     /// The cache key's path and query, so tokens that are configured as such stay out of the log.
     url: String,
@@ -109,6 +110,7 @@ impl Visit {
         Box::new(Self {
             started: Instant::now(),
             client,
+            protocol: format!("{:?}", request.version),
             method: clipped(request.method.as_str()),
             url: clipped(request.uri.path()),
             range: header(RANGE),

@@ -25,7 +25,7 @@ use crate::cache::Outcome;
 use crate::class::Class;
 use crate::node::Node;
 
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 const PAGE_POLICY: &str =
     "default-src 'none'; script-src 'self'; style-src 'unsafe-inline'; connect-src 'self'; frame-ancestors 'none'";
 
@@ -61,7 +61,7 @@ async fn respond(node: &Arc<Node>, request: &Parts, draining: bool) -> Response<
         "/" => document("text/html; charset=utf-8", include_str!("status.html").into()),
         "/status.js" => document("text/javascript", include_str!("status.js").into()),
         "/status.json" => document("application/json", status(node).to_string()),
-        "/metrics" => document(OPEN_METRICS, metrics::exposition(node)),
+        "/metrics" => document(PROMETHEUS_TEXT, metrics::exposition(node)),
         "/purge" => match purge::run(node, request.uri.query().unwrap_or_default()).await {
             Ok(purged) => document("application/json", format!("{}\n", json!({"schema": 1, "purged": purged}))),
             Err((status, cause)) => plain(status, cause),

@@ -7,7 +7,7 @@ use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, EXPECT, HOST, RANGE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use percent_encoding::percent_decode_str;
-use riffle_dash::{ByteRange, SegmentIdentity};
+use riffle_dash::{ByteRange, ByteSize, SegmentIdentity};
 use riffle_net::fields;
 
 use super::key::{CMCD, Key, push_query};
@@ -35,7 +35,7 @@ pub(crate) struct Ask {
 impl Ask {
     pub(crate) fn new(node: Arc<Node>, settings: Arc<Settings>, peer: IpAddr, request: Parts) -> Result<Self, Failure> {
         let Parts { method, uri, mut headers, .. } = request;
-        check(&method, &uri, &headers)?;
+        check(&method, &uri, &headers, settings.config.limits.header_size)?;
         if fields::list(&headers, CDN_LOOP).any(|member| member == node.loop_token) {
             return Err(Failure::new(StatusCode::LOOP_DETECTED, "the request has passed through this proxy before"));
         }
@@ -90,7 +90,7 @@ impl Ask {
     }
 }
 
-fn check(method: &Method, uri: &Uri, headers: &HeaderMap) -> Result<(), Failure> {
+fn check(method: &Method, uri: &Uri, headers: &HeaderMap, header_limit: ByteSize) -> Result<(), Failure> {
     let path = uri.path();
     // An origin may decode and then resolve these, which would lead out of its configured path.
     let climbs = || {
@@ -103,6 +103,11 @@ fn check(method: &Method, uri: &Uri, headers: &HeaderMap) -> Result<(), Failure>
         Err(Failure::new(StatusCode::URI_TOO_LONG, "the URL is over the limit of 8192 bytes"))
     } else if !path.starts_with('/') || (path.contains("..") || path.contains('%')) && climbs() {
         Err(Failure::new(StatusCode::BAD_REQUEST, "the path must start with / and hold no .."))
+    } else if headers.iter().map(|(name, value)| (name.as_str().len() + value.len()) as u64).sum::<u64>()
+        > header_limit.0
+    {
+        // Hyper stops reading at about the limit, but lets through a header that arrived in one piece.
+        Err(Failure::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "the request's headers are over the limit"))
     } else if headers.get_all(HOST).iter().count() > 1 {
         Err(Failure::new(StatusCode::BAD_REQUEST, "the request has several Host headers"))
     } else {

@@ -115,7 +115,7 @@ pub struct Admin {
 pub struct Limits {
     /// Open client connections.
     pub connections: usize,
-    /// A request's line and headers together.
+    /// A request's headers together.
     pub header_size: ByteSize,
     /// A request's body.
     pub body_size: ByteSize,

@@ -1,0 +1,34 @@
+//! Benchmarks on loopback sockets, for Linux with two cores or more. Run them with `scripts/bench`.
+
+mod hits;
+mod soak;
+#[path = "../../tests/support/mod.rs"]
+mod support;
+mod swarm;
+mod system;
+
+use std::process::ExitCode;
+
+/// Prints its figures, and tells whether its target was met.
+type Benchmark = fn() -> bool;
+
+const BENCHMARKS: [(&str, Benchmark); 3] = [("hits", hits::run), ("soak", soak::run), ("swarm", swarm::run)];
+
+fn main() -> ExitCode {
+    let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    if let Some(unknown) = wanted.iter().find(|name| BENCHMARKS.iter().all(|(known, _)| known != name)) {
+        eprintln!("unknown benchmark {unknown:?}; choose from hits, soak, swarm");
+        return ExitCode::from(2);
+    }
+    riffle_net::server::raise_file_limit();
+    let mut all_met = true;
+    for (name, run) in
+        BENCHMARKS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|own| own == name))
+    {
+        println!("\n## {name}\n");
+        let met = run();
+        println!("\n{name}: target {}", if met { "met" } else { "MISSED" });
+        all_met &= met;
+    }
+    if all_met { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

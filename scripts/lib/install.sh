@@ -1,0 +1,48 @@
+# shellcheck shell=bash
+# Sourced by the scripts beside it: installs what a fresh Debian machine lacks.
+
+as_root() {
+  if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+update_package_lists() {
+  if ! command -v apt-get >/dev/null; then
+    echo "please install $*; only Debian's packages are installed for you" >&2
+    exit 1
+  fi
+  as_root apt-get update -qq
+}
+
+# need COMMAND:PACKAGE...
+need() {
+  local pair missing=()
+  for pair in "$@"; do
+    PATH=$PATH:/usr/sbin command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+  done
+  [ ${#missing[@]} -gt 0 ] || return 0
+  update_package_lists "${missing[@]}"
+  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# Debian has promtool only inside the Prometheus server's package, which would start that server. It is unpacked instead.
+need_promtool() {
+  local tools=$PWD/target/tools
+  export PATH=$PATH:$tools/usr/bin
+  command -v promtool >/dev/null && return 0
+  update_package_lists promtool
+  mkdir -p "$tools"
+  (cd "$tools" && apt-get download -qq prometheus 2>/dev/null && dpkg -x prometheus_*.deb . && rm prometheus_*.deb)
+}
+
+need_node_modules() {
+  need node:nodejs npm:npm
+  [ node_modules/.package-lock.json -nt package-lock.json ] || npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
+}
+
+# Runs a command in a network namespace of its own, which has loopback and nothing else.
+isolated() {
+  need ip:iproute2 unshare:util-linux
+  local user=()
+  [ "$(id -u)" = 0 ] || user=(--map-root-user)
+  unshare "${user[@]}" --net sh -c 'PATH=$PATH:/usr/sbin ip link set lo up && exec "$@"' - "$@"
+}

@@ -1,0 +1,42 @@
+// The status page and the report, as a browser shows them.
+
+import assert from "node:assert/strict";
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { test } from "node:test";
+import { pathToFileURL } from "node:url";
+
+import { run, start } from "../support/riffle.js";
+import { launch } from "./chromium.js";
+
+test("the status page follows a run, and the run's report opens offline", async (context) => {
+  const origin = await start("origin", "--synthetic", "--segments", "6", "--segment-duration", "250ms");
+  const edge = await start("proxy", "--upstream", origin.url, "--name", "edge", "--admin", "127.0.0.1:0");
+  const [browser, out] = [await launch(), mkdtempSync(join(tmpdir(), "report-"))];
+  context.after(async () => {
+    await browser.close();
+    [edge, origin].forEach((server) => server.stop());
+    rmSync(out, { recursive: true });
+  });
+  const [page, errors] = [await browser.newPage(), []];
+  page.on("pageerror", (error) => errors.push(error.message));
+  page.on("console", (message) => message.text().includes("Content Security") && errors.push(message.text()));
+
+  await page.goto(edge.admin);
+  await page.getByText("0 B of 1 GiB held").waitFor();
+  const swarm = ["--players", "10", "--abr", "fixed:level=1", "--rate", "2M", "--out", out];
+  await run("play", `${edge.url}/title-1/manifest.mpd`, ...swarm);
+  await page.getByRole("row", { name: /^2M-4M .*KiB 6 60 / }).waitFor();
+
+  await page.context().setOffline(true);
+  await page.goto(pathToFileURL(join(out, "report.html")).href);
+  assert.equal(await page.locator("body > :first-child h1").textContent(), "10 of 10 viewings stalled; none failed.");
+  assert.equal(await page.locator("[src], [href], script").count(), 0);
+  for (const chart of ["QoE", "Start-up (s)", "Bitrate fetched (kbit/s)", "Buffer (s)"]) {
+    const line = await page.getByRole("img", { name: chart }).first().locator("polyline").boundingBox();
+    assert.ok(Math.max(line.width, line.height) > 50, chart);
+  }
+  assert.ok((await page.locator("svg .stall").count()) > 0);
+  assert.deepEqual(errors, []);
+});

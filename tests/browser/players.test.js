@@ -1,0 +1,108 @@
+// Unmodified dash.js and Shaka Player play the fixtures through two proxies.
+
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { after, before, describe, test } from "node:test";
+import { fileURLToPath } from "node:url";
+
+import { start } from "../support/riffle.js";
+import { launch } from "./chromium.js";
+
+/** @param {string} path */
+const inProject = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url));
+
+/** Each `attach` runs in the page. Both players send CMCD, which differs with every request. */
+const players = {
+  "dash.js": {
+    script: "node_modules/dashjs/dist/modern/umd/dash.all.min.js",
+    /** @param {string} url */
+    attach(url) {
+      const player = window.dashjs.MediaPlayer().create();
+      player.updateSettings({ streaming: { cmcd: { enabled: true } } });
+      player.on("error", (event) => console.error(JSON.stringify(event.error)));
+      player.initialize(document.querySelector("video"), url, true);
+    },
+  },
+  Shaka: {
+    script: "node_modules/shaka-player/dist/shaka-player.compiled.js",
+    /** @param {string} url */
+    async attach(url) {
+      const player = new window.shaka.Player();
+      player.configure({ cmcd: { enabled: true } });
+      player.addEventListener("error", (event) => console.error(JSON.stringify(event.detail)));
+      await player.attach(document.querySelector("video"));
+      await player.load(url);
+    },
+  },
+};
+
+const streams = [
+  { form: "template", flags: [] },
+  { form: "timeline", flags: [] },
+  { form: "single-file", flags: [] },
+  { form: "timeline", flags: ["--live"] },
+  { form: "template", flags: ["--live", "--low-latency"] },
+];
+
+/** Runs in the page. A live stream has to get past the seam of the 12 s loop. */
+function hasPlayedEnough() {
+  const video = document.querySelector("video");
+  const last = video.played.length - 1;
+  return video.ended || (last >= 0 && video.played.end(last) - video.played.start(last) > 14);
+}
+
+/** @type {import("playwright-core").Browser} */
+let browser;
+// The page is on another origin than the content, as it is in practice.
+const site = createServer((_, response) => response.setHeader("content-type", "text/html").end("<video autoplay></video>"));
+
+before(async () => {
+  browser = await launch();
+  await once(site.listen(0, "127.0.0.1"), "listening");
+});
+
+after(async () => {
+  await browser.close();
+  site.close();
+});
+
+describe("stock players", { concurrency: 2 }, () => {
+  for (const { form, flags } of streams) {
+    for (const [name, { script, attach }] of Object.entries(players)) {
+      test(`${name} plays ${form} ${flags.join(" ")}`, async (context) => {
+        const origin = await start("origin", "--dir", inProject("media-fixtures"), ...flags);
+        const core = await start("proxy", "--upstream", origin.url, "--name", "core");
+        const edge = await start("proxy", "--upstream", core.url, "--name", "edge", "--admin", "127.0.0.1:0");
+        const page = await browser.newPage();
+        context.after(async () => {
+          await page.close();
+          [edge, core, origin].forEach((server) => server.stop());
+        });
+        const [errors, routes] = [[], new Set()];
+        page.on("pageerror", (error) => errors.push(error.message));
+        page.on("console", (message) => message.type() === "error" && errors.push(message.text()));
+        page.on("response", (response) => routes.add(response.headers().via));
+
+        await page.goto(`http://127.0.0.1:${site.address().port}/`);
+        await page.addScriptTag({ path: inProject(script) });
+        await page.evaluate(attach, `${edge.url}/${form}/manifest.mpd`);
+        await page.waitForFunction(hasPlayedEnough, null, { timeout: 60_000, polling: 250 }).catch(() => {
+          assert.fail(`it did not play: ${errors}`);
+        });
+
+        const decoded = await page.locator("video").evaluate((video) => ({
+          frames: video.getVideoPlaybackQuality().totalVideoFrames,
+          audio: video.webkitAudioDecodedByteCount,
+        }));
+        assert.ok(decoded.frames >= 11 * 24 && decoded.audio > 0, JSON.stringify(decoded));
+        // At a live edge a request may come a moment early; the player then asks again.
+        assert.deepEqual(errors.filter((error) => !(flags.length > 0 && error.includes("404"))), []);
+        assert.deepEqual([...routes].filter(Boolean), ["1.1 core, 1.1 edge"]);
+        const { classes } = await (await fetch(`${edge.admin}/status.json`)).json();
+        const held = Object.fromEntries(classes.map((one) => [one.class, one.objects]));
+        assert.ok(held.manifest === 1 && held.other <= 1 && held["0-250k"] >= 12, JSON.stringify(held));
+      });
+    }
+  }
+});

@@ -1,0 +1,37 @@
+// Starting the binary that RIFFLE names, for the tests that are written in JavaScript.
+
+import { execFile, spawn } from "node:child_process";
+import { createInterface } from "node:readline";
+import { promisify } from "node:util";
+
+const binary = process.env.RIFFLE ?? "riffle";
+
+/**
+ * Starts an origin or a proxy on a free port.
+ * @param {"origin" | "proxy"} role
+ * @param {string[]} flags
+ * @returns {Promise<{url: string, admin: string, stop: () => void}>}
+ */
+export function start(role, ...flags) {
+  const child = spawn(binary, [role, "--listen", "127.0.0.1:0", ...flags], { stdio: ["ignore", "ignore", "pipe"] });
+  const stop = () => void child.kill("SIGKILL");
+  process.once("exit", stop);
+  return new Promise((resolve, reject) => {
+    let admin = "";
+    child.once("error", reject).once("exit", (status) => reject(new Error(`riffle ${role} exited with ${status}`)));
+    createInterface(child.stderr).on("line", (line) => {
+      const [, listener, url] = line.match(/(\w+) listening on (\S+)/) ?? [];
+      if (listener === "admin") admin = url;
+      if (listener === role) resolve({ url, admin, stop });
+    });
+  });
+}
+
+/**
+ * Runs a subcommand to its end.
+ * @param {string[]} words
+ * @returns {Promise<string>} its standard output
+ */
+export async function run(...words) {
+  return (await promisify(execFile)(binary, words)).stdout;
+}
