@@ -48,8 +48,8 @@ const streams = [
 /** Runs in the page. A live stream has to get past the seam of the 12 s loop. */
 function hasPlayedEnough() {
   const video = document.querySelector("video");
-  const last = video.played.length - 1;
-  return video.ended || (last >= 0 && video.played.end(last) - video.played.start(last) > 14);
+  const frames = video.getVideoPlaybackQuality().totalVideoFrames;
+  return frames > 15 * 24 || (frames > 0 && video.ended);
 }
 
 /** @type {import("playwright-core").Browser} */

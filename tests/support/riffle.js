@@ -5,6 +5,9 @@ import { createInterface } from "node:readline";
 import { promisify } from "node:util";
 
 const binary = process.env.RIFFLE ?? "riffle";
+/** @type {import("node:child_process").ChildProcess[]} */
+const children = [];
+process.once("exit", () => children.forEach((child) => child.kill("SIGKILL")));
 
 /**
  * Starts an origin or a proxy on a free port.
@@ -15,7 +18,7 @@ const binary = process.env.RIFFLE ?? "riffle";
 export function start(role, ...flags) {
   const child = spawn(binary, [role, "--listen", "127.0.0.1:0", ...flags], { stdio: ["ignore", "ignore", "pipe"] });
   const stop = () => void child.kill("SIGKILL");
-  process.once("exit", stop);
+  children.push(child);
   return new Promise((resolve, reject) => {
     let admin = "";
     child.once("error", reject).once("exit", (status) => reject(new Error(`riffle ${role} exited with ${status}`)));
