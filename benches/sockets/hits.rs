@@ -87,7 +87,7 @@ fn nginx(origin: SocketAddr, dir: &Path) -> Contender {
 
 fn varnish(origin: SocketAddr, dir: &Path) -> Contender {
     let (address, dir) = (free_address(), dir.display());
-    let tuning = "-s malloc,1g -p thread_pools=1 -p thread_pool_min=100 -p vsl_mask=none";
+    let tuning = "-s malloc,1g -p thread_pools=1 -p thread_pool_min=100 -p vsl_mask=-ReqHeader,-RespHeader,-Timestamp";
     let arguments = format!("-F -j none -T none -n {dir}/varnish -a {address} -b {origin} {tuning}");
     Contender::start("Varnish", address, pinned(MEASURED_CORE, "/usr/sbin/varnishd", &arguments))
 }
