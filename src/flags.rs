@@ -47,6 +47,9 @@ pub(crate) struct HttpFlags {
     /// A header for every request, as 'Name: value'; {player} becomes the player's number
     #[arg(long = "header", short = 'H', value_parser = header, value_name = "HEADER")]
     headers: Vec<(HeaderName, HeaderValue)>,
+    /// Send Authorization, Cookie and Host headers to every server that a manifest names, not only to its own
+    #[arg(long)]
+    credentials_anywhere: bool,
     /// Also trust the certificate authorities in this PEM file
     #[arg(long, value_name = "FILE")]
     ca_file: Option<PathBuf>,
@@ -89,6 +92,7 @@ impl HttpFlags {
         let mut settings = HttpSettings::default();
         settings.trust = Trust::new(self.ca_file.as_deref()).map_err(Failure::bad_input)?;
         (settings.headers, settings.timeout, settings.retries) = (self.headers, self.timeout, self.retries);
+        settings.credentials_anywhere = self.credentials_anywhere;
         Ok(settings)
     }
 }

@@ -53,5 +53,15 @@ pub(crate) fn summary_table(summary: &Summary) -> String {
     let figures = measured.map(|metric| {
         line(metric.title(), &|row| row.figures[metric].map_or("-".to_owned(), |value| metric.format(value)))
     });
-    table(counts.into_iter().chain(figures), |column| column > 0)
+    let unstarted = summary
+        .results
+        .iter()
+        .any(|row| row.unstarted_viewings > 0)
+        .then(|| line("Never played", &|row| row.unstarted_viewings.to_string()));
+    let overall = |row: &Row| {
+        summary.runs[row.run as usize].fairness.map_or("-".to_owned(), |value| Metric::Fairness.format(value))
+    };
+    let overall =
+        summary.runs.iter().any(|run| run.fairness.is_some()).then(|| line("Fairness across rules", &overall));
+    table(counts.into_iter().chain(unstarted).chain(figures).chain(overall), |column| column > 0)
 }

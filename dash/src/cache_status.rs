@@ -17,9 +17,24 @@ pub enum Source {
 }
 
 impl Source {
+    /// Reads a response's headers through `header`, which joins a field's lines and gives an empty text for none.
+    /// Without `Cache-Status`, the older headers of nginx, Varnish, Squid and CDNs show a hit in a cache named `cache`.
+    pub fn of_headers(header: impl Fn(&'static str) -> String) -> Self {
+        let status = header("cache-status");
+        if !status.is_empty() {
+            return Self::of(&status);
+        }
+        let said = ["x-cache", "x-cache-status", "cf-cache-status"].map(&header).concat().to_ascii_uppercase();
+        let hit = match said.is_empty() {
+            true => header("x-varnish").contains(' ') || header("age").parse().is_ok_and(|age: u64| age > 0),
+            false => said.contains("HIT"),
+        };
+        if hit { Self::Hit("cache".to_owned()) } else { Self::Origin }
+    }
+
     /// Reads the header's lines, joined by commas. Entries before the last hit describe the request that filled that
     /// cache, so the list is read from the client's end. A malformed header says nothing.
-    pub fn of(header: &str) -> Self {
+    fn of(header: &str) -> Self {
         let list: List = Parser::new(header).parse().unwrap_or_default();
         let spared_the_origin = |entry: &ListEntry| {
             let ListEntry::Item(item) = entry else { return None };
@@ -55,6 +70,25 @@ impl Source {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn other_caches_have_other_headers() {
+        let cases = [
+            ("x-cache", "MISS, Hit from x", true),
+            ("x-cache-status", "MISS", false),
+            ("x-varnish", "7 5", true),
+            ("age", "0", false),
+            ("age", "9", true),
+        ];
+        for (name, value, hit) in cases {
+            assert_eq!(
+                Source::of_headers(|asked| if asked == name { value.to_owned() } else { String::new() })
+                    != Source::Origin,
+                hit,
+                "{name}"
+            );
+        }
+    }
 
     #[test]
     fn finds_the_cache_that_answered() {

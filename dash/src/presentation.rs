@@ -12,6 +12,8 @@ use crate::mpd::{self, MpdError};
 pub struct Presentation {
     /// The timing of a dynamic manifest; `None` on demand.
     pub live: Option<Live>,
+    /// `mediaPresentationDuration`.
+    pub duration: Option<Duration>,
     /// The periods, in order.
     pub periods: Vec<Period>,
     /// The seed from which a synthetic title's bytes are made; see [`crate::synthetic`].

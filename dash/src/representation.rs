@@ -19,6 +19,9 @@ pub struct Representation {
     pub resolution: Option<(u64, u64)>,
     /// The ids in `dependencyId`: layers without which this one cannot be decoded.
     pub dependencies: Vec<String>,
+    /// Whether it is meant for fast forward and rewind only.
+    pub trick_mode: bool,
+    pub(crate) webm: bool,
     /// The initialization segment.
     pub init: Option<Resource>,
     /// How long before its end a live segment can be asked for.
@@ -52,6 +55,8 @@ pub struct Segment {
     pub start: Duration,
     /// Where it ends in the period.
     pub end: Duration,
+    /// Its own length, of which the period may show only a part.
+    pub duration: Duration,
     /// Where to get it.
     pub resource: Resource,
 }
@@ -124,6 +129,11 @@ impl Representation {
         }
     }
 
+    /// Whether its index is WebM cues, which [`Self::load_index`] does not read.
+    pub fn has_unreadable_index(&self) -> bool {
+        self.webm && self.missing_index().is_some()
+    }
+
     /// Learns the segments from the bytes of [`Self::missing_index`].
     pub fn load_index(&mut self, bytes: &[u8]) -> Result<(), SidxError> {
         let Addressing::Indexed { index, offset, segments, .. } = &mut self.addressing else {
@@ -153,6 +163,13 @@ impl Representation {
         };
         let start = self.timeline.position(slot.time);
         let end = self.timeline.position(slot.time.saturating_add(slot.duration));
-        Some(Segment { index: slot.index, number: slot.number, start, end, resource })
+        Some(Segment {
+            index: slot.index,
+            number: slot.number,
+            start,
+            end,
+            duration: self.timeline.span(slot.duration),
+            resource,
+        })
     }
 }

@@ -53,7 +53,10 @@ impl Timeline {
     /// their time offset, so the length counts from the first segment if that starts late.
     pub(crate) fn end_after(&mut self, period: Duration) {
         let start = self.get(0).map_or(self.offset, |first| first.time.max(self.offset));
-        let last_tick = start.saturating_add(self.ticks(period)).saturating_sub(1);
+        // A timescale may be as coarse as seconds, so part of a tick counts, unless it is a mere rounding of the length.
+        let ticks = self.ticks(period);
+        let ticks = ticks.saturating_add(u64::from(self.span(ticks).saturating_add(Duration::from_micros(1)) < period));
+        let last_tick = start.saturating_add(ticks).saturating_sub(1);
         if let Some(slot) = self.at_tick(last_tick) {
             self.truncate(slot.index + u64::from(slot.time <= last_tick));
         }

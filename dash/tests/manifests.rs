@@ -51,6 +51,7 @@ fn lists_the_segments_of_each_form() {
     let cases = [
         (manifest(r#"<SegmentTemplate media="$Number%02d$" duration="4" startNumber="0"/>"#), "00 01 02"),
         (manifest(r#"<SegmentTemplate media="$Number$" duration="2.5"/>"#), "1 2 3 4"),
+        (manifest(r#"<SegmentTemplate media="$Number$" duration="5"/>"#).replace("PT10S", "PT10.2S"), "1 2 3"),
         (manifest(r#"<SegmentTemplate media="$Number$" duration="1" endNumber="2"/>"#), "1 2"),
         (
             manifest(r#"<SegmentTemplate media="$Time$" duration="50" timescale="10" presentationTimeOffset="7"/>"#),

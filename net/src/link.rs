@@ -36,6 +36,11 @@ impl Link {
         Self { trace, clock, opened: (clock.now(), offset), free_at: Mutex::default() }
     }
 
+    /// The trace that it follows.
+    pub fn trace(&self) -> &Trace {
+        &self.trace
+    }
+
     /// The most bytes to give to [`Flow::carry`] at once.
     pub fn turn_size(&self) -> usize {
         let now = self.trace_time();

@@ -1,70 +1,127 @@
 //! Tables of numbers, as people and spreadsheets write them.
 
-/// Rows of numbers, under a header or not.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Table {
-    /// The column names in lower case; empty without a header.
-    pub columns: Vec<String>,
-    /// Each row's line number and values. Rows are equally long, and no value is negative.
-    pub rows: Vec<(u64, Vec<f64>)>,
+/// Rows of equal length, under a header or not. There is at least one. Only the columns that are read need be numbers.
+#[derive(Debug, Default)]
+pub struct Table<'a> {
+    header: Vec<&'a str>,
+    header_is_comment: bool,
+    cells: Vec<&'a str>,
+    lines: Vec<u32>,
 }
 
-impl Table {
-    /// Reads cells separated by commas, semicolons, tabs, bars or spaces. Blank rows and `#` comments are skipped, and
-    /// of the lines of text above the first number the last is the header. An error starts with its line.
-    pub fn parse(text: &str) -> Result<Self, String> {
-        let lines = || (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.starts_with('#'));
-        let starts_with_number =
-            |line: &str| line.trim_start_matches(['"', ' ', '-', '+', '.']).starts_with(|c: char| c.is_ascii_digit());
-        let (_, sample) = lines().find(|(_, line)| starts_with_number(line)).ok_or("there is no row of numbers")?;
-        let spaced = sample.contains(' ') && !sample.contains(", ") && !sample.contains(" ,");
-        let separator =
-            [';', '\t', '|'].into_iter().find(|c| sample.contains(*c)).unwrap_or(if spaced { ' ' } else { ',' });
+impl<'a> Table<'a> {
+    /// Reads cells separated by commas, semicolons, tabs, bars or spaces. Blank rows and `# ` comments are skipped. The
+    /// header is the last line of text above the numbers, or else a comment there that has a word for each column. An
+    /// error starts with its line.
+    pub fn parse(text: &'a str) -> Result<Self, String> {
+        let lines = || (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| line.contains(char::is_alphanumeric));
+        let (first, sample) = lines().find(|(_, line)| is_data(line)).ok_or("there is no row of numbers")?;
+        let (separator, mut table) = (separator_of(sample), Self::default());
+        let width = split(sample, separator).len();
 
-        let mut table = Self { columns: Vec::new(), rows: Vec::new() };
-        for (number, line) in lines() {
-            let mut cells: Vec<_> =
-                split(line, separator).map(|cell| cell.trim_matches(|c: char| c == '"' || c.is_whitespace())).collect();
-            cells.retain(|cell| !cell.is_empty() || !separator.is_whitespace());
-            cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
-            if cells.is_empty() {
-                continue;
+        let above = || lines().take_while(|(number, _)| *number < first);
+        if let Some((number, line)) = above().filter(|(_, line)| !line.starts_with('#')).last() {
+            table.header = split(line, separator);
+            if table.header.len() != width {
+                return Err(format!(
+                    "line {first}: there are {width} values, but line {number} names {} columns",
+                    table.header.len()
+                ));
             }
-            if table.rows.is_empty() && !starts_with_number(line) {
-                table.columns = cells.into_iter().map(str::to_lowercase).collect();
-                continue;
+        } else if let Some((_, comment)) = above().last() {
+            table.header = Some(split(comment.trim_start_matches(['#', ' ']), separator))
+                .filter(|words| words.len() == width)
+                .unwrap_or_default();
+            table.header_is_comment = true;
+        }
+        for (number, line) in lines().filter(|(number, line)| *number >= first && !line.starts_with("# ")) {
+            let cells = split(line, separator);
+            if cells.len() != width {
+                return Err(format!("line {number}: there are {} values, but {width} columns above", cells.len()));
             }
-            let values =
-                cells.iter().map(|cell| value(cell).map_err(|cause| format!("line {number}: {cell:?} {cause}")));
-            let values = values.collect::<Result<Vec<_>, _>>()?;
-            let width = table.rows.first().map_or(table.columns.len(), |(_, first)| first.len());
-            if width != 0 && width != values.len() {
-                return Err(format!("line {number}: there are {} values, but {width} columns above", values.len()));
-            }
-            table.rows.push((number, values));
+            table.cells.extend(cells);
+            table.lines.push(number);
         }
         Ok(table)
     }
+
+    /// The columns' names; none without a header.
+    pub fn header(&self) -> &[&'a str] {
+        &self.header
+    }
+
+    /// Whether the header is a comment, and so may be no header at all.
+    pub fn header_is_comment(&self) -> bool {
+        self.header_is_comment
+    }
+
+    /// The number of columns.
+    pub fn width(&self) -> usize {
+        self.cells.len() / self.lines.len()
+    }
+
+    /// The line on which a row stands.
+    pub fn line(&self, row: usize) -> u32 {
+        self.lines[row]
+    }
+
+    /// A column's values, none of which is negative.
+    pub fn numbers(&self, column: usize) -> Result<Vec<f64>, String> {
+        self.read(column, &[','])
+    }
+
+    /// The same for counts, where `90.000` is as doubtful as `90,000`.
+    pub fn counts(&self, column: usize) -> Result<Vec<f64>, String> {
+        self.read(column, &[',', '.'])
+    }
+
+    fn read(&self, column: usize, doubtful_marks: &[char]) -> Result<Vec<f64>, String> {
+        let value = |(cell, line): (&&str, &u32)| {
+            let groups =
+                |(whole, rest): (&str, &str)| rest.len() == 3 && (1..=3).contains(&whole.len()) && whole != "0";
+            if cell.split_once(doubtful_marks).is_some_and(groups) {
+                return Err(format!(
+                    "line {line}: {cell:?} may have a decimal mark or a thousands separator; write it without a separator"
+                ));
+            }
+            let value = number(cell).filter(|value| (0.0..1e16).contains(value));
+            value.ok_or_else(|| format!("line {line}: {cell:?} is not a number from 0 to 10^16"))
+        };
+        self.cells.iter().skip(column).step_by(self.width()).zip(&self.lines).map(value).collect()
+    }
 }
 
-fn split(line: &str, separator: char) -> impl Iterator<Item = &str> {
-    let mut quoted = false;
-    line.split(move |c: char| {
-        quoted ^= c == '"';
-        !quoted && (c == separator || separator.is_whitespace() && c.is_whitespace())
+fn is_data(line: &str) -> bool {
+    let cells = split(line, separator_of(line));
+    let numbers = cells.iter().filter(|cell| number(cell).is_some()).count();
+    let starts_like_data = cells.first().is_some_and(|first| first.is_empty() || number(first).is_some());
+    !line.starts_with("# ") && numbers > 0 && (starts_like_data || 2 * numbers > cells.len())
+}
+
+fn separator_of(line: &str) -> char {
+    let spaced = line.contains(' ')
+        && line.split(' ').all(|word| word.is_empty() || number(word).is_some() && !word.ends_with(','));
+    [';', '\t', '|'].into_iter().find(|mark| line.contains(*mark)).unwrap_or(if spaced || !line.contains(',') {
+        ' '
+    } else {
+        ','
     })
 }
 
-fn value(cell: &str) -> Result<f64, &'static str> {
-    if cell
-        .split_once(',')
-        .is_some_and(|(whole, fraction)| fraction.len() == 3 && (1..=3).contains(&whole.len()) && whole != "0")
-    {
-        return Err("may have a decimal comma or a thousands separator; write it with a point and no separator");
-    }
-    let number = cell.replace(',', ".").parse().ok();
-    number.filter(|number: &f64| (0.0..1e15).contains(number)).ok_or("is not a number from 0 to 10^15")
+fn split(line: &str, separator: char) -> Vec<&str> {
+    let mut quoted = false;
+    let cells = line.split(|c: char| {
+        quoted ^= c == '"';
+        !quoted && c == separator
+    });
+    let mut cells: Vec<_> = cells.map(|cell| cell.trim_matches(|c: char| c == '"' || c.is_whitespace())).collect();
+    cells.retain(|cell| !cell.is_empty() || !separator.is_whitespace());
+    cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
+    cells
+}
+
+fn number(cell: &str) -> Option<f64> {
+    cell.parse().ok().or_else(|| cell.replacen(',', ".", 1).parse().ok())
 }
 
 #[cfg(test)]
@@ -75,18 +132,15 @@ mod tests {
     fn reads_the_same_table_in_many_spellings() {
         let forms = [
             "t,kbps\n0,1.5\n2,30",
-            "My trace\n\n\"T\";\"Kbps\";\n0;1,5;\n;;\n2;30;\n",
-            "# note\nt \t kbps\n 0\t1.5\n2  30\n",
+            "4G trace\n\n\"t\";\"kbps\";\n0;1,5;\n;;\n2;30;\n",
+            "# note\nt   kbps\n 0 1.5\n# more\n2  30\n",
             "t, kbps\n\"0\", \"1,5\"\n2, 3e1",
+            "# t,kbps,cell\n0,1.5,near the lake\n2,30,town",
         ];
         for text in forms {
             let table = Table::parse(text).unwrap();
-            assert_eq!(table.columns, ["t", "kbps"], "{text}");
-            assert_eq!(
-                table.rows.into_iter().map(|(_, row)| row).collect::<Vec<_>>(),
-                [[0.0, 1.5], [2.0, 30.0]],
-                "{text}"
-            );
+            assert_eq!(table.header()[..2], ["t", "kbps"], "{text}");
+            assert_eq!([0, 1].map(|column| table.numbers(column).unwrap()), [[0.0, 2.0], [1.5, 30.0]], "{text}");
         }
     }
 
@@ -95,12 +149,16 @@ mod tests {
         let cases = [
             ("0,1\n\n1,x", "line 3: \"x\""),
             ("0,1\n1", "line 2: there are 1"),
+            ("0,1\n#DIV/0!,2", "line 2"),
+            ("a,b\nNaN,1", "line 2"),
             ("0;1,500", "thousands"),
+            ("0;90.000", "thousands"),
             ("0,-1", "line 1"),
             ("a,b", "no row"),
         ];
         for (text, expected) in cases {
-            assert!(Table::parse(text).unwrap_err().contains(expected), "{text}");
+            let read = Table::parse(text).and_then(|table| table.numbers(0).and(table.counts(1)));
+            assert!(read.unwrap_err().contains(expected), "{text}");
         }
     }
 }

@@ -110,6 +110,10 @@ impl Policy for Lfu {
         Admission::Keep { evict }
     }
 
+    fn evict(&mut self) -> Option<ObjectId> {
+        self.order.values().next().copied().inspect(|victim| self.remove(*victim))
+    }
+
     fn remove(&mut self, id: ObjectId) {
         if let Some(held) = self.release(id) {
             self.remember(id, held.count);

@@ -26,6 +26,9 @@ pub trait Policy: Send {
     /// Offers an object that is not held. If it is admitted, the policy counts it as held from now on.
     fn offer(&mut self, object: &Object, context: &mut Context<'_>) -> Admission;
 
+    /// Gives up the object that it values least, because the cache is short of memory.
+    fn evict(&mut self) -> Option<ObjectId>;
+
     /// The cache dropped an object for reasons of its own. An id that is not held is ignored.
     fn remove(&mut self, id: ObjectId);
 

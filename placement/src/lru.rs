@@ -31,17 +31,10 @@ impl Lru {
             return Admission::Decline;
         }
         self.remove(id);
-        let evict = std::iter::from_fn(|| (self.used + size.0 > self.capacity).then(|| self.pop())?).collect();
+        let evict = std::iter::from_fn(|| (self.used + size.0 > self.capacity).then(|| self.evict())?).collect();
         self.held.insert(id, size.0);
         self.used += size.0;
         Admission::Keep { evict }
-    }
-
-    /// Gives up the least recent object.
-    pub fn pop(&mut self) -> Option<ObjectId> {
-        let (id, size) = self.held.pop_front()?;
-        self.used -= size;
-        Some(id)
     }
 }
 
@@ -52,6 +45,12 @@ impl Policy for Lru {
 
     fn offer(&mut self, object: &Object, _: &mut Context<'_>) -> Admission {
         self.insert(object.id, object.size)
+    }
+
+    fn evict(&mut self) -> Option<ObjectId> {
+        let (id, size) = self.held.pop_front()?;
+        self.used -= size;
+        Some(id)
     }
 
     fn remove(&mut self, id: ObjectId) {

@@ -13,6 +13,10 @@ impl Policy for KeepNothing {
         Admission::Decline
     }
 
+    fn evict(&mut self) -> Option<ObjectId> {
+        None
+    }
+
     fn remove(&mut self, _: ObjectId) {}
 
     fn used(&self) -> ByteSize {

@@ -36,6 +36,10 @@ impl Policy for Partition {
         self.part(object.id, object.segment.as_ref()).offer(object, context)
     }
 
+    fn evict(&mut self) -> Option<ObjectId> {
+        self.parts.iter_mut().max_by_key(|part| part.used())?.evict()
+    }
+
     fn remove(&mut self, id: ObjectId) {
         self.part(id, None).remove(id);
     }

@@ -47,6 +47,13 @@ impl Policy for TinyLfu {
         if evict == [object.id] { Admission::Decline } else { Admission::Keep { evict } }
     }
 
+    /// Moka does not show its order, so any object goes.
+    fn evict(&mut self) -> Option<ObjectId> {
+        let victim = *self.sizes.iter().next()?.0;
+        self.remove(victim);
+        Some(victim)
+    }
+
     fn remove(&mut self, id: ObjectId) {
         if self.sizes.remove(&id).is_some() {
             self.sizes.run_pending_tasks();

@@ -117,6 +117,9 @@ proptest! {
                 if purge {
                     cache.held.remove(&id);
                     cache.policy.remove(ObjectId(id));
+                    let victim = cache.policy.evict();
+                    prop_assert_eq!(victim.is_none(), cache.held.is_empty());
+                    prop_assert!(victim.is_none_or(|victim| cache.held.remove(&victim.0).is_some()));
                 }
             }
         }

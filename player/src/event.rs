@@ -41,6 +41,9 @@ pub enum Event {
         url: String,
         /// The ABR rule, with its settings.
         abr: String,
+        /// The trace that the link follows.
+        #[serde(default, skip_serializing_if = "String::is_empty")]
+        trace: String,
     },
     /// A media segment arrived whole.
     Segment(Box<SegmentEvent>),
@@ -65,6 +68,11 @@ pub enum Event {
     /// The viewer jumped, and the buffer was dropped.
     Seek {
         /// Where to.
+        position_s: f64,
+    },
+    /// A live stream's window had moved past the player, which goes on from near the edge.
+    Skip {
+        /// From where.
         position_s: f64,
     },
     /// The rule gave up a download for a lower bitrate.

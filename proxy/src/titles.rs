@@ -99,15 +99,15 @@ impl Titles {
     }
 }
 
-/// A manifest's query may pick the title, or only carry a viewer's token. What its first segment is tells which.
+/// A manifest's query may pick the title, filter its ladder, or only carry a viewer's token. What it lists tells which.
 fn title_id(manifest: &Key, presentation: &Presentation) -> TitleId {
-    let first = presentation.periods.iter().flat_map(|period| period.representations()).find_map(|(_, one)| {
-        one.init.clone().or_else(|| one.missing_index()).or_else(|| Some(one.segment(0)?.resource))
+    let representations = presentation.periods.iter().take(1).flat_map(|period| period.representations());
+    let listed = representations.map(|(_, one)| {
+        // A live manifest's first segment changes all the time.
+        let first = || Some(one.segment(0).filter(|_| presentation.live.is_none())?.resource);
+        let file =
+            one.init.clone().or_else(|| one.missing_index()).or_else(first).map(|file| file.url).unwrap_or_default();
+        format!(" {} {} {}", one.id, one.bandwidth.0, file.split('?').next().unwrap_or_default())
     });
-    match first.filter(|_| manifest.path() != manifest.target()) {
-        Some(first) => {
-            TitleId::of(&format!("{} {}", manifest.without_query(), first.url.split('?').next().unwrap_or_default()))
-        }
-        None => TitleId::of(manifest.without_query()),
-    }
+    TitleId::of(&(manifest.without_query().to_owned() + &listed.collect::<String>()))
 }

@@ -25,7 +25,7 @@ const START_TOLERANCE: Duration = Duration::from_secs(1);
     --abr festive,bola --trace traces/ --fail-if 'rebuffer_percent>1' --out results")]
 pub(crate) struct Args {
     /// The manifests, the most popular first
-    #[arg(value_parser = parse_url, value_name = "MPD_URL", required = true)]
+    #[arg(value_parser = manifest_url, value_name = "MPD_URL", required = true)]
     urls: Vec<Url>,
     /// The number of players, over all shards
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=10_000_000), value_name = "N", default_value_t = 1)]
@@ -98,7 +98,8 @@ pub(crate) fn run(args: Args) -> Outcome {
     };
     check_file_limit(&workload)?;
     let mut recorder = args.results.recorder(workload.describe())?;
-    let expected = u64::from(workload.own_players()) * u64::from(workload.viewings);
+    let players = u64::from(workload.own_players());
+    let expected = players * u64::from(workload.viewings);
 
     let (mut recorder, interrupted) = process::run(args.threads.map(usize::from), async {
         let stop = process::stop_on_signal()?;
@@ -119,8 +120,11 @@ pub(crate) fn run(args: Args) -> Outcome {
     recorder.runs_mut()[0]
         .warnings
         .extend(interrupted.then(|| "the run was interrupted; these are the results so far".to_owned()));
-    args.results.conclude(&recorder.finish().map_err(Failure::failed)?, recorder.viewings())?;
     let tallied = recorder.tallied();
+    let absent = (tallied.arrived < players)
+        .then(|| format!("the run ended when only {} of {players} players had come", tallied.arrived));
+    recorder.runs_mut()[0].warnings.extend(absent);
+    args.results.conclude(&recorder.finish().map_err(Failure::failed)?, recorder.viewings())?;
     if tallied.ended > 0 && !tallied.played && !interrupted {
         return Err(Failure::failed("the run ended before any viewing began to play"));
     }
@@ -167,6 +171,13 @@ fn check_file_limit(workload: &Workload) -> Outcome {
         output::note(format_args!("warning: {advice}"));
     }
     Ok(())
+}
+
+/// URLs are written into the results, so they must hold no password.
+fn manifest_url(text: &str) -> Result<Url, String> {
+    let url = parse_url(text)?;
+    let has_user = !url.username().is_empty() || url.password().is_some();
+    if has_user { Err("give credentials with -H 'Authorization: ...', not in the URL".to_owned()) } else { Ok(url) }
 }
 
 fn number(text: &str, low: f64, high: f64) -> Result<f64, String> {

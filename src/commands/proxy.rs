@@ -5,7 +5,7 @@ use riffle_dash::ByteSize;
 use riffle_net::client::parse_url;
 use riffle_net::server::parse_address;
 use riffle_placement::{PolicyKind, Shares};
-use riffle_proxy::config::{Origin, Tls};
+use riffle_proxy::config::{IpNet, Origin, Tls, parse_network};
 use riffle_proxy::{Config, Proxy, ProxyError, Reloader};
 use tokio::signal::unix::{Signal, SignalKind};
 use url::Url;
@@ -60,6 +60,12 @@ pub(crate) struct Args {
     /// Query parameters, such as tokens, that do not split the cache key. Hits are then served without checking them
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     ignore_query: Vec<String>,
+    /// Child proxies, by address or network, whose word on segments and on their clients is believed
+    #[arg(long, value_delimiter = ',', value_parser = parse_network, value_name = "NETWORKS")]
+    trusted_proxies: Vec<IpNet>,
+    /// Let any client's CMCD pick the bitrate class of a URL that no known manifest names
+    #[arg(long)]
+    trust_cmcd: bool,
     /// Append a JSON line for each request to this file; - is standard output
     #[arg(long, value_name = "FILE")]
     access_log: Option<PathBuf>,
@@ -109,6 +115,8 @@ impl Args {
             self.tls_cert.clone().zip(self.tls_key.clone()).map(|(cert, key)| Tls::new(cert, key)).or(config.tls);
         config.admin.listen = self.admin.or(config.admin.listen);
         config.admin.token = std::env::var("RIFFLE_ADMIN_TOKEN").ok().or(config.admin.token);
+        config.trusted_proxies.extend(&self.trusted_proxies);
+        config.trust_cmcd |= self.trust_cmcd;
         let cache = &mut config.cache;
         cache.capacity = self.capacity.unwrap_or(cache.capacity);
         cache.policy = self.policy.unwrap_or(cache.policy);

@@ -32,7 +32,11 @@ pub(crate) fn run(Args { sizes, trace, viewers, results }: Args) -> Outcome {
     let mut recorder = results.recorder(RunInfo::new("replay", viewers.seed, traces.len() as u32))?;
     for (player, trace) in (0..).zip(&traces) {
         for (viewing, (rule, _)) in (0..).zip(mix.rules()) {
-            let start = Event::Start { url: sizes.display().to_string(), abr: rule.label().to_owned() };
+            let start = Event::Start {
+                url: sizes.display().to_string(),
+                abr: rule.label().to_owned(),
+                trace: trace.name().to_owned(),
+            };
             let mut record =
                 |time, event| recorder.record(&Record::new(time, ViewingId { run: 0, player, viewing }, event));
             let seed = viewers.seed.wrapping_add(player.into());

@@ -17,9 +17,8 @@ pub(crate) struct Args {
 pub(crate) fn run(Args { folders, results }: Args) -> Outcome {
     let merged = riffle_lab::report::merge(&folders, results.out.as_deref()).map_err(Failure::bad_input)?;
     results.conclude(&merged.summary, &merged.viewings)?;
+    let lacks_shards = merged.summary.runs.iter().any(|run| !run.missing_shards.is_empty());
     Failure::any_of(
-        merged
-            .lacks_shards
-            .then(|| Failure::failed("shards are missing, so these figures are of a part of the workload")),
+        lacks_shards.then(|| Failure::failed("shards are missing, so these figures are of a part of the workload")),
     )
 }

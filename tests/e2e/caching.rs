@@ -119,3 +119,27 @@ fn a_change_invalidates() {
         assert_eq!(hits(), [false, false, true]);
     });
 }
+
+#[test]
+fn an_origin_that_misstates_versions_or_variants_is_not_believed() {
+    let answer = |request: &crate::Request| match request.path() {
+        "/by-address" => numbered(request, "cache-control: max-age=60\nvary: x-forwarded-for"),
+        "/compressed" if request.header("accept-encoding") == "gzip" => {
+            Reply::fresh("packed").with("content-encoding: gzip")
+        }
+        "/compressed" => Reply::fresh("plain"),
+        _ if request.header("if-none-match").is_empty() => {
+            numbered(request, &format!("cache-control: max-age=5\netag: \"{}\"", request.earlier))
+        }
+        _ => Reply::status(304).with("etag: \"new\""),
+    };
+    through_both("", answer, |proxy, _| {
+        for path in ["/by-address", "/changed"] {
+            assert_ne!(proxy.get(path).text(), proxy.get(path).text(), "{path}");
+        }
+        assert_eq!(
+            ["gzip", "identity"].map(|coding| proxy.ask(&format!("GET /compressed\nAccept-Encoding: {coding}")).text()),
+            ["packed", "plain"]
+        );
+    });
+}

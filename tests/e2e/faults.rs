@@ -4,7 +4,7 @@ use std::net::{Shutdown, TcpListener};
 
 use crate::operation::configured;
 use crate::support::{Gate, Mock, Process, Reply, Request, Server, content, eventually};
-use crate::{Chain, through_both};
+use crate::{Chain, LIVE, manifest, through_both};
 
 #[test]
 fn a_body_cut_short_is_not_stored_and_the_client_can_tell() {
@@ -153,4 +153,53 @@ fn a_loop_is_detected() {
     let second = Server::proxy(first.address, "");
     file.reload(&first, &origin(second.url("")));
     assert_eq!([first.get("/a").status, second.get("/b").status], [508, 508]);
+}
+
+#[test]
+fn waiting_requests_share_a_missing_segment_and_a_revalidation() {
+    let (gate, held) = Gate::pair();
+    let mock = Mock::start(move |request| match request.path() {
+        "/m.mpd" => Reply::ok(manifest(LIVE, "")),
+        "/polled.mpd" => Reply::ok(manifest(LIVE, "")).with("cache-control: no-cache\netag: \"a\"").held(&held),
+        _ => Reply::status(404).held(&held),
+    });
+    let proxy = Server::proxy(mock.address, "--threads 1");
+    proxy.get("/m.mpd");
+    let readers: Vec<_> =
+        ["GET /7.m4s", "GET /polled.mpd"].iter().cycle().take(40).map(|request| proxy.open(request)).collect();
+    eventually("all wait", || proxy.metric("connections") == 40 && mock.seen("/").len() == 3);
+    gate.open();
+    assert!(
+        readers
+            .into_iter()
+            .zip([404, 200].into_iter().cycle())
+            .all(|(reader, status)| reader.finish().status == status)
+    );
+    assert!(mock.seen("/7").len() < 4 && (2..6).contains(&mock.seen("/polled").len()), "{:?}", mock.seen("/"));
+}
+
+#[test]
+fn an_upstream_that_cuts_bodies_is_passed_over() {
+    let [cutting, whole] = [50, usize::MAX].map(|cut| Mock::start(move |_| Reply::ok(manifest(LIVE, "")).cut_at(cut)));
+    let proxy = Server::proxy(cutting.address, &format!("--upstream {}", whole.url("")));
+    assert_eq!(["/a.mpd", "/b.mpd"].map(|path| proxy.get(path).status), [200, 200]);
+    assert_eq!(cutting.seen("/").len(), 1);
+}
+
+#[test]
+fn memory_that_readers_pin_or_that_mirrors_the_disk_does_not_stop_caching() {
+    let (mock, dir) = (Mock::start(|_| Reply::fresh(vec![7; 8 << 20])), tempfile::tempdir().unwrap());
+    let proxy = Server::proxy(mock.address, "--capacity 64MiB");
+    let mut stalled: Vec<_> = (0..5).map(|number| proxy.open(&format!("GET /stalled-{number}"))).collect();
+    stalled.iter_mut().for_each(|reader| assert_eq!(reader.read(1).status, 200));
+    for number in 0..12 {
+        assert_eq!([(); 2].map(|()| proxy.get(&format!("/{number}")).is_hit()), [false, true], "{number}");
+    }
+
+    let large =
+        Mock::start(|request| Reply::fresh(vec![7; if request.path() == "/large" { 40 << 20 } else { 8 << 20 }]));
+    let proxy = Server::proxy(large.address, &format!("--dir {} --memory 40MiB", dir.path().display()));
+    (0..4).for_each(|number| drop(proxy.get(&format!("/{number}"))));
+    proxy.ask_admin("POST /purge?url=/nothing-but-a-flush");
+    assert!(proxy.get("/large").header("cache-status").ends_with("stored"));
 }

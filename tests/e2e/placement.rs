@@ -30,8 +30,11 @@ fn a_parent_that_never_saw_the_manifest_hears_from_its_child_or_from_cmcd() {
         "/a/m.mpd" => Reply::fresh(manifest(ON_DEMAND, "")),
         _ => Reply::status(503),
     });
-    let core = Server::proxy(media.address, "--policy partition --shares 300k..500k=100%");
-    let edge = Server::proxy(manifests.address, &format!("--upstream {} --policy none", core.url("")));
+    let core = Server::proxy(
+        media.address,
+        "--policy partition --shares 300k..500k=100% --trusted-proxies 127.0.0.1 --trust-cmcd",
+    );
+    let edge = Server::proxy(manifests.address, &format!("--upstream {} --policy none --trust-cmcd", core.url("")));
     edge.get("/a/m.mpd");
     let is_kept = |server: &Server, request: &str| server.ask(request).header("cache-status").contains("stored");
     assert!(is_kept(&edge, "GET /a/7.m4s"));

@@ -61,6 +61,7 @@ fn an_outage_in_a_trace_stalls_but_does_not_time_out() {
         .with_status(0);
     let stalled: Vec<f64> =
         read_csv(&out.join("viewings.csv")).iter().map(|viewing| viewing["rebuffer_s"].parse().unwrap()).collect();
+    assert_eq!(read_csv(&out.join("viewings.csv"))[1]["trace"], "outage.csv");
     assert!(stalled[0] < 1.0 && stalled[1] > 2.0, "{stalled:?}");
 }
 
@@ -91,7 +92,8 @@ fn fails_over_to_another_base_url_and_stays_there() {
     let title =
         short_title(&format!("<BaseURL>{}</BaseURL><BaseURL>{}</BaseURL>", broken.url("/x/"), working.url("/y/")));
     let mock = Mock::start(move |_| Reply::ok(title.clone()));
-    play(&mock, "--abr fixed --retries 0").with_status(0);
+    play(&mock, "--abr fixed --retries 0 -H Authorization:secret").with_status(0);
+    assert_eq!([&mock, &working].map(|server| server.seen("/")[0].header("authorization")), ["secret", ""]);
     assert_eq!([broken.seen("/x/").len(), working.seen("/y/400000/").len()], [1, 9]);
 }
 
@@ -176,4 +178,14 @@ fn vlc_asks_for_the_next_segment_before_the_last_is_complete() {
         read_csv(&out.path().join("segments.csv")).iter().map(|segment| segment["number"].as_str()).collect::<String>(),
         "12345678"
     );
+}
+
+#[test]
+fn a_last_sliver_that_was_never_made_is_no_failure() {
+    let mock = serving(|request| match request.path() {
+        "/m" => Some(Reply::ok(short_title("").replace("PT2S", "PT2.02S"))),
+        path => path.ends_with("/9").then(|| Reply::status(404)),
+    });
+    let played = play(&mock, "--players 2 --abr fixed,fixed:level=1").with_status(0);
+    assert_eq!((mock.seen("/400000/9").len(), played.json()["runs"][0]["fairness"].as_f64()), (1, Some(0.9)));
 }

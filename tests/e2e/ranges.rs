@@ -78,11 +78,15 @@ fn a_cold_range_into_a_huge_file_costs_one_slice() {
 
 #[test]
 fn slices_of_two_versions_are_never_joined() {
-    for depth in [1, 2] {
+    for (depth, new_size) in [(1, 5 * MIB), (2, 5 * MIB), (1, MIB / 2)] {
         let changed = Arc::new(AtomicBool::new(false));
         let version = Arc::clone(&changed);
         let mock = Mock::start(move |request| {
-            Reply::ranged(request, if version.load(Ordering::SeqCst) { "new" } else { "old" }, 5 * MIB)
+            if version.load(Ordering::SeqCst) {
+                Reply::ranged(request, "new", new_size)
+            } else {
+                Reply::ranged(request, "old", 5 * MIB)
+            }
         });
         let chain = Chain::new(mock.address, depth, "");
         chain.edge.ask(&format!("GET /film.mp4\nRange: bytes=0-{}", MIB - 1));
@@ -90,6 +94,6 @@ fn slices_of_two_versions_are_never_joined() {
         let spanning = || chain.edge.ask(&format!("GET /film.mp4\nRange: bytes=0-{}", 2 * MIB - 1));
         let torn = spanning();
         assert!(!torn.complete && torn.body == content("old", 0, torn.body.len()));
-        assert!(spanning().body == content("new", 0, 2 * MIB as usize));
+        assert!(spanning().body == content("new", 0, new_size.min(2 * MIB) as usize));
     }
 }

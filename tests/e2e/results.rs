@@ -47,6 +47,7 @@ fn a_killed_run_keeps_its_data() {
             && report.figure("bitrate_kbps") >= 1000.0
             && report.stderr.contains("did not finish")
     );
+    riffle(&format!("report {} --fail-if viewings<1", out.path().display())).with_status(1);
     assert!(out.path().join("report.html").exists() && fs::read_to_string(&events).unwrap() == torn);
 
     fs::write(&events, format!("\n{{}}\n{torn}")).unwrap();

@@ -82,7 +82,7 @@ fn presentation(root: &Element<'_>, url: &str, ledger: &mut Ledger) -> Result<Pr
     }
 
     let synthetic_seed = property(root, synthetic::SCHEME).map(|property| property.get("value")).transpose()?.flatten();
-    Ok(Presentation { live, periods, synthetic_seed, warnings: Vec::new(), weight: ledger.weight })
+    Ok(Presentation { live, duration: total, periods, synthetic_seed, warnings: Vec::new(), weight: ledger.weight })
 }
 
 fn live(root: &Element<'_>, base: &str) -> Result<Live, Flaw> {
@@ -147,6 +147,8 @@ fn representation<'e>(
         codecs,
         resolution,
         dependencies,
+        trick_mode: property(element, TRICK_MODE_SCHEME).is_some(),
+        webm: inherited("mimeType").is_some_and(|mime| mime.ends_with("/webm")),
         init,
         early_by: scope.early_by()?,
         chunked: scope.is_chunked(),

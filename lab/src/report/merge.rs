@@ -15,8 +15,6 @@ pub struct Merged {
     pub summary: Summary,
     /// Every viewing.
     pub viewings: Vec<Viewing>,
-    /// Whether a workload lacks some of its shards. The summary's warnings name them.
-    pub lacks_shards: bool,
 }
 
 /// One run of the result, and the shards that it has so far.
@@ -47,9 +45,9 @@ pub fn merge(paths: &[PathBuf], out: Option<&Path>) -> Result<Merged, ResultsErr
         folders.iter().map(|folder| folder.runs().iter().map(|run| place(&mut combined, run, folder.path())).collect());
     let places: Vec<Vec<u32>> = places.collect::<Result<_, _>>()?;
     let several = combined.len() > 1;
-    let lacks_shards = combined.iter().any(|run| !run.missing().is_empty());
+
     let runs = combined.into_iter().map(|run| run.into_info(several)).collect();
-    Ok(Merged { lacks_shards, ..fold(runs, folders.iter().zip(places), out)? })
+    fold(runs, folders.iter().zip(places), out)
 }
 
 /// A folder's own results. One shard by itself is not a workload that lacks the others.
@@ -79,7 +77,7 @@ fn fold<'a>(
         })?;
         recorder.end_open_viewings()?;
     }
-    Ok(Merged { summary: recorder.finish()?, viewings: recorder.into_viewings(), lacks_shards: false })
+    Ok(Merged { summary: recorder.finish()?, viewings: recorder.into_viewings() })
 }
 
 fn unfinished(run: &RunInfo, source: &Path) -> Option<String> {
@@ -116,6 +114,7 @@ fn place<'a>(combined: &mut Vec<Combined<'a>>, run: &RunInfo, source: &'a Path) 
         return Err(ResultsError::new(source, format_args!("shard {shard} is also in {}", twin.display())));
     }
     info.warnings.extend(run.warnings.iter().cloned().chain(unfinished(run, source)));
+    info.partial |= run.partial || !run.complete;
     info.machine =
         info.machine.into_iter().chain(run.machine).max_by_key(|machine| (machine.is_overloaded(), machine.lag_p99_ms));
     Ok(position as u32)
@@ -142,6 +141,7 @@ impl Combined<'_> {
                 String::new()
             };
             info.warnings.push(format!("missing shard {}{more} of workload {}", names.join(", "), info.workload));
+            (info.partial, info.missing_shards) = (true, missing);
         }
         if several && info.label.is_none() && info.policy.is_none() {
             info.label = Some(self.source.display().to_string());

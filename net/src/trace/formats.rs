@@ -6,7 +6,7 @@ use super::Trace;
 use crate::table::Table;
 
 const MAHIMAHI_PACKET_BITS: f64 = 1500.0 * 8.0;
-const HEADER_HELP: &str = "the header needs a time or duration column and a bandwidth column with its unit, as in \
+const HEADER_HELP: &str = "the header needs a time or duration column and one bandwidth column with its unit, as in \
                            time_s,bandwidth_kbps,latency_ms";
 
 pub(super) fn parse(text: &str) -> Result<Trace, String> {
@@ -14,10 +14,7 @@ pub(super) fn parse(text: &str) -> Result<Trace, String> {
         return sabre(text);
     }
     let table = Table::parse(text)?;
-    match table.rows.first().map_or(0, |(_, row)| row.len()) {
-        1 if table.columns.is_empty() => mahimahi(&table),
-        _ => samples(&table),
-    }
+    if table.width() == 1 && table.header().is_empty() { mahimahi(&table) } else { samples(&table) }
 }
 
 fn sabre(text: &str) -> Result<Trace, String> {
@@ -38,12 +35,17 @@ fn sabre(text: &str) -> Result<Trace, String> {
 }
 
 /// Each line is a millisecond at whose end one packet can be delivered.
-fn mahimahi(table: &Table) -> Result<Trace, String> {
-    check_order(table, 0)?;
-    let millisecond = |(_, row): &(u64, Vec<f64>)| row[0].ceil().max(1.0);
+fn mahimahi(table: &Table<'_>) -> Result<Trace, String> {
+    let times = rising(table, 0)?;
+    if let Some(row) = times.iter().position(|time| time.fract() != 0.0) {
+        return Err(format!(
+            "line {}: one column is read as Mahimahi's whole milliseconds; {HEADER_HELP}",
+            table.line(row)
+        ));
+    }
     let mut previous = 0.0;
-    let steps = table.rows.chunk_by(|a, b| millisecond(a) == millisecond(b)).flat_map(|packets| {
-        let at = millisecond(&packets[0]);
+    let steps = times.chunk_by(|a, b| a.max(1.0) == b.max(1.0)).flat_map(|packets| {
+        let at = packets[0].max(1.0);
         let silence = at - 1.0 - std::mem::replace(&mut previous, at);
         [(silence / 1e3, 0.0, 0.0), (1e-3, packets.len() as f64 * MAHIMAHI_PACKET_BITS * 1e3, 0.0)]
     });
@@ -52,40 +54,73 @@ fn mahimahi(table: &Table) -> Result<Trace, String> {
 
 /// Without a header, the columns are seconds and Mbit/s. A row holds from its time until the next row's; the last one
 /// for as long as the one before it.
-fn samples(table: &Table) -> Result<Trace, String> {
-    let default = ["time_s", "mbps"].map(String::from);
-    let columns = match &table.rows[0] {
-        _ if !table.columns.is_empty() => &table.columns[..],
-        (_, row) if row.len() == 2 => &default,
-        (line, _) => return Err(format!("line {line}: with more than two columns, {HEADER_HELP}")),
+fn samples(table: &Table<'_>) -> Result<Trace, String> {
+    let names_a_rate = table.header().iter().any(|name| bits_per_unit(name).is_some());
+    let names = match table.header() {
+        names if names_a_rate || !names.is_empty() && !table.header_is_comment() => names,
+        _ if table.width() == 2 => &["time_s", "mbps"],
+        _ => return Err(format!("line {}: with more than two columns, {HEADER_HELP}", table.line(0))),
     };
-    let words: Vec<Vec<&str>> =
-        columns.iter().map(|name| name.split(|c: char| !c.is_alphanumeric()).collect()).collect();
-    let find = |names: &[&str]| words.iter().position(|words| names.iter().any(|name| words.contains(name)));
-    let seconds =
-        |column: usize| if words[column].iter().any(|word| ["ms", "milliseconds"].contains(word)) { 1e-3 } else { 1.0 };
-    let units = [(["gbps", "gbit"], 1e9), (["mbps", "mbit"], 1e6), (["kbps", "kbit"], 1e3), (["bps", "bit"], 1.0)];
-    let (rate, unit) = units.iter().find_map(|(names, unit)| Some((find(names)?, unit))).ok_or(HEADER_HELP)?;
-    let latency = find(&["latency", "rtt"]);
+    let rates: Vec<_> =
+        names.iter().enumerate().filter_map(|(column, name)| Some((column, bits_per_unit(name)?))).collect();
+    let [(rate, unit)] = rates[..] else { return Err(HEADER_HELP.to_owned()) };
+    let find = |wanted: &[&str]| names.iter().position(|name| words(name).any(|word| wanted.contains(&word.as_str())));
+    let unit_of = |column: usize| {
+        seconds_per_unit(names[column])
+            .ok_or_else(|| format!("the column {:?} needs a unit: s, ms or us", names[column]))
+    };
+    let in_seconds = |column: usize| Ok::<_, String>(scaled(table.numbers(column)?, unit_of(column)?));
 
-    let lengths: Vec<f64> = if let Some(column) = find(&["duration"]) {
-        table.rows.iter().map(|(_, row)| row[column] * seconds(column)).collect()
-    } else {
-        let column = find(&["time", "timestamp", "t", "seconds"]).ok_or(HEADER_HELP)?;
-        check_order(table, column)?;
-        let gaps = table.rows.windows(2).map(|pair| (pair[1].1[column] - pair[0].1[column]) * seconds(column));
-        gaps.clone().chain([gaps.rev().find(|gap| *gap > 0.0).unwrap_or(1.0)]).collect()
+    let lengths = match find(&["duration"]) {
+        Some(column) => in_seconds(column)?,
+        None => {
+            let column = find(&["time", "timestamp", "t", "seconds"]).ok_or(HEADER_HELP)?;
+            let times = rising(table, column)?;
+            let gaps = scaled(times.windows(2).map(|pair| pair[1] - pair[0]).collect(), unit_of(column)?);
+            let last = gaps.iter().copied().rfind(|gap| *gap > 0.0).unwrap_or(1.0);
+            [gaps, vec![last]].concat()
+        }
     };
-    let step = |(length, (_, row)): (f64, &(u64, Vec<f64>))| {
-        (length, row[rate] * unit, latency.map_or(0.0, |column| row[column] * seconds(column)))
-    };
-    Trace::from_steps(lengths.into_iter().zip(&table.rows).map(step))
+    let latencies = find(&["latency", "rtt", "delay"]).map(in_seconds).transpose()?.unwrap_or_default();
+    let rows = lengths
+        .into_iter()
+        .zip(scaled(table.numbers(rate)?, unit))
+        .zip(latencies.into_iter().chain(std::iter::repeat(0.0)));
+    Trace::from_steps(rows.map(|((length, rate), latency)| (length, rate, latency)))
 }
 
-fn check_order(table: &Table, column: usize) -> Result<(), String> {
-    match table.rows.windows(2).find(|pair| pair[1].1[column] < pair[0].1[column]) {
-        Some(pair) => Err(format!("line {}: the time goes backwards", pair[1].0)),
-        None => Ok(()),
+fn words(name: &str) -> impl Iterator<Item = String> {
+    name.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).map(str::to_lowercase)
+}
+
+/// A capital B beside small letters is bytes, as in `KBps` or `MB/s`.
+fn bits_per_unit(name: &str) -> Option<f64> {
+    let per_unit = if name.contains("Bps") || name.contains("B/s") { 8.0 } else { 1.0 };
+    words(&name.replace("/s", "ps").replace("/S", "ps")).find_map(|word| {
+        let prefix = ["bitps", "bitsps", "bps", "bit"].iter().find_map(|ending| word.strip_suffix(ending))?;
+        Some(per_unit * 1e3f64.powi(["", "k", "m", "g"].iter().position(|known| *known == prefix)? as i32))
+    })
+}
+
+/// A plain `time` or `duration` is in seconds. Timestamps and latencies come in too many units to guess.
+fn seconds_per_unit(name: &str) -> Option<f64> {
+    match words(name).last()?.as_str() {
+        "s" | "sec" | "secs" | "seconds" | "time" | "t" | "duration" => Some(1.0),
+        "ms" | "msec" | "millis" | "milliseconds" => Some(1e-3),
+        "us" | "µs" | "usec" | "microseconds" => Some(1e-6),
+        _ => None,
+    }
+}
+
+fn scaled(values: Vec<f64>, factor: f64) -> Vec<f64> {
+    values.into_iter().map(|value| value * factor).collect()
+}
+
+fn rising(table: &Table<'_>, column: usize) -> Result<Vec<f64>, String> {
+    let times = table.numbers(column)?;
+    match times.windows(2).position(|pair| pair[1] < pair[0]) {
+        Some(row) => Err(format!("line {}: the time goes backwards", table.line(row + 1))),
+        None => Ok(times),
     }
 }
 
@@ -105,6 +140,9 @@ mod tests {
             "10 3\n12 0\n",
             "Time (ms);Bandwidth (kbit/s)\n0;3000\n2000;0",
             "mbps,duration_s\n3,2\n0,2",
+            "# time_us,KBps\n0,375\n2000000,0",
+            "# my trace\n0 3\n2 0",
+            "t,Bandwidth (Mb/s),place\n0,3,home\n2,0,lift",
             r#"[{"duration_ms": 2000, "bandwidth_kbps": 3000, "latency_ms": 0}, {"duration_ms": 2000, "bandwidth_kbps": 0}]"#,
         ];
         for text in forms {
@@ -125,6 +163,10 @@ mod tests {
             ("0 0\n1 0", "no data"),
             ("0 1\n5 1\n4 1", "line 3: the time goes backwards"),
             ("time,bandwidth\n0,1", "with its unit"),
+            ("t,ul_kbps,dl_kbps\n0,1,2", "one bandwidth column"),
+            ("t,kbps,rtt\n0,1,40", "\"rtt\" needs a unit"),
+            ("timestamp,kbps\n1700000000000,1", "needs a unit"),
+            ("1.5\n2.5", "line 1: one column"),
             ("0,1,2", "more than two columns"),
             (r#"[{"duration_ms": 1}]"#, "missing field `bandwidth_kbps` at line 1"),
             (r#"[{"duration_ms": -1, "bandwidth_kbps": 1}]"#, "entry 1"),
@@ -138,7 +180,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 2000, ..Default::default() })]
 
         #[test]
-        fn whatever_is_accepted_carries_data(text in "(duration,kbps,rtt\n)?(([0-9]{1,3}(e-?[0-9]{1,2})?[ ,]){0,2}[0-9.]{1,4}\n){1,4}") {
+        fn whatever_is_accepted_carries_data(text in "(duration,kbps,rtt_ms\n)?(([0-9]{1,3}(e-?[0-9]{1,2})?[ ,]){0,2}[0-9.]{1,4}\n){1,4}") {
             if let Ok(trace) = parse(&text) {
                 let start = trace.after_latency(Duration::from_secs(3));
                 prop_assert!(trace.after_transfer(start, 1e6) >= start);

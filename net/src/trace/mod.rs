@@ -19,6 +19,7 @@ const NEVER: f64 = 1e12;
 /// Steps of constant bandwidth, some of which may be outages.
 #[derive(Debug, PartialEq)]
 pub struct Trace {
+    name: String,
     steps: Vec<Step>,
 }
 
@@ -39,7 +40,8 @@ impl Trace {
 
     /// Reads a file in any of the formats of `docs/formats.md`, which its content tells apart.
     pub fn read(path: &Path) -> Result<Self, FileError> {
-        formats::parse(&read_text(path, MAX_FILE)?).map_err(|cause| FileError::new(path, cause))
+        let trace = formats::parse(&read_text(path, MAX_FILE)?).map_err(|cause| FileError::new(path, cause))?;
+        Ok(Self { name: path.file_name().unwrap_or_default().to_string_lossy().into_owned(), ..trace })
     }
 
     /// Reads one file, or the files of a folder in the order of their names. Hidden files and READMEs are left out.
@@ -62,6 +64,11 @@ impl Trace {
             (steps <= MAX_STEPS).then_some(trace).ok_or_else(over)
         };
         files.iter().map(read).collect()
+    }
+
+    /// The name of its file; empty if it has none.
+    pub fn name(&self) -> &str {
+        &self.name
     }
 
     /// The time after which it repeats.
@@ -112,7 +119,7 @@ impl Trace {
         let steps: Vec<_> = given.into_iter().filter(|(seconds, ..)| *seconds > 0.0).map(step).collect();
         match steps.last() {
             Some(last) if !(1e-3..1e9).contains(&last.end) => Err("a trace must last from 1 ms to 30 years".to_owned()),
-            Some(last) if last.bits_at_end >= last.end => Ok(Self { steps }),
+            Some(last) if last.bits_at_end >= last.end => Ok(Self { name: String::new(), steps }),
             _ => Err("the trace carries no data, so nothing could ever be fetched".to_owned()),
         }
     }

@@ -33,6 +33,8 @@ struct Search<'a> {
     mbps: Vec<f64>,
     /// Download times, by step and level.
     seconds: Vec<Vec<f64>>,
+    /// The least download time that any segment takes for each Mbit/s of its level.
+    seconds_per_mbps: f64,
     plan: Vec<usize>,
     best: (f64, Vec<usize>),
 }
@@ -73,9 +75,13 @@ impl Mpc {
             seconds: (0..steps)
                 .map(|step| levels.clone().map(|level| situation.kbit(level, step) / kbps).collect())
                 .collect(),
+            seconds_per_mbps: f64::MAX,
             plan: Vec::new(),
             best: (f64::MIN, Vec::new()),
         };
+        let costs =
+            search.seconds.iter().flat_map(|step| step.iter().zip(&search.mbps).map(|(seconds, mbps)| seconds / mbps));
+        search.seconds_per_mbps = costs.fold(f64::MAX, f64::min);
         // Starting from just under the best constant plan prunes most of the search and changes no result.
         let start = State { buffer: situation.buffer.as_secs_f64(), level: current, qoe: 0.0 };
         for level in levels {
@@ -101,9 +107,24 @@ impl Search<'_> {
         }
     }
 
+    /// No plan of so many steps gains more: bitrate beyond what the buffer leaves time for is paid for in stalls.
+    fn most_to_gain(&self, state: State, steps: usize) -> f64 {
+        let top = self.mbps[self.mbps.len() - 1];
+        let time = state.buffer + steps.saturating_sub(1) as f64 * self.segment_seconds;
+        let gain = |sum: f64| {
+            let climb =
+                (sum / steps.max(1) as f64 - self.mbps[state.level]).max(0.0) * self.rule.switch_weight.min(1.0);
+            sum - climb - self.rule.stall_weight * top * (sum * self.seconds_per_mbps - time).max(0.0)
+        };
+        let all_top = steps as f64 * top;
+        gain(all_top)
+            .max(gain(all_top.min(time / self.seconds_per_mbps)))
+            .max(gain(steps as f64 * self.mbps[state.level]))
+    }
+
     fn extend(&mut self, state: State) {
         let (step, steps) = (self.plan.len(), self.seconds.len());
-        if state.qoe + (steps - step) as f64 * self.mbps[self.mbps.len() - 1] <= self.best.0 + TIE {
+        if state.qoe + self.most_to_gain(state, steps - step) <= self.best.0 + TIE {
             return;
         }
         if step == steps {

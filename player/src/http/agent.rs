@@ -46,6 +46,8 @@ pub(crate) struct Agent {
     pub(super) commons: Arc<Commons>,
     /// The viewing under way.
     pub(crate) id: ViewingId,
+    /// The server of the viewing's manifest.
+    pub(crate) home: Option<url::Origin>,
     /// Which base URL to try first; it moves on after a failure.
     pub(super) mirror: AtomicUsize,
     /// The failure of a request that is being retried.
@@ -87,12 +89,17 @@ impl Agent {
         Self {
             commons,
             id,
+            home: None,
             mirror: AtomicUsize::new(0),
             trouble: Mutex::default(),
             link,
             client,
             cookies: Mutex::default(),
         }
+    }
+
+    pub(super) fn trace_name(&self) -> &str {
+        self.link.as_ref().map_or("", |link| link.trace().name())
     }
 
     pub(super) fn now(&self) -> Duration {
@@ -111,12 +118,12 @@ impl Agent {
         cmcd: Option<&Cmcd>,
     ) -> Result<Reply<'_>, Fault> {
         let mut url = parse_url(url).map_err(|_| Fault::lasting("the URL is not http or https"))?;
-        let home = url.origin();
+
         for _ in 0..=MAX_REDIRECTS {
             if let Some(link) = &self.link {
                 link.delay_request().await;
             }
-            let response = self.client.request(self.request(&url, range, cmcd, url.origin() == home)?);
+            let response = self.client.request(self.request(&url, range, cmcd)?);
             let response = self.in_time(response).await?.map_err(|error| {
                 Fault::passing(format!(
                     "{}: {}",
@@ -135,6 +142,7 @@ impl Agent {
                 continue;
             }
             let size = check(status, &headers, range)?.or(hyper::body::Body::size_hint(&body).exact());
+            *self.trouble.lock() = None;
             let flow = self.link.as_ref().map(Link::flow);
             return Ok(Reply {
                 url,
@@ -155,13 +163,15 @@ impl Agent {
         url: &Url,
         range: Option<ByteRange>,
         cmcd: Option<&Cmcd>,
-        at_home: bool,
     ) -> Result<Request<Empty<Bytes>>, Fault> {
         let settings = &self.commons.settings;
         let mut headers = HeaderMap::new();
         for (name, value) in settings.headers.iter().filter(|_| cmcd.is_some()) {
-            // Credentials do not follow a redirect to another server.
-            if at_home || ![AUTHORIZATION, COOKIE, HOST].contains(name) {
+            // A manifest or a redirect may lead anywhere, to an advertiser for one.
+            if ![AUTHORIZATION, COOKIE, HOST].contains(name)
+                || settings.credentials_anywhere
+                || self.home == Some(url.origin())
+            {
                 let value = String::from_utf8_lossy(value.as_bytes()).replace("{player}", &self.id.player.to_string());
                 headers.append(name, fields::value(value));
             }

@@ -50,6 +50,10 @@ impl Download<'_> {
             match self.media(attempts.url(), resource.range, rungs).await {
                 Ok(Some(delivery)) => break self.viewing.on_complete(request.track, delivery),
                 Ok(None) => break,
+                // A duration that was rounded up promises a last sliver of a segment that was never made.
+                Err(fault) if fault.is_not_found() && rungs.is_last_sliver(request.span) => {
+                    break self.viewing.on_missing(request.track);
+                }
                 Err(fault) => attempts.failed(fault).await?,
             }
         }
@@ -125,7 +129,7 @@ impl Download<'_> {
         if pattern.is_some() && progress.bytes != request.expected_size.0 {
             return Err(Fault::lasting(WRONG_BYTES));
         }
-        let source = Source::of(&fields::joined(&reply.headers, "cache-status"));
+        let source = Source::of_headers(|name| fields::joined(&reply.headers, name));
         Ok(Some(Delivery {
             progress: Progress { size: Some(progress.bytes), ..progress },
             cache: source.outcome(),

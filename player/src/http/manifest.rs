@@ -1,6 +1,6 @@
 //! Fetching manifests and the indexes that they need.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
@@ -22,7 +22,11 @@ const INDEXES_AT_ONCE: usize = 4;
 /// The layouts in use, by a hash of their manifest and its URL. A swarm then holds each title once, and only the first
 /// of its players to see a manifest fetches that one's indexes.
 #[derive(Default)]
-pub(super) struct Layouts(Mutex<HashMap<u128, Weak<Layout>>>);
+pub(super) struct Layouts {
+    in_use: Mutex<HashMap<u128, Weak<Layout>>>,
+    /// The paths of the manifests whose warnings have been logged.
+    warned: Mutex<HashSet<String>>,
+}
 
 impl Agent {
     /// A whole body, decoded, and the URL that it came from in the end.
@@ -56,11 +60,14 @@ impl Agent {
 pub(super) async fn load(agent: &Agent, url: &str, cmcd: &Cmcd, was_live: bool) -> Result<Arc<Layout>, ViewingError> {
     let (text, url) = fetch_text(agent, url, cmcd).await?;
     let name = xxh3_128_with_seed(&text, xxh3_64(url.as_str().as_bytes()) ^ u64::from(was_live));
-    let layouts = &agent.commons.layouts.0;
+    let layouts = &agent.commons.layouts.in_use;
     if let Some(shared) = layouts.lock().get(&name).and_then(Weak::upgrade) {
         return Ok(shared);
     }
     let mut presentation = parse(&text, &url, &url)?;
+    if !presentation.warnings.is_empty() && agent.commons.layouts.warned.lock().insert(url.path().to_owned()) {
+        presentation.warnings.iter().for_each(|warning| tracing::warn!("{url}: {warning}"));
+    }
     let used = Layout::lacking_an_index(&presentation);
     if let Some(error) = load_indexes(agent, &mut presentation, used, cmcd).await.into_iter().next() {
         return Err(error);

@@ -26,6 +26,8 @@ use crate::event::Ending;
 pub struct HttpSettings {
     /// Sent with every request. `{player}` in a value becomes the player's number.
     pub headers: Vec<(HeaderName, HeaderValue)>,
+    /// Whether `Authorization`, `Cookie` and `Host` among them go to other servers than the manifest's too.
+    pub credentials_anywhere: bool,
     /// The authorities trusted for HTTPS.
     pub trust: Trust,
     /// How CMCD is sent.
@@ -65,7 +67,9 @@ pub async fn fetch_presentation(
     settings: HttpSettings,
 ) -> Result<Presentation, ViewingError> {
     let commons = Commons::new(settings, 1, Clock::start(1), Box::new(drop));
-    manifest::inspect(&Agent::new(commons.into(), Default::default(), None), url, base).await
+    let mut agent = Agent::new(commons.into(), Default::default(), None);
+    agent.home = Some(url.origin());
+    manifest::inspect(&agent, url, base).await
 }
 
 impl ViewingError {
@@ -93,6 +97,13 @@ impl From<ViewingError> for Ending {
 impl Default for HttpSettings {
     fn default() -> Self {
         let timeout = Duration::from_secs(10);
-        Self { headers: Vec::new(), trust: Trust::default(), cmcd: CmcdMode::Headers, timeout, retries: 3 }
+        Self {
+            headers: Vec::new(),
+            credentials_anywhere: false,
+            trust: Trust::default(),
+            cmcd: CmcdMode::Headers,
+            timeout,
+            retries: 3,
+        }
     }
 }

@@ -48,6 +48,10 @@ impl Fault {
         Self { cause: cause.into(), kind: Kind::BadContent }
     }
 
+    pub(super) fn is_not_found(&self) -> bool {
+        self.cause == Self::status(StatusCode::NOT_FOUND).cause
+    }
+
     /// A 404 is worth repeating, because a live segment may be late.
     pub(super) fn status(status: StatusCode) -> Self {
         let passing = matches!(status.as_u16(), 404 | 408 | 425 | 429 | 500..);

@@ -26,7 +26,7 @@ use crate::programme::{Layout, ManifestProgramme, Track};
 
 /// No manifest is fetched more often than this, whatever it says.
 const MIN_REFRESH: Duration = Duration::from_secs(1);
-/// A player that has run out of listed segments asks this often, if the manifest's own period is longer.
+/// A player that is running out of listed segments asks this often, if the manifest's own period is longer.
 const STARVED_REFRESH: Duration = Duration::from_secs(2);
 /// A live stream that lists nothing new for this many timeouts has failed.
 const TIMEOUTS_WITHOUT_NEWS: u32 = 3;
@@ -61,7 +61,14 @@ struct State {
 /// Plays one title until it ends, fails or is stopped, and records all of it.
 pub(crate) async fn watch(agent: &Agent, mut viewer: Viewer<'_>, stop: &CancellationToken) -> Ending {
     let (now, rule) = (agent.now(), viewer.rule.build());
-    agent.record(now, Event::Start { url: viewer.url.to_string(), abr: viewer.rule.label().to_owned() });
+    agent.record(
+        now,
+        Event::Start {
+            url: viewer.url.to_string(),
+            abr: viewer.rule.label().to_owned(),
+            trace: agent.trace_name().to_owned(),
+        },
+    );
     *agent.trouble.lock() = None;
     let mut cmcd = Cmcd::default();
     (cmcd.session, cmcd.content) = (viewer.rng.random(), xxh3_64(viewer.url.path().as_bytes()));
@@ -129,7 +136,9 @@ impl Viewing<'_> {
         let layout = manifest::load(self.agent, url, &self.cmcd(), previous.is_some()).await?;
         let start_of = |layout: &Layout| layout.live.as_ref().map(|live| live.availability_start);
         let edge_offset = match (&layout.live, previous.and_then(|previous| start_of(&previous))) {
-            (Some(live), known) if known != start_of(&layout) => Some(wall_clock::edge_offset(self.agent, live).await),
+            (Some(live), known) if known != start_of(&layout) => {
+                Some(layout.reconcile(wall_clock::edge_offset(self.agent, live).await, self.agent.now()))
+            }
             _ => None,
         };
         let mut state = self.state.lock();
@@ -152,7 +161,10 @@ impl Viewing<'_> {
             url = location.unwrap_or(url);
             let due = fetched + period.max(MIN_REFRESH);
             clock.sleep_until(due.min(clock.now() + STARVED_REFRESH)).await;
-            let starved = self.state.lock().playback.is_starved_of_news();
+            let starved = self.with_playback(|playback, _, now| {
+                playback.advance(now);
+                playback.needs_news_within(STARVED_REFRESH + MIN_REFRESH / 2)
+            });
             if !starved {
                 fed = clock.now();
             } else if clock.now() - fed > patience {
@@ -180,6 +192,10 @@ impl Viewing<'_> {
                 Some(Bitrate((bytes as f64 * 8.0 / elapsed.as_secs_f64().max(1e-4)) as u64));
         }
         self.with_playback(|playback, programme, now| playback.on_complete(programme, track, delivery, now));
+    }
+
+    pub(super) fn on_missing(&self, track: Track) {
+        self.state.lock().playback.on_missing(track);
     }
 
     /// The keys that every request of the viewing carries.

@@ -103,6 +103,10 @@ impl Lane {
         Some(request)
     }
 
+    pub(super) fn on_missing(&mut self) {
+        self.in_flight.pop_front();
+    }
+
     pub(super) fn abandon(&mut self) {
         self.in_flight.clear();
         (self.next, self.ended, self.arrived, self.plan) = (self.loaded, false, 0.0, Plan::None);

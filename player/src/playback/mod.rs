@@ -18,7 +18,7 @@ use self::lane::{Lane, Plan};
 pub use self::request::{Action, Delivery, Progress, Request};
 use crate::abr::{Rule, Situation};
 use crate::event::{Ending, Event, SegmentEvent, seconds};
-use crate::programme::{Next, Programme, Reel, Span, Track};
+use crate::programme::{LiveWindow, Next, Programme, Reel, Span, Track};
 
 /// Media that comes this late is still in time; otherwise a link that is exactly fast enough would stall by rounding.
 const STALL_GRACE: Duration = Duration::from_millis(1);
@@ -103,6 +103,7 @@ impl Playback {
             self.jump(position);
             return Action::CancelAll;
         }
+        self.catch_up(programme);
         let mut wake = Duration::MAX;
         for track in [Track::Main, Track::Audio] {
             match self.next_request(programme, track) {
@@ -186,6 +187,11 @@ impl Playback {
         self.resume_if_ready();
     }
 
+    /// A track's oldest download turned out not to exist, and playback goes on without it.
+    pub fn on_missing(&mut self, track: Track) {
+        self.lane(track).on_missing();
+    }
+
     /// Plays until `now`. The other calls do this themselves.
     pub fn advance(&mut self, now: Duration) {
         if self.phase == Phase::Playing {
@@ -218,9 +224,9 @@ impl Playback {
         self.now
     }
 
-    /// Whether it is waiting for media that the manifest does not list yet, with nothing left to play.
-    pub fn is_starved_of_news(&self) -> bool {
-        self.phase != Phase::Playing && (self.main.unlisted || self.audio.unlisted)
+    /// Whether it needs media that the manifest does not list yet within this time.
+    pub fn needs_news_within(&self, time: Duration) -> bool {
+        [&self.main, &self.audio].iter().any(|lane| lane.unlisted && lane.buffer < time)
     }
 
     /// The events since the last call, with their times.
@@ -241,11 +247,20 @@ impl Playback {
         }
     }
 
-    /// Where to go: at the start, when the viewer seeks, or when a live stream has left the player behind.
+    /// When a live stream has left the player behind, it goes on from the edge. What is buffered still plays, and a
+    /// stall goes on being one.
+    fn catch_up(&mut self, programme: &dyn Programme) {
+        let behind = |live: &LiveWindow| self.main.is_idle() && self.main.next < live.oldest;
+        if let Some(live) = programme.live(self.now).filter(behind) {
+            (self.main.next, self.audio.next) = (live.entry, self.audio.next.max(live.entry));
+            self.emit(Event::Skip { position_s: seconds(live.entry) });
+        }
+    }
+
+    /// Where to go: at the start, or when the viewer seeks.
     fn jump_due(&mut self, programme: &dyn Programme) -> Option<Duration> {
         let live = programme.live(self.now);
-        if self.phase == Phase::Opening || live.is_some_and(|live| self.main.is_idle() && self.main.next < live.oldest)
-        {
+        if self.phase == Phase::Opening {
             return Some(live.map_or(Duration::ZERO, |live| live.entry));
         }
         if self.watched < self.seek_at {
@@ -272,7 +287,7 @@ impl Playback {
         let overlap = self.rule.overlap().filter(|_| track == Track::Main);
         // Audio keeps level with the main track, whose rule decides how much is buffered.
         let (reel, span) = loop {
-            let enough_audio = self.audio.buffer > self.main.buffer + self.main.last_duration;
+            let enough_audio = self.audio.is_ready() && self.audio.buffer > self.main.buffer + self.main.last_duration;
             if !self.lane(track).may_request(overlap) || track == Track::Audio && enough_audio {
                 return Err(NOT_BY_TIME);
             }

@@ -8,7 +8,7 @@ use riffle_net::trace::Trace;
 use super::Habits;
 use crate::abr::RuleSpec;
 use crate::event::{Ending, Event, Record, SegmentEvent, ViewingId};
-use crate::programme::{Layout, ManifestProgramme, Programme, SizeTable};
+use crate::programme::{Layout, ManifestProgramme, Programme, Reel, SizeTable, Track};
 use crate::replay::replay;
 use crate::results::{Metric, Recorder, RunInfo, Viewing};
 
@@ -37,7 +37,7 @@ fn watch(programme: &dyn Programme, rule: &str, mbps: f64, habits: Habits) -> (V
     let events = replay(programme, &trace, rule.parse::<RuleSpec>().unwrap().build(), habits, 1);
     let mut recorder = Recorder::new(vec![RunInfo::new("replay", 1, 1)], None).unwrap();
     recorder.keep_viewings();
-    let start = (Duration::ZERO, Event::Start { url: String::new(), abr: rule.to_owned() });
+    let start = (Duration::ZERO, Event::Start { url: String::new(), abr: rule.to_owned(), trace: String::new() });
     for (time, event) in [start].into_iter().chain(events.clone()) {
         recorder.record(&Record::new(time, ViewingId::default(), event)).unwrap();
     }
@@ -117,6 +117,37 @@ fn playback_waits_for_audio_and_crosses_periods() {
 }
 
 #[test]
+fn audio_in_one_long_segment_does_not_block_seeks() {
+    let periods = format!("<Period>{}{}</Period>", set("video", 1, &[500]), set("audio", 100, &[1]));
+    let layout = layout(r#"mediaPresentationDuration="PT100S""#, &periods);
+    let habits = Habits { seek_every: Some(Duration::from_secs(4)), ..Habits::default() };
+    let (viewing, _) =
+        watch(&ManifestProgramme { layout: &layout, edge_offset: 0.0, delay: None }, "fixed", 7.0, habits);
+    assert!(viewing.ending == Ending::Finished && viewing.figures[Metric::SeekTime] > Some(0.0));
+}
+
+#[test]
+fn a_period_may_start_late_in_its_timeline_and_a_live_stream_may_declare_its_end() {
+    let video = set("video", 2, &[500, 900]).replace(
+        r#"duration="2"/>"#,
+        r#"presentationTimeOffset="80"><SegmentTimeline><S t="0" d="2" r="49"/></SegmentTimeline></SegmentTemplate>"#,
+    );
+    for attributes in ["", r#"type="dynamic" minimumUpdatePeriod="PT2S""#] {
+        let layout =
+            layout(&format!(r#"{attributes} mediaPresentationDuration="PT20S""#), &format!("<Period>{video}</Period>"));
+        let (viewing, events) = watch(
+            &ManifestProgramme { layout: &layout, edge_offset: 0.0, delay: None },
+            "bola",
+            7.0,
+            Habits::default(),
+        );
+        let last = segments(&events, MediaKind::Video).last().map(|segment| segment.number);
+        assert_eq!((viewing.ending, viewing.played_s, last), (Ending::Finished, 20.0, Some(50)), "{attributes}");
+        assert_eq!(layout.rungs(Track::Main, Duration::ZERO).unwrap().segment_duration(), Duration::from_secs(2));
+    }
+}
+
+#[test]
 fn trick_modes_thumbnails_and_commentary_are_not_played() {
     let trick = set("video", 2, &[10])
         .replace("<Segm", r#"<EssentialProperty schemeIdUri="http://dashif.org/guidelines/trickmode"/><Segm"#);
@@ -185,12 +216,13 @@ fn a_live_player_that_falls_out_of_the_window_jumps_back_in() {
         r#"type="dynamic" timeShiftBufferDepth="PT20S""#,
         &format!(r#"<Period duration="PT1200S">{}</Period>"#, set("video", 2, &[2000])),
     );
-    let (_, events) = watch(
+    let (viewing, events) = watch(
         &ManifestProgramme { layout: &layout, edge_offset: 1000.0, delay: None },
         "fixed",
         1.0,
         Habits::default(),
     );
-    assert!(events.iter().any(|(_, event)| matches!(event, Event::Seek { .. })));
+    assert!(events.iter().any(|(_, event)| matches!(event, Event::Skip { .. })));
+    assert!(figures(&viewing, [Metric::RebufferPercent])[0] > 48.0, "half of the time is lost, and that shows");
     assert!(segments(&events, MediaKind::Video).iter().all(|segment| segment.latency_s < Some(30.0)));
 }

@@ -11,6 +11,8 @@ use super::{LiveWindow, Next, Programme, Reel, Track};
 pub(crate) struct Layout {
     parts: Vec<Part>,
     pub(crate) live: Option<Live>,
+    /// The end that a live stream has announced.
+    declared_end: Option<Duration>,
     pub(crate) synthetic_seed: Option<u64>,
 }
 
@@ -50,11 +52,28 @@ impl Layout {
             }
             parts.push(Part { start, end, main, audio });
         }
-        Self { parts, live: presentation.live, synthetic_seed: presentation.synthetic_seed }
+        Self {
+            parts,
+            declared_end: presentation.duration,
+            live: presentation.live,
+            synthetic_seed: presentation.synthetic_seed,
+        }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
         self.parts.is_empty()
+    }
+
+    /// The seconds from a player's clock to the live edge, moved on if the manifest has no clock of its own and lists
+    /// segments far beyond the edge by ours.
+    pub(crate) fn reconcile(&self, edge_offset: f64, now: Duration) -> f64 {
+        let unsynchronised =
+            self.live.as_ref().is_some_and(|live| live.clocks.is_empty()) && self.declared_end.is_none();
+        let by_listing = self.parts.last().filter(|_| unsynchronised).and_then(|part| {
+            let offset = (part.start + part.main.extent()?.1).as_secs_f64() - now.as_secs_f64();
+            (offset > edge_offset + 3.0 * part.main.segment_duration().as_secs_f64()).then_some(offset)
+        });
+        by_listing.unwrap_or(edge_offset)
     }
 
     /// The reel that holds a track's segment at this position.
@@ -69,7 +88,9 @@ impl Layout {
     }
 
     fn at(&self, track: Track, position: Duration) -> Next<'_> {
-        let may_grow = self.live.as_ref().is_some_and(|live| live.update_period.is_some());
+        let slack = self.parts.last().map_or(Duration::ZERO, |part| part.main.segment_duration() / 2);
+        let over = self.declared_end.is_some_and(|end| position + slack >= end);
+        let may_grow = !over && self.live.as_ref().is_some_and(|live| live.update_period.is_some());
         let parts = self.from(position);
         for (place, part) in parts.iter().enumerate() {
             let is_last = place + 1 == parts.len();

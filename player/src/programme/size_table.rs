@@ -12,8 +12,7 @@ use super::{Next, Programme, Reel, Span, Track};
 
 const MAX_FILE: ByteSize = ByteSize::mib(32);
 const MAX_SEGMENT_BYTES: f64 = 1e9;
-const HEADER_HELP: &str =
-    "the header must be duration_s and then each bitrate with its unit, as in duration_s,300k,1.2M";
+const HEADER_HELP: &str = "the header must be duration_s and each bitrate with its unit, as in duration_s,300k,1.2M";
 
 /// Segments of one duration, each with its size at every bitrate.
 #[derive(Debug, PartialEq)]
@@ -54,19 +53,27 @@ impl SizeTable {
         Self::new(movie.segment_duration_ms / 1e3, ladder, rows)
     }
 
-    fn from_table(table: &Table) -> Result<Self, String> {
-        let Some((_, bitrates)) =
-            table.columns.split_first().filter(|(first, _)| first.starts_with("duration") && !first.contains("ms"))
-        else {
-            return Err(HEADER_HELP.to_owned());
-        };
-        let with_unit = |name: &String| name.parse().ok().filter(|_| name.ends_with(char::is_alphabetic));
-        let ladder = bitrates.iter().map(with_unit).collect::<Option<_>>().ok_or(HEADER_HELP)?;
-        let seconds = table.rows[0].1[0];
-        if let Some((line, _)) = table.rows.iter().find(|(_, row)| row[0] != seconds) {
-            return Err(format!("line {line}: every segment must last {seconds} s, as the first does"));
+    /// Columns that are neither the duration nor a bitrate, such as a segment's number, are passed over.
+    fn from_table(table: &Table<'_>) -> Result<Self, String> {
+        let names = table.header();
+        let duration = names.iter().position(|name| ["duration_s", "duration"].contains(&name.to_lowercase().as_str()));
+        let is_bitrate = |(_, name): &(usize, &&str)| name.starts_with(|c: char| c.is_ascii_digit());
+        let (mut ladder, mut columns) = (Vec::new(), Vec::new());
+        for (column, name) in names.iter().enumerate().filter(is_bitrate) {
+            ladder.push(name.parse().ok().filter(|_| name.ends_with(char::is_alphabetic)).ok_or(HEADER_HELP)?);
+            columns.push(table.counts(column)?);
         }
-        Self::new(seconds, ladder, table.rows.iter().map(|(line, row)| (format!("line {line}"), row[1..].to_vec())))
+        let seconds = table.numbers(duration.filter(|_| !ladder.is_empty()).ok_or(HEADER_HELP)?)?;
+        if let Some(row) = seconds.iter().position(|own| *own != seconds[0]) {
+            return Err(format!(
+                "line {}: every segment must last {} s, as the first does",
+                table.line(row),
+                seconds[0]
+            ));
+        }
+        let row =
+            |row: usize| (format!("line {}", table.line(row)), columns.iter().map(|column| column[row]).collect());
+        Self::new(seconds[0], ladder, (0..seconds.len()).map(row))
     }
 
     /// Each row is its place in the file and its sizes in bytes. The bitrates may come in any order.
@@ -141,7 +148,7 @@ mod tests {
     fn both_formats_can_say_the_same() {
         let json = r#"{"segment_duration_ms": 2000, "bitrates_kbps": [300, 1200], "segment_sizes_bits": [[80, 160], [240, 320]]}"#;
         assert_eq!(
-            SizeTable::parse("Duration_s;1.2M;300k\n2;20;10\n2;40;30").unwrap(),
+            SizeTable::parse("name;1.2M;Duration_s;300k\na;20;2;10\nb;40;2;30").unwrap(),
             SizeTable::parse(json).unwrap()
         );
     }

@@ -35,10 +35,14 @@ pub(super) fn select(period: &Period) -> Option<(MediaKind, Vec<Representation>,
 /// set of its own. Layers that need other layers are left out.
 fn ladder(period: &Period, kind: MediaKind) -> Vec<Representation> {
     let family = |one: &Representation| one.codecs.as_deref().map(|codecs| codecs.chars().take(3).collect::<String>());
-    let playable = |one: &&Representation| one.dependencies.is_empty() && one.segment_count() != Some(0);
+    let playable =
+        |one: &&Representation| one.dependencies.is_empty() && !one.trick_mode && one.segment_count() != Some(0);
     let sets = period.adaptation_sets.iter().filter(|set| set.kind == kind && !set.trick_mode);
     let candidates = sets.flat_map(|set| set.representations.iter().filter(playable).map(move |one| (set, one)));
-    let Some((lead_set, lead)) = candidates.clone().min_by_key(|(set, _)| !set.main) else { return Vec::new() };
+    let Some((lead_set, lead)) = candidates.clone().min_by_key(|(set, one)| (one.has_unreadable_index(), !set.main))
+    else {
+        return Vec::new();
+    };
     let belongs = |set: &AdaptationSet, one| {
         std::ptr::eq(set, lead_set)
             || (set.main, &set.language, family(one)) == (lead_set.main, &lead_set.language, family(lead))
@@ -65,7 +69,7 @@ impl Rungs {
             kind,
             ladder: representations.iter().map(|one| one.bandwidth.max(Bitrate(1))).collect(),
             means: representations.iter().map(mean).collect(),
-            segment_duration: (typical.end - typical.start).max(Duration::from_millis(1)),
+            segment_duration: typical.duration.max(Duration::from_millis(1)),
             start: Duration::ZERO,
             end: Duration::MAX,
             shift: Duration::ZERO,
@@ -81,6 +85,11 @@ impl Rungs {
     pub(super) fn extent(&self) -> Option<(Duration, Duration)> {
         let lead = self.representations.first().filter(|lead| !lead.is_endless())?;
         Some((lead.segment(0)?.start, lead.segment(lead.segment_count()?.checked_sub(1)?)?.end))
+    }
+
+    /// Whether a span is the short remainder at the end of its period.
+    pub(crate) fn is_last_sliver(&self, span: Span) -> bool {
+        span.end == self.end && span.end - span.start < self.segment_duration / 2
     }
 
     /// How long after a live segment's start it can be asked for.

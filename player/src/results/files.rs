@@ -16,7 +16,7 @@ const SUMMARY_INTERVAL: Duration = Duration::from_secs(2);
 
 const SEGMENT_COLUMNS: &str = "run,player,viewing,time_s,kind,number,level,bitrate_kbps,duration_s,bytes,first_byte_s,\
                                download_s,buffer_s,latency_s,cache,served_by,url";
-const VIEWING_COLUMNS: &str = "run,player,viewing,url,abr,outcome,cause,start_s,played_s,segments";
+const VIEWING_COLUMNS: &str = "run,player,viewing,url,abr,trace,outcome,cause,start_s,played_s,segments";
 
 pub(super) struct Files {
     folder: PathBuf,
@@ -93,7 +93,7 @@ impl Files {
 
     pub(super) fn write_viewing(&mut self, viewing: &Viewing) -> Result<(), ResultsError> {
         let cause = if let Ending::Failed { cause, .. } = &viewing.ending { cause } else { "" };
-        let texts = [&viewing.url, &viewing.abr, viewing.ending.name(), cause].map(text);
+        let texts = [&viewing.url, &viewing.abr, &viewing.trace, viewing.ending.name(), cause].map(text);
         let numbers = [viewing.start_s, viewing.played_s, viewing.segments as f64].map(Some).into_iter();
         let numbers = numbers.chain(own_metrics().map(|metric| viewing.figures[metric]));
         self.viewings.write_row(ids(viewing.id).chain(texts).chain(numbers.map(cell)))

@@ -30,6 +30,7 @@ pub struct Gate {
 enum Subject {
     Viewings,
     FailedViewings,
+    UnstartedViewings,
     Mean(Metric),
     Percentile(f64, Metric),
 }
@@ -50,13 +51,17 @@ impl Gate {
                 Some(format!("{} cannot be checked for {}: the figure was not measured", self.text, row.name(summary)))
             }
         };
-        summary.results.iter().filter_map(breach).collect()
+        let unchecked = summary.results.is_empty() || summary.runs.iter().any(|run| run.partial);
+        let unchecked =
+            unchecked.then(|| format!("{} cannot be checked: the results are empty or incomplete", self.text));
+        summary.results.iter().filter_map(breach).chain(unchecked).collect()
     }
 
     fn value(&self, row: &Row, viewings: &[Viewing]) -> Option<f64> {
         match self.subject {
             Subject::Viewings => Some(row.viewings as f64),
             Subject::FailedViewings => Some(row.failed_viewings as f64),
+            Subject::UnstartedViewings => Some(row.unstarted_viewings as f64),
             Subject::Mean(metric) => row.figures[metric],
             Subject::Percentile(percent, metric) => percentile(&row.values(viewings, metric), percent),
         }
@@ -96,13 +101,18 @@ impl FromStr for Gate {
             let names = || Metric::all().map(Metric::name).collect::<Vec<_>>().join(", ");
             let found = Metric::all().find(|metric| metric.name() == name.trim());
             found.ok_or_else(|| {
-                format!("unknown figure {:?}; choose from viewings, failed_viewings, {}", name.trim(), names())
+                format!(
+                    "unknown figure {:?}; choose from viewings, failed_viewings, unstarted_viewings, {}",
+                    name.trim(),
+                    names()
+                )
             })
         };
         let left = left.trim().to_ascii_lowercase();
         let subject = match (left.as_str(), left.split_once(':')) {
             ("viewings", _) => Subject::Viewings,
             ("failed_viewings", _) => Subject::FailedViewings,
+            ("unstarted_viewings", _) => Subject::UnstartedViewings,
             (name, None) => Subject::Mean(metric(name)?),
             (_, Some((percent, name))) => {
                 let percent = percent.strip_prefix('p').and_then(|digits| digits.parse().ok());

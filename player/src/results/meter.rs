@@ -14,6 +14,8 @@ pub struct Viewing {
     pub url: String,
     /// The ABR rule.
     pub abr: String,
+    /// The trace that its link followed.
+    pub trace: String,
     /// How it ended.
     pub ending: Ending,
     /// When it began, in the run.
@@ -30,6 +32,7 @@ pub struct Viewing {
 pub(super) struct Meter {
     url: String,
     abr: String,
+    trace: String,
     start: f64,
     /// What the viewer has been doing, and since when.
     state: (State, f64),
@@ -37,6 +40,8 @@ pub(super) struct Meter {
     played: f64,
     stalled: f64,
     stalls: u64,
+    seeking: f64,
+    seeks: u64,
     main: MainTrack,
     sources: Sources,
     latency: (f64, u64),
@@ -48,6 +53,7 @@ enum State {
     Loading,
     Playing,
     Stalled,
+    Seeking,
 }
 
 #[derive(Default)]
@@ -72,8 +78,15 @@ struct Sources {
 }
 
 impl Meter {
-    pub(super) fn new(time: f64, url: &str, abr: &str) -> Self {
-        Self { url: url.to_owned(), abr: abr.to_owned(), start: time, state: (State::Loading, time), ..Self::default() }
+    pub(super) fn new(time: f64, url: &str, abr: &str, trace: &str) -> Self {
+        Self {
+            url: url.to_owned(),
+            abr: abr.to_owned(),
+            trace: trace.to_owned(),
+            start: time,
+            state: (State::Loading, time),
+            ..Self::default()
+        }
     }
 
     pub(super) fn is_stalled(&self) -> bool {
@@ -91,7 +104,10 @@ impl Meter {
                 self.stalls += 1;
                 self.enter(State::Stalled, time);
             }
-            Event::Seek { .. } => self.enter(State::Loading, time),
+            Event::Seek { .. } => {
+                self.seeks += 1;
+                self.enter(State::Seeking, time);
+            }
             _ => {}
         }
     }
@@ -111,7 +127,8 @@ impl Meter {
             (Metric::Bitrate, ratio(main.kbps_sum, segments).or(nothing)),
             (Metric::Switches, if_any(main.switches as f64)),
             (Metric::Spectrum, if_any(main.spectrum.value())),
-            (Metric::Startup, self.startup.or(Some(time - self.start))),
+            (Metric::Startup, self.startup),
+            (Metric::SeekTime, ratio(self.seeking, self.seeks as f64)),
             (Metric::RebufferCount, if_any(self.stalls as f64)),
             (Metric::RebufferTime, if_any(*stalled)),
             (Metric::RebufferPercent, ratio(100.0 * stalled, played + stalled).or(if_any(0.0))),
@@ -124,13 +141,24 @@ impl Meter {
             figures[metric] = value.map(rounded);
         }
         let (played_s, segments) = (rounded(*played), main.segments);
-        Viewing { id, url: self.url, abr: self.abr, ending, start_s: self.start, played_s, segments, figures }
+        Viewing {
+            id,
+            url: self.url,
+            abr: self.abr,
+            trace: self.trace,
+            ending,
+            start_s: self.start,
+            played_s,
+            segments,
+            figures,
+        }
     }
 
     fn enter(&mut self, state: State, time: f64) {
         match std::mem::replace(&mut self.state, (state, time)) {
             (State::Playing, since) => self.played += time - since,
             (State::Stalled, since) => self.stalled += time - since,
+            (State::Seeking, since) => self.seeking += time - since,
             (State::Loading, _) => {}
         }
     }

@@ -32,6 +32,8 @@ pub enum Metric {
     OriginBytePercent,
     /// Behind the live edge.
     Latency,
+    /// The wait after a seek.
+    SeekTime,
 }
 
 /// A value for each metric that applies. As JSON, an object by the metrics' names.
@@ -39,7 +41,7 @@ pub enum Metric {
 pub struct Figures([Option<f64>; METRICS.len()]);
 
 /// Each metric with its name and its title.
-const METRICS: [(Metric, &str, &str); 13] = [
+const METRICS: [(Metric, &str, &str); 14] = [
     (Metric::Bitrate, "bitrate_kbps", "Bitrate (kbit/s)"),
     (Metric::Switches, "switches", "Switches"),
     (Metric::Spectrum, "spectrum", "Spectrum"),
@@ -53,6 +55,7 @@ const METRICS: [(Metric, &str, &str); 13] = [
     (Metric::HitPercent, "hit_percent", "Cache hits (%)"),
     (Metric::OriginBytePercent, "origin_byte_percent", "Bytes from the origin (%)"),
     (Metric::Latency, "latency_s", "Live latency (s)"),
+    (Metric::SeekTime, "seek_s", "Wait after a seek (s)"),
 ];
 
 impl Metric {

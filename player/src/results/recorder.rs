@@ -40,6 +40,8 @@ pub struct Tallied {
     pub failed: u64,
     /// Whether any picture began to move.
     pub played: bool,
+    /// Players that have come.
+    pub arrived: u64,
     /// Segments fetched.
     pub segments: u64,
     /// Their bytes.
@@ -50,6 +52,7 @@ pub struct Tallied {
 struct Tally {
     viewings: u64,
     failed: u64,
+    unstarted: u64,
     means: [Mean; Metric::COUNT],
     player_bitrates: BTreeMap<u32, Mean>,
 }
@@ -82,7 +85,7 @@ impl Recorder {
         self.latest_s = self.latest_s.max(*time_s);
         self.files.iter_mut().try_for_each(|files| files.write_event(record))?;
         match event {
-            Event::Start { url, abr } => drop(self.open.insert(*id, Meter::new(*time_s, url, abr))),
+            Event::Start { url, abr, trace } => drop(self.open.insert(*id, Meter::new(*time_s, url, abr, trace))),
             Event::End(ending) => {
                 if let Some(meter) = self.open.remove(id) {
                     self.count(meter.finish(*id, *time_s, ending.clone()))?;
@@ -90,6 +93,7 @@ impl Recorder {
             }
             _ => self.open.get_mut(id).into_iter().for_each(|meter| meter.observe(*time_s, event)),
         }
+        self.tallied.arrived += u64::from(id.viewing == 0 && matches!(event, Event::Start { .. }));
         self.tallied.played |= *event == Event::Play;
         if let Event::Segment(segment) = event {
             (self.tallied.segments, self.tallied.bytes) =
@@ -149,7 +153,7 @@ impl Recorder {
             let mut figures = Figures::default();
             Metric::all().for_each(|metric| figures[metric] = tally.means[metric as usize].value());
             // Players of a replay never share a link.
-            figures[Metric::Fairness] = tally.fairness().filter(|_| engine != "replay");
+            figures[Metric::Fairness] = fairness([tally]).filter(|_| engine != "replay");
             let (viewings, failed_viewings) = (tally.viewings, tally.failed);
             Some(Row {
                 run: *run,
@@ -160,8 +164,17 @@ impl Recorder {
                 runs: 1,
                 viewings,
                 failed_viewings,
+                unstarted_viewings: tally.unstarted,
                 figures,
             })
+        };
+        let with_fairness = |(run, info): (u32, &RunInfo)| {
+            let rules: Vec<_> =
+                self.tallies.iter().filter(|((own, _), _)| *own == run).map(|(_, tally)| tally).collect();
+            RunInfo {
+                fairness: (rules.len() > 1 && info.engine != "replay").then(|| fairness(rules)).flatten(),
+                ..info.clone()
+            }
         };
         let mut failures: Vec<_> = self.failures.values().cloned().collect();
         failures.sort_by_key(|failure| std::cmp::Reverse(failure.viewings));
@@ -170,7 +183,7 @@ impl Recorder {
             results: self.tallies.iter().filter_map(row).collect(),
             failures,
             warnings: self.runs.iter().flat_map(RunInfo::all_warnings).collect(),
-            runs: self.runs.clone(),
+            runs: (0..).zip(&self.runs).map(with_fairness).collect(),
         }
     }
 
@@ -178,6 +191,7 @@ impl Recorder {
         self.files.iter_mut().try_for_each(|files| files.write_viewing(&viewing))?;
         let tally = self.tallies.entry((viewing.id.run, viewing.abr.clone())).or_default();
         tally.viewings += 1;
+        tally.unstarted += u64::from(viewing.figures[Metric::Startup].is_none());
         self.tallied.ended += 1;
         Metric::all().for_each(|metric| tally.means[metric as usize].add(viewing.figures[metric]));
         tally.player_bitrates.entry(viewing.id.player).or_default().add(viewing.figures[Metric::Bitrate]);
@@ -196,12 +210,12 @@ impl Recorder {
     }
 }
 
-impl Tally {
-    fn fairness(&self) -> Option<f64> {
-        let bitrates: Vec<_> = self.player_bitrates.values().filter_map(|mean| mean.value()).collect();
-        let (sum, squares) = bitrates.iter().fold((0.0, 0.0), |(sum, squares), x| (sum + x, squares + x * x));
-        (squares > 0.0).then(|| rounded(sum * sum / (bitrates.len() as f64 * squares)))
-    }
+/// Jain's index over the players' mean bitrates.
+fn fairness<'a>(tallies: impl IntoIterator<Item = &'a Tally>) -> Option<f64> {
+    let bitrates = tallies.into_iter().flat_map(|tally| tally.player_bitrates.values()).filter_map(|mean| mean.value());
+    let (count, sum, squares) =
+        bitrates.fold((0.0, 0.0, 0.0), |(count, sum, squares), x| (count + 1.0, sum + x, squares + x * x));
+    (squares > 0.0).then(|| rounded(sum * sum / (count * squares)))
 }
 
 impl Mean {

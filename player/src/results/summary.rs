@@ -51,6 +51,8 @@ pub struct Row {
     pub viewings: u64,
     /// Those that failed.
     pub failed_viewings: u64,
+    /// Those that ended, failed or not, before their first picture.
+    pub unstarted_viewings: u64,
     /// The means.
     #[serde(flatten)]
     pub figures: Figures,
@@ -94,6 +96,15 @@ pub struct RunInfo {
     pub shard: Option<Shard>,
     /// False while it runs, and so for ever if it was killed.
     pub complete: bool,
+    /// Whether it was put together from a killed run, or from too few shards.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub partial: bool,
+    /// The shards that it lacks, counted from 0.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub missing_shards: Vec<u32>,
+    /// With several rules, Jain's index over the players of all of them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fairness: Option<f64>,
     /// How the machine coped; of shards, the one that coped worst.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub machine: Option<Machine>,
@@ -153,6 +164,9 @@ impl RunInfo {
             workload,
             shard: None,
             complete: false,
+            partial: false,
+            missing_shards: Vec::new(),
+            fairness: None,
             machine: None,
             warnings,
         }

@@ -69,6 +69,7 @@ pub async fn run(
     drop(commons);
 
     let mut recorder = writer.await.expect("the writer does not panic")?;
+    recorder.end_open_viewings()?;
     recorder.runs_mut()[0].machine = Some(lag.await.expect("the monitor does not panic"));
     Ok(recorder)
 }
@@ -79,6 +80,7 @@ async fn play(commons: Arc<Commons>, workload: Arc<Workload>, player: Player, st
     let mut agent = Agent::new(commons, ViewingId { player: player.number, ..ViewingId::default() }, link);
     while agent.id.viewing < workload.viewings && !stop.is_cancelled() {
         let (url, rng) = workload.viewing(agent.id);
+        agent.home = Some(url.origin());
         let rule = workload.rules.at(player.rule_point);
         let viewer = Viewer { url, rule, habits: workload.habits, live_delay: workload.live_delay, rng };
         let failed = matches!(watch(&agent, viewer, &stop).await, Ending::Failed { .. });

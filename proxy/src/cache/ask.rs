@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, EXPECT, HOST, RANGE};
+use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, COOKIE, EXPECT, HOST, RANGE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use percent_encoding::percent_decode_str;
@@ -45,15 +45,22 @@ impl Ask {
             Arc::clone(route.ok_or(Failure::new(StatusCode::NOT_FOUND, "no origin serves this host and path"))?);
 
         headers::strip_hop_by_hop(&mut headers);
-        let is_hint = |name: &str| name.starts_with("cmcd-") || name == SegmentIdentity::HEADER;
+        let trusted = settings.config.trusted_proxies.iter().any(|network| network.contains(&peer));
+        let is_hint = |name: &str| name.starts_with("cmcd-") || trusted && name == SegmentIdentity::HEADER;
         let hints =
             headers.iter().filter(|(name, _)| is_hint(name.as_str())).map(|(n, v)| (n.clone(), v.clone())).collect();
-        let trusted = settings.config.trusted_proxies.iter().any(|network| network.contains(&peer));
+
         headers::remove_where(&mut headers, |name| {
             let passed_on = trusted && name == FORWARDED_FOR;
             name == EXPECT || name == CONTENT_LENGTH || headers::is_unkeyed_input(name) && !passed_on
         });
         reduce_accept_encoding(&mut headers);
+        // HTTP/2 may split cookies over several fields; HTTP/1.1 may not (RFC 9113, 8.2.3).
+        if headers.get_all(COOKIE).iter().nth(1).is_some() {
+            let crumbs: Vec<_> = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+            let joined = HeaderValue::from_bytes(&crumbs.join(b"; ".as_slice())).expect("each part is valid");
+            headers.insert(COOKIE, joined);
+        }
 
         let (key, directives) = (route.key(uri.path(), uri.query()), Directives::of_request(&headers));
         Ok(Self { node, settings, route, peer, method, key, headers, directives, uri, hints })
@@ -76,13 +83,14 @@ impl Ask {
         })
     }
 
-    /// What a slice of the resource, or all of it, is: by our own manifests, or else as the request says.
+    /// What a slice of the resource, or all of it, is: by our own manifests, or else as a trusted request says.
     pub(super) fn role(&self, slice: Option<ByteRange>) -> Role {
         if let Some(located) = self.node.titles.locate(&self.key, slice) {
             return Role::Segment { identity: located.identity, live: located.live, expires: located.expires };
         }
         let by_child = fields::text(&self.hints, SegmentIdentity::HEADER).and_then(SegmentIdentity::from_header);
-        by_child.or_else(|| SegmentIdentity::from_cmcd(&self.cmcd()?)).map_or(Role::Plain, Role::Claimed)
+        let by_player = || SegmentIdentity::from_cmcd(&self.cmcd().filter(|_| self.settings.config.trust_cmcd)?);
+        by_child.or_else(by_player).map_or(Role::Plain, Role::Claimed)
     }
 
     pub(super) fn is_manifest_path(&self) -> bool {

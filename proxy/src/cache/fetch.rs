@@ -1,9 +1,10 @@
 //! One fill: the request upstream, and what becomes of the response. It runs as a task, so it outlives its first client.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE, SET_COOKIE};
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_RANGE, RANGE, SET_COOKIE};
 use http::{HeaderMap, Method, StatusCode};
 use riffle_dash::{ByteRange, SegmentIdentity};
 use riffle_net::{conditional, fields};
@@ -18,11 +19,14 @@ use super::{Ask, manifest};
 use crate::rules::{Head, Role, Slice, Variant, headers, may_store};
 use crate::upstream::{self, Failure, Pieces, Received};
 
+const OTHER_VERSION: Failure = Failure::new(StatusCode::BAD_GATEWAY, "the upstream confirmed another version");
+
 pub(super) struct Fetch {
     ask: Arc<Ask>,
     slice: Option<ByteRange>,
     stale: Option<Stored>,
     reason: &'static str,
+    began: Instant,
 }
 
 /// A response, worked out as far as its head.
@@ -35,12 +39,18 @@ struct Described {
 
 impl Fetch {
     pub(super) fn new(ask: &Arc<Ask>, slice: Option<ByteRange>, stale: Option<Stored>, reason: &'static str) -> Self {
-        Self { ask: Arc::clone(ask), slice, stale, reason }
+        Self { ask: Arc::clone(ask), slice, stale, reason, began: Instant::now() }
     }
 
-    pub(super) fn spawn(self, lead: Lead) -> JoinHandle<Result<Answer, Failure>> {
+    pub(super) fn spawn(mut self, lead: Lead) -> JoinHandle<Result<Answer, Failure>> {
         tokio::spawn(async move {
-            match self.receive().await {
+            let mut arrival = self.receive().await;
+            // Nothing has gone to a client yet, so a manifest that broke off can be fetched again, and so can a
+            // resource whose 304 was for another version than ours.
+            if arrival.as_ref().is_err_and(|failure| [Failure::CUT_SHORT, OTHER_VERSION].contains(failure)) {
+                arrival = self.receive().await;
+            }
+            match arrival {
                 Ok(Arrival::Unchanged(described, stale)) => Ok(self.refresh(lead, described, stale)),
                 Ok(Arrival::Manifest(described, body)) => Ok(self.keep_manifest(lead, described, body)),
                 Ok(Arrival::Streaming(described, body, size)) => Ok(self.stream(lead, described, body, size)),
@@ -52,7 +62,7 @@ impl Fetch {
         })
     }
 
-    async fn receive(&self) -> Result<Arrival, Failure> {
+    async fn receive(&mut self) -> Result<Arrival, Failure> {
         let role = self.ask.role(self.slice);
         let request = self.request_headers(&role);
         let mut received =
@@ -60,11 +70,16 @@ impl Fetch {
         if received.status == StatusCode::NOT_MODIFIED {
             let stale = self.stale.clone().ok_or(Failure::BROKEN)?;
             let old = &stale.entry.head;
+            if old.is_contradicted_by(&received.headers) {
+                self.ask.node.store.remove(&stale.entry);
+                self.stale = None;
+                return Err(OTHER_VERSION);
+            }
             let (update, own) = headers::split_shared(&received.headers);
             let mut merged = old.headers.clone();
             headers::freshen(&mut merged, update);
             let role = if role.is_known_segment() && !matches!(old.role, Role::Manifest { .. }) {
-                role
+                role.checked_against(&merged, None)
             } else {
                 old.role.clone()
             };
@@ -76,8 +91,8 @@ impl Fetch {
         let is_whole = received.status == StatusCode::OK && slice.is_none();
         let mut role = if is_whole && self.slice.is_some() { self.ask.role(None) } else { role };
         let manifest = if is_whole { manifest::intercept(&self.ask, &mut received, &mut role).await? } else { None };
-        if let Some(size) = received.length.filter(|_| received.status == StatusCode::OK) {
-            role = role.checked_against(size);
+        if received.status == StatusCode::OK {
+            role = role.checked_against(&received.headers, received.length);
         }
 
         let (shared, own) = headers::split_shared(&received.headers);
@@ -111,37 +126,40 @@ impl Fetch {
         if head.status != StatusCode::OK && !self.ask.route.config.ignore_query.is_empty() {
             obstacle = obstacle.or(Some("status"));
         }
-        if head.role.update_period().is_some() {
-            headers::limit_lifetime(&mut head.headers, head.freshness.lifetime);
+        if let Some(period) = head.role.update_period() {
+            // The header has whole seconds. Rounding down to none would stop every cache below.
+            let rounded_up = Duration::from_secs(head.freshness.lifetime.as_secs_f64().ceil() as u64);
+            headers::limit_lifetime(&mut head.headers, rounded_up.min(period));
         } else if head.status.as_u16() >= 400 && head.role.identity().is_some() {
             headers::limit_lifetime(&mut head.headers, Duration::ZERO);
         }
         Described { head: Arc::new(head), own, obstacle }
     }
 
-    fn refresh(&self, lead: Lead, described: Described, stale: Stored) -> Answer {
+    fn refresh(&self, mut lead: Lead, described: Described, stale: Stored) -> Answer {
         let store = &self.ask.node.store;
         store.count_hit(&stale.entry);
         match described.obstacle {
             None => store.refresh(&stale.entry, &described.head),
+            Some(_) if self.is_personal() => {}
             Some(_) => store.remove(&stale.entry),
         }
-        described.share(&lead, Source::Whole(stale.body.clone()));
+        self.share(&mut lead, &described, Source::Whole(stale.body.clone()));
         described.answer(Content::Whole(stale.body), CacheStatus::forwarded(Outcome::Revalidated, self.reason))
     }
 
-    fn keep_manifest(&self, lead: Lead, described: Described, body: bytes::Bytes) -> Answer {
+    fn keep_manifest(&self, mut lead: Lead, described: Described, body: Bytes) -> Answer {
         let content = Content::Whole(body.clone());
         if described.obstacle.is_some() {
             return self.relay(lead, described, content);
         }
         self.ask.node.store.count_miss(&self.ask.key, &described.head);
         let stored = store_pieces(&self.ask, &described.head, std::slice::from_ref(&body), lead.mark);
-        described.share(&lead, Source::Whole(body));
+        self.share(&mut lead, &described, Source::Whole(body));
         described.answer(content, CacheStatus { stored, ..CacheStatus::forwarded(Outcome::Miss, self.reason) })
     }
 
-    fn stream(self, lead: Lead, mut described: Described, body: Pieces, size: Option<u64>) -> Answer {
+    fn stream(self, mut lead: Lead, mut described: Described, body: Pieces, size: Option<u64>) -> Answer {
         let (store, head) = (&self.ask.node.store, Arc::clone(&described.head));
         // An error must not push out the good copy that may stand in for it.
         if is_server_trouble(head.status)
@@ -156,7 +174,7 @@ impl Fetch {
         let mut destination = None;
         if let Some(size) = size {
             let room = store.reserve(&self.ask.key, &head, size);
-            let Some(buffer) = store.memory.allocate(size) else {
+            let Some(buffer) = store.making_room(room.is_some(), |memory| memory.allocate(size)) else {
                 described.obstacle = Some("no-memory");
                 return self.relay(lead, described, Content::Arriving(body));
             };
@@ -166,40 +184,59 @@ impl Fetch {
         let spool = Writer::default();
         let source = Source::Spool(spool.spool());
         let content = source.join().expect("nothing has been written yet");
-        described.share(&lead, source);
+        self.share(&mut lead, &described, source);
         tokio::spawn(Pump { ask: self.ask, head, lead, body, spool }.run(destination));
         described.answer(content, CacheStatus { stored, ..CacheStatus::forwarded(Outcome::Miss, self.reason) })
     }
 
     /// Hands the response to the first client alone, at that client's pace.
-    fn relay(&self, lead: Lead, described: Described, content: Content) -> Answer {
-        let (store, status) = (&self.ask.node.store, described.head.status);
-        if matches!(status.as_u16(), 502..=504) {
-            // An upstream in trouble is not helped by every waiting request following this one.
-            lead.share(Shared::Failed(Failure::relayed(status)));
-        } else if status == StatusCode::OK {
-            store.supersede(&self.ask.key, &described.head);
+    fn relay(&self, mut lead: Lead, described: Described, content: Content) -> Answer {
+        let (store, head) = (&self.ask.node.store, &described.head);
+        let missing = matches!(head.status.as_u16(), 404 | 425) && head.role.identity().is_some();
+        let personal = self.is_personal() || !self.ask.route.config.ignore_query.is_empty();
+        if (missing || matches!(head.status.as_u16(), 502..=504)) && !personal {
+            // An upstream in trouble, or at a live edge, is not helped by every waiting request following this one.
+            let mut bare = Head::clone(head);
+            headers::remove_where(&mut bare.headers, |name| name.as_str().starts_with("content-"));
+            lead.close();
+            lead.share(Shared::Response(Arc::new(bare), Source::Whole(Bytes::new()), None));
+        } else if head.status == StatusCode::OK && !self.is_personal() {
+            store.supersede(&self.ask.key, head);
         }
-        if let Some(stale) = self.stale.as_ref().filter(|_| matches!(status.as_u16(), 200..400 | 404 | 410)) {
+        if let Some(stale) =
+            self.stale.as_ref().filter(|_| matches!(head.status.as_u16(), 200..400 | 404 | 410) && !self.is_personal())
+        {
             store.remove(&stale.entry);
         }
         let status = CacheStatus { detail: described.obstacle, ..CacheStatus::forwarded(Outcome::Pass, self.reason) };
         described.answer(content, status)
     }
+
+    /// Whether the request itself keeps the response from others, in which case it says nothing of what is stored.
+    fn is_personal(&self) -> bool {
+        self.ask.directives.no_store || self.ask.headers.contains_key(AUTHORIZATION)
+    }
+
+    /// A response that needs revalidating is still good for those who asked before it was fetched.
+    fn share(&self, lead: &mut Lead, described: &Described, source: Source) {
+        let began = Some(self.began).filter(|_| !described.head.freshness.is_fresh(SystemTime::now()));
+        if began.is_some() {
+            lead.close();
+        }
+        lead.share(match described.obstacle {
+            None => Shared::Response(Arc::clone(&described.head), source, began),
+            Some(_) => Shared::Nothing,
+        });
+    }
 }
 
 enum Arrival {
     Unchanged(Described, Stored),
-    Manifest(Described, bytes::Bytes),
+    Manifest(Described, Bytes),
     Streaming(Described, Pieces, Option<u64>),
 }
 
 impl Described {
-    fn share(&self, lead: &Lead, source: Source) {
-        let reusable = self.obstacle.is_none() && self.head.freshness.is_fresh(SystemTime::now());
-        lead.share(if reusable { Shared::Response(Arc::clone(&self.head), source) } else { Shared::Nothing });
-    }
-
     fn answer(self, content: Content, status: CacheStatus) -> Answer {
         Answer { head: self.head, content, status, own: self.own }
     }

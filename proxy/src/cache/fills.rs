@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -45,7 +46,8 @@ pub(super) struct Fill(watch::Receiver<Option<Shared>>);
 /// What a fetch has for those who waited.
 #[derive(Clone)]
 pub(super) enum Shared {
-    Response(Arc<Head>, Source),
+    /// One that is not fresh comes with the time at which its fetch began, and suits only those who asked before that.
+    Response(Arc<Head>, Source, Option<Instant>),
     Failed(Failure),
     Nothing,
 }

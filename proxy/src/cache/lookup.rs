@@ -1,7 +1,7 @@
 //! Getting one object, which is a whole resource or one slice of it.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -72,8 +72,8 @@ async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, 
 }
 
 async fn from_upstream(ask: &Arc<Ask>, slice: Option<ByteRange>, mut miss: Miss) -> Result<Answer, Failure> {
-    let fills = &ask.node.fills;
-    let mut waits = if miss.reason == "request" { MAX_WAITS } else { 0 };
+    let (fills, asked) = (&ask.node.fills, Instant::now());
+    let mut waits = if miss.reason == "request" || ask.directives.no_store { MAX_WAITS } else { 0 };
     let result = loop {
         let entered = if waits < MAX_WAITS { fills.enter(ask, slice, miss.seen.as_ref()) } else { fills.alone(ask) };
         waits += 1;
@@ -83,8 +83,9 @@ async fn from_upstream(ask: &Arc<Ask>, slice: Option<ByteRange>, mut miss: Miss)
                 break fetch.await.unwrap_or(Err(Failure::BROKEN));
             }
             Entered::Follower(fill) => match fill.outcome().await {
-                Shared::Response(head, source) => {
-                    if let Some(content) = source.join().filter(|_| head.variant.suits(&ask.headers)) {
+                Shared::Response(head, source, began) => {
+                    let suits = head.variant.suits(&ask.headers) && began.is_none_or(|began| began >= asked);
+                    if let Some(content) = source.join().filter(|_| suits) {
                         ask.node.store.count_miss(&ask.key, &head);
                         break Ok(Answer::new(head, content, CacheStatus::forwarded(Outcome::Collapsed, miss.reason)));
                     }
@@ -102,7 +103,6 @@ async fn from_upstream(ask: &Arc<Ask>, slice: Option<ByteRange>, mut miss: Miss)
     };
 
     let trouble = match &result {
-        Err(failure) if failure.is_relayed() => Trouble::ServerError,
         Err(_) => Trouble::Unreachable,
         Ok(answer) if is_server_trouble(answer.head.status) => Trouble::ServerError,
         Ok(_) => return result,

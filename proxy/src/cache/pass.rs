@@ -40,7 +40,9 @@ pub(super) async fn forward_with_body(ask: &Ask, body: Incoming) -> Result<Reply
             if (whole.len() + piece.len()) as u64 > limits.body_size.0 {
                 return Err(TOO_LARGE);
             }
-            charges.push(ask.node.store.memory.insist(piece.len()).ok_or(Failure::OVERLOADED)?);
+            charges.push(
+                ask.node.store.memory.charge_request(piece.len(), limits.body_size.0).ok_or(Failure::OVERLOADED)?,
+            );
             whole.extend_from_slice(&piece);
         }
         Ok(())

@@ -82,7 +82,9 @@ impl Pump {
         let mut allowance = Some(self.ask.settings.config.cache.max_object.0);
         while let Some(piece) = self.body.try_next().await? {
             allowance = allowance.and_then(|left| left.checked_sub(piece.len() as u64));
-            if let Some(kept) = allowance.and_then(|_| self.ask.node.store.memory.copy(&piece)) {
+            if let Some(kept) =
+                allowance.and_then(|_| self.ask.node.store.making_room(false, |memory| memory.copy(&piece)))
+            {
                 self.spool.push(kept);
                 continue;
             }
@@ -114,9 +116,9 @@ enum Ending {
 /// Offers a complete body to the store, and tells whether it was kept.
 pub(super) fn store_pieces(ask: &Ask, head: &Head, pieces: &[Bytes], mark: Mark) -> bool {
     let (store, size) = (&ask.node.store, pieces.iter().map(|piece| piece.len() as u64).sum::<u64>());
-    let mut head = Head { role: head.role.clone().checked_against(size), ..head.clone() };
+    let mut head = Head { role: head.role.clone().checked_against(&head.headers, Some(size)), ..head.clone() };
     head.headers.insert(CONTENT_LENGTH, size.into());
     let Some(room) = store.reserve(&ask.key, &Arc::new(head), size) else { return false };
-    let Some(mut buffer) = store.memory.allocate(size) else { return false };
+    let Some(mut buffer) = store.making_room(true, |memory| memory.allocate(size)) else { return false };
     pieces.iter().all(|piece| buffer.append(piece).is_ok()) && room.commit(buffer.finish(), mark)
 }

@@ -99,6 +99,9 @@ fn following(ask: Arc<Ask>, version: Arc<Head>, first: Slice, end: u64) -> Piece
 /// client's next try gets the new version.
 async fn same_version(ask: &Arc<Ask>, version: &Head, range: ByteRange) -> io::Result<Content> {
     let answer = lookup::obtain(ask, Some(range)).await.map_err(|failure| io::Error::other(failure.text))?;
+    if matches!(answer.head.status.as_u16(), 404 | 410 | 416) {
+        ask.node.store.retire(&ask.key, version);
+    }
     if answer.head.range() != Some(range) || !answer.head.is_same_version(version) {
         return Err(io::Error::other("the file changed while a range of it was being sent"));
     }

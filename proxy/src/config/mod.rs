@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use ipnet::IpNet;
+pub use ipnet::IpNet;
 use riffle_dash::ByteSize;
 use riffle_placement::{PolicyKind, Shares};
 use serde::Deserialize;
@@ -32,9 +32,11 @@ pub struct Config {
     pub threads: Option<usize>,
     /// The file that gets a JSON line for each request; `-` is standard output.
     pub access_log: Option<PathBuf>,
-    /// Clients whose `X-Forwarded-For` is passed on.
+    /// Clients whose `Riffle-Segment` is believed, and whose `X-Forwarded-For` is passed on.
     #[serde(deserialize_with = "values::many")]
     pub trusted_proxies: Vec<IpNet>,
+    /// Whether any client's CMCD may pick the bitrate class of a URL that no known manifest names.
+    pub trust_cmcd: bool,
     /// What is kept, and for how long.
     pub cache: Cache,
     /// HTTPS towards clients.
@@ -198,6 +200,11 @@ impl Config {
         ];
         changes.into_iter().filter_map(|(name, changed)| changed.then_some(name)).collect()
     }
+}
+
+/// Reads an IP address, or a network such as `10.0.0.0/8`.
+pub fn parse_network(text: &str) -> Result<IpNet, String> {
+    values::Written::read(text)
 }
 
 impl Origin {

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, VARY};
+use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use riffle_dash::ByteRange;
 use riffle_net::fields;
@@ -68,7 +68,16 @@ impl Head {
     }
 
     pub(crate) fn is_same_version(&self, other: &Self) -> bool {
-        self.version() == other.version() && self.slice.zip(other.slice).is_none_or(|(a, b)| a.total == b.total)
+        let name =
+            if self.headers.contains_key(ETAG) || other.headers.contains_key(ETAG) { ETAG } else { LAST_MODIFIED };
+        self.headers.get(&name) == other.headers.get(&name)
+            && self.slice.zip(other.slice).is_none_or(|(a, b)| a.total == b.total)
+    }
+
+    /// Whether a 304 with these headers is about another version (RFC 9111, 4.3.4).
+    pub(crate) fn is_contradicted_by(&self, not_modified: &HeaderMap) -> bool {
+        let tag = |headers| fields::text(headers, ETAG).map(|tag| tag.trim_start_matches("W/"));
+        tag(&self.headers).zip(tag(not_modified)).is_some_and(|(ours, theirs)| ours != theirs)
     }
 
     /// Roughly the memory that it takes.
@@ -89,8 +98,12 @@ impl Slice {
 
 impl Variant {
     pub(crate) fn of(request: &HeaderMap, response: &HeaderMap) -> Self {
-        let names = fields::list(response, VARY).filter_map(|name| name.parse::<HeaderName>().ok());
-        Self(names.map(|name| (name.clone(), combined(request, &name))).collect())
+        let mut names: Vec<HeaderName> = fields::list(response, VARY).flat_map(str::parse).collect();
+        // Origins often compress on request and forget to say so.
+        if response.contains_key(CONTENT_ENCODING) && !names.contains(&ACCEPT_ENCODING) {
+            names.push(ACCEPT_ENCODING);
+        }
+        Self(names.into_iter().map(|name| (name.clone(), combined(request, &name))).collect())
     }
 
     pub(crate) fn suits(&self, request: &HeaderMap) -> bool {

@@ -1,6 +1,9 @@
 use std::time::{Duration, SystemTime};
 
+use http::HeaderMap;
+use http::header::CONTENT_TYPE;
 use riffle_dash::{SegmentIdentity, TitleId};
+use riffle_net::fields;
 use serde::{Deserialize, Serialize};
 
 /// What a response is to DASH. This is part of the disk format.
@@ -19,7 +22,7 @@ pub(crate) enum Role {
         live: bool,
         expires: Option<SystemTime>,
     },
-    /// Only the request says what it is. That picks its bitrate class, and never its key or its lifetime.
+    /// Only a trusted request says what it is. That picks its bitrate class, and never its key or its lifetime.
     Claimed(SegmentIdentity),
 }
 
@@ -42,9 +45,14 @@ impl Role {
         if let Self::Manifest { update_period, .. } = self { *update_period } else { None }
     }
 
-    /// The role, unless it is a claim that a body of `size` belies.
-    pub(crate) fn checked_against(self, size: u64) -> Self {
-        let Self::Claimed(claim) = &self else { return self };
+    /// The role, unless a successful response with these headers and this size belies it.
+    pub(crate) fn checked_against(self, headers: &HeaderMap, size: Option<u64>) -> Self {
+        // A manifest can name any path. It must not get somebody's account page, or an error page, cached as a segment.
+        let content_type = fields::text(headers, CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
+        if self.identity().is_some() && ["html", "json", "javascript"].iter().any(|kind| content_type.contains(kind)) {
+            return Self::Plain;
+        }
+        let (Self::Claimed(claim), Some(size)) = (&self, size) else { return self };
         let duration = if claim.duration.is_zero() { Duration::from_secs(4) } else { claim.duration };
         let implied = claim.bitrate.bytes_in(duration.clamp(Duration::from_millis(200), Duration::from_secs(30))).0;
         let plausible = (implied / CLAIM_TOLERANCE..=implied.saturating_mul(CLAIM_TOLERANCE)).contains(&size);

@@ -30,10 +30,7 @@ pub(crate) fn may_store(
         ("no-store", response.no_store && !response.must_understand || Directives::of_request(request).no_store),
         ("private", response.private),
         ("authorization", request.contains_key(AUTHORIZATION) && !shareable && !response.must_revalidate),
-        (
-            "vary",
-            fields::list(&head.headers, VARY).any(|name| name == "*" || name.parse::<http::HeaderName>().is_err()),
-        ),
+        ("vary", fields::list(&head.headers, VARY).any(|name| name == "*" || !can_vary_on(name))),
         // The cookie itself is never stored, but a body that comes with one may be personal too.
         ("set-cookie", sets_cookie && !shareable && !head.role.is_known_segment()),
         ("missing-segment", status.as_u16() >= 400 && head.role.identity().is_some()),
@@ -41,6 +38,11 @@ pub(crate) fn may_store(
         ("no-freshness", !head.freshness.has_a_use(now) && head.validators().is_empty()),
     ];
     obstacles.into_iter().find(|(_, applies)| *applies).map_or(Ok(()), |(reason, _)| Err(reason))
+}
+
+/// The client's address is added on the way upstream, after the variant has been chosen.
+fn can_vary_on(name: &str) -> bool {
+    name.parse::<http::HeaderName>().is_ok_and(|name| name != super::headers::FORWARDED_FOR)
 }
 
 /// RFC 9110, 15.1.

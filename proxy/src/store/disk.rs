@@ -127,6 +127,14 @@ impl Disk {
         tokio::task::spawn_blocking(move || disk.load(file)).await.unwrap_or(Err(ReadError::Busy))
     }
 
+    /// Drops the copy in memory that was used longest ago, if there is one.
+    pub(super) fn shed_one(&self) -> bool {
+        let mut resident = self.resident.lock();
+        let body = resident.recency.evict().map(|victim| resident.bodies.remove(&victim));
+        drop(resident);
+        body.is_some()
+    }
+
     pub(super) async fn flush(&self) {
         let (done, flushed) = oneshot::channel();
         self.send(Job::Flush(done));
@@ -148,9 +156,7 @@ impl Disk {
             if let Some(buffer) = self.memory.allocate(file.size) {
                 break buffer;
             }
-            let mut resident = self.resident.lock();
-            let victim = resident.recency.pop().ok_or(ReadError::Busy)?;
-            resident.bodies.remove(&victim);
+            self.shed_one().then_some(()).ok_or(ReadError::Busy)?;
         };
         let body = self.read_checked(file, buffer).map_err(|error| {
             // A file that is simply gone was evicted meanwhile, or its failed write has been reported.

@@ -155,6 +155,13 @@ impl Index {
         }
     }
 
+    /// Evicts beyond what the capacity demands, while the policy holds more than half of it.
+    pub(super) fn evict_one_more(&mut self) -> bool {
+        let victim = (self.policy.used().0 > self.policy_capacity / 2).then(|| self.policy.evict()).flatten();
+        self.evictions += u64::from(victim.is_some());
+        victim.inspect(|victim| self.vacate(*victim)).is_some()
+    }
+
     pub(super) fn remove_one_expired(&mut self, now: SystemTime) -> bool {
         let expired = self.expiries.first().filter(|(at, _)| *at <= now).map(|(_, id)| *id);
         expired.inspect(|id| self.remove(*id)).is_some()

@@ -10,12 +10,15 @@ use super::arena::{Arena, Writer};
 
 /// Smaller bodies are cheaper to copy into a socket, with their header, than to send in a call of their own.
 const MIN_MAPPED: u64 = 32 * 1024;
-/// Manifests and request bodies cannot be streamed, so they may go this far over the limit.
+/// Manifests cannot be streamed, so they may go this far over the limit.
 const OVERDRAFT: u64 = 16 << 20;
+/// Request bodies have an account of their own, so that clients cannot use up what responses need.
+const REQUEST_BODIES: u64 = 16 << 20;
 
 pub(crate) struct Memory {
     arena: Option<Arc<Arena>>,
     used: Arc<AtomicU64>,
+    used_by_requests: Arc<AtomicU64>,
     limit: u64,
 }
 
@@ -42,7 +45,7 @@ impl Memory {
     pub(super) fn new(limit: u64) -> Self {
         let arena =
             Arena::new(limit).inspect_err(|error| tracing::info!("hits will be copied, not sent in place: {error}"));
-        Self { arena: arena.ok(), used: Arc::default(), limit }
+        Self { arena: arena.ok(), used: Arc::default(), used_by_requests: Arc::default(), limit }
     }
 
     pub(crate) fn arena(&self) -> Option<&Arc<Arena>> {
@@ -59,7 +62,7 @@ impl Memory {
     }
 
     pub(crate) fn allocate(&self, size: u64) -> Option<Buffer> {
-        let mut charge = self.charge_within(Self::footprint(size), self.limit)?;
+        let mut charge = Charge::within(&self.used, Self::footprint(size), self.limit)?;
         if let Some(arena) = self.arena.as_ref().filter(|_| size >= MIN_MAPPED) {
             match arena.allocate(size, charge) {
                 Ok(writer) => return Some(Buffer(Backing::Mapped(writer))),
@@ -73,13 +76,13 @@ impl Memory {
 
     /// A counted copy of one piece of a body whose size is not known.
     pub(crate) fn copy(&self, piece: &[u8]) -> Option<Bytes> {
-        let charge = self.charge_within((piece.len() + 4 * size_of::<Bytes>()) as u64, self.limit)?;
+        let charge = Charge::within(&self.used, (piece.len() + 4 * size_of::<Bytes>()) as u64, self.limit)?;
         Some(Bytes::from_owner(Charged { bytes: piece.to_vec(), _charge: charge }))
     }
 
     /// Counts bytes that must be held whole, drawing on the overdraft.
     pub(crate) fn insist(&self, bytes: usize) -> Option<Charge> {
-        self.charge_within(bytes as u64, self.limit + OVERDRAFT)
+        Charge::within(&self.used, bytes as u64, self.limit + OVERDRAFT)
     }
 
     /// Counts a body that is already in memory, drawing on the overdraft.
@@ -87,10 +90,17 @@ impl Memory {
         Some(Bytes::from_owner(Charged { _charge: self.insist(bytes.capacity())?, bytes }))
     }
 
-    fn charge_within(&self, bytes: u64, limit: u64) -> Option<Charge> {
+    /// Counts a piece of a request's body, of which one may be `largest`.
+    pub(crate) fn charge_request(&self, bytes: usize, largest: u64) -> Option<Charge> {
+        Charge::within(&self.used_by_requests, bytes as u64, REQUEST_BODIES.max(largest))
+    }
+}
+
+impl Charge {
+    fn within(account: &Arc<AtomicU64>, bytes: u64, limit: u64) -> Option<Self> {
         let add = |used: u64| used.checked_add(bytes).filter(|total| *total <= limit);
-        self.used.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).ok()?;
-        Some(Charge { used: Arc::clone(&self.used), bytes })
+        account.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).ok()?;
+        Some(Self { used: Arc::clone(account), bytes })
     }
 }
 

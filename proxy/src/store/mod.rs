@@ -129,6 +129,23 @@ impl Store {
         None
     }
 
+    /// Takes memory with `attempt`, freeing some for as long as that fails and something can go.
+    ///
+    /// Copies of what is on disk can always go. Stored bodies go only for an object that the policy has `admitted`,
+    /// whose room slow readers of evicted ones are still using, and then no more than half of them.
+    pub(crate) fn making_room<T>(&self, admitted: bool, attempt: impl Fn(&Memory) -> Option<T>) -> Option<T> {
+        loop {
+            if let Some(taken) = attempt(&self.memory) {
+                return Some(taken);
+            }
+            let freed = match &self.disk {
+                Some(disk) => disk.shed_one(),
+                None => admitted && self.edit(Index::evict_one_more),
+            };
+            freed.then_some(())?;
+        }
+    }
+
     /// Offers a response with a body of `size` to the policy. An entry that it replaces is gone either way.
     pub(crate) fn reserve(self: &Arc<Self>, key: &Key, head: &Arc<Head>, size: u64) -> Option<Reservation> {
         let id = self.id_of(key, head);
@@ -163,6 +180,11 @@ impl Store {
     /// Drops the stored slices of other versions than this one.
     pub(crate) fn supersede(&self, key: &Key, head: &Head) {
         self.edit(|index| index.remove_superseded(key, head));
+    }
+
+    /// Drops the slices of a version that the origin no longer has.
+    pub(crate) fn retire(&self, key: &Key, head: &Head) {
+        self.edit(|index| index.remove_from(key, |entry| entry.head.is_same_version(head)));
     }
 
     /// The moment before a fetch, against which later purges are checked.

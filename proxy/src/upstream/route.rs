@@ -1,16 +1,16 @@
 //! Origins, and the mapping between their URLs and ours.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
 use http_body_util::Full;
-use parking_lot::Mutex;
+
 use riffle_net::client::{Client, Dialer};
 use riffle_net::file::FileError;
 use riffle_net::tls::Trust;
 use url::Url;
 
+use super::server::Server;
 use crate::cache::Key;
 use crate::config::{Config, Origin};
 
@@ -24,16 +24,10 @@ pub(crate) struct Route {
     pub(crate) config: Origin,
     /// Keeps this origin's objects apart from those of any other, also in a store from an earlier run.
     pub(crate) scope: String,
-    pub(super) servers: Vec<Server>,
+    pub(super) servers: Vec<Arc<Server>>,
     pub(super) client: Client<Full<Bytes>>,
     /// Every URL by which the upstream may name its own root.
     bases: Vec<Url>,
-}
-
-pub(super) struct Server {
-    pub(super) url: Url,
-    /// After a failure, the others are tried first until then.
-    pub(super) shunned_until: Mutex<Option<Instant>>,
 }
 
 impl Routes {
@@ -70,13 +64,12 @@ impl Route {
             let parts = [Some(config.upstreams[0].as_str()), config.host_header.as_deref(), public];
             parts.into_iter().flatten().collect::<Vec<_>>().join("|")
         };
+        // The same key means another resource under another prefix, or with other parameters left out.
+        let scope =
+            [config.name.clone().unwrap_or_else(unnamed), config.mount().to_owned(), config.ignore_query.join("&")];
         Self {
-            scope: config.name.clone().unwrap_or_else(unnamed),
-            servers: config
-                .upstreams
-                .iter()
-                .map(|url| Server { url: url.clone(), shunned_until: Mutex::default() })
-                .collect(),
+            scope: scope.join("|").trim_end_matches('|').replace(' ', "%20"),
+            servers: config.upstreams.iter().map(|url| Arc::new(Server::new(url.clone()))).collect(),
             client,
             bases,
             config,
@@ -93,7 +86,7 @@ impl Route {
 
     /// Each upstream's URL, and whether it is thought to be working.
     pub(crate) fn health(&self) -> impl Iterator<Item = (&Url, bool)> {
-        self.servers.iter().map(|server| (&server.url, server.shunned_until.lock().is_none()))
+        self.servers.iter().map(|server| (&server.url, server.is_up()))
     }
 
     /// The URL at `server` of one of our paths, with its query.
@@ -160,7 +153,7 @@ mod tests {
             ("[::1]", "/", "tv"),
         ];
         for (host, path, expected) in cases {
-            assert_eq!(routes.find(host, path).unwrap().scope, expected, "{host} {path}");
+            assert_eq!(routes.find(host, path).unwrap().config.name.as_deref(), Some(expected), "{host} {path}");
         }
     }
 

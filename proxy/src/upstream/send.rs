@@ -1,8 +1,10 @@
 //! One request to an origin, with retries and failover.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
 use http::header::{CONTENT_LENGTH, CONTENT_LOCATION, DATE, HOST, LOCATION, TRANSFER_ENCODING, VIA};
 use http::{HeaderMap, Method, Request, Response, StatusCode, Version};
 use http_body_util::Full;
@@ -10,14 +12,11 @@ use hyper::body::{Body, Incoming};
 use riffle_net::{fields, root_cause};
 
 use super::body::of_length;
-use super::route::Server;
+
 use super::{Failure, Pieces, pieces};
 use crate::cache::Ask;
 use crate::rules;
 use crate::rules::headers::{self, CACHE_STATUS, CDN_LOOP, FORWARDED_FOR};
-
-/// How long a server that failed is tried last.
-const SHUN: Duration = Duration::from_secs(5);
 
 /// An upstream's response, without its hop-by-hop fields and with our `Via`.
 pub(crate) struct Received {
@@ -42,7 +41,7 @@ pub(crate) async fn send(
     add_hop_fields(ask, &mut headers);
     let (route, now) = (&ask.route, Instant::now());
     let mut servers: Vec<_> = route.servers.iter().collect();
-    servers.sort_by_key(|server| server.shunned_until.lock().is_some_and(|until| until > now));
+    servers.sort_by_cached_key(|server| !server.takes_turn(now));
     let lone = servers.len() == 1;
     if lone {
         // A pooled connection may have been closed just as it was used.
@@ -60,11 +59,19 @@ pub(crate) async fn send(
         let timeout = ask.settings.config.limits.upstream_timeout;
         let (failure, cause, again) = match tokio::time::timeout(timeout, route.client.request(request)).await {
             Ok(Ok(response)) => {
-                server.note(Ok(()));
+                server.answered();
                 // A proxy that says so has had its own retries; repeating them would double the load at each hop.
                 let worth_repeating = !lone || insistent && !response.headers().contains_key(CACHE_STATUS);
                 let again = matches!(response.status().as_u16(), 502..=504) && method.is_safe() && worth_repeating;
-                outcome = Ok(receive(ask, method, response, requested));
+                let mut received = receive(ask, method, response, requested);
+                if !lone {
+                    let server = Arc::clone(server);
+                    received.body = received
+                        .body
+                        .inspect_err(move |error| server.failed(&root_cause(error), Instant::now()))
+                        .boxed();
+                }
+                outcome = Ok(received);
                 if again { continue } else { break }
             }
             Ok(Err(error)) if error.is_connect() => (Failure::UNREACHABLE, root_cause(&error), true),
@@ -72,7 +79,7 @@ pub(crate) async fn send(
             Err(_) => (Failure::TIMED_OUT, format!("no response in {timeout:?}"), method.is_safe() && !lone),
         };
         ask.node.metrics.upstream_failures.inc();
-        server.note(Err(cause));
+        server.failed(&cause, Instant::now());
         outcome = outcome.or(Err(failure));
         if !again {
             break;
@@ -92,19 +99,6 @@ impl Received {
 
     pub(crate) fn take_body(&mut self) -> Pieces {
         std::mem::replace(&mut self.body, Box::pin(futures_util::stream::empty()))
-    }
-}
-
-impl Server {
-    /// Logs changes only, so an outage is one line.
-    fn note(&self, result: Result<(), String>) {
-        let until = result.is_err().then(|| Instant::now() + SHUN);
-        let was_down = std::mem::replace(&mut *self.shunned_until.lock(), until).is_some();
-        match result {
-            Err(cause) if !was_down => tracing::warn!("upstream {} is failing: {cause}", self.url),
-            Ok(()) if was_down => tracing::info!("upstream {} is answering again", self.url),
-            _ => {}
-        }
     }
 }
 
