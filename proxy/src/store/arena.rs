@@ -10,20 +10,35 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use memmap2::{MmapOptions, MmapRaw};
+
 use parking_lot::Mutex;
+use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
 use rustix::process::{Resource, getrlimit};
 
 /// Extents are powers of two and are never split, so in the worst case each size needs twice the limit in addresses.
 const ADDRESSES_PER_BYTE: u64 = 32;
 const MAX_ADDRESSES: u64 = 1 << 45;
+const HUGE_PAGE: u64 = 2 << 20;
+/// A kernel that takes longer than this to find a huge page is short of them, and is left alone for a while.
+const SLOW_HUGE_PAGE: Duration = Duration::from_millis(15);
+const HUGE_PAGE_PAUSE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Arena {
     file: File,
-    map: MmapRaw,
+    map: Mapping,
     space: Mutex<Space>,
+    huge_pages_from: Mutex<Instant>,
+}
+
+/// The whole file, read-only, at an address that is aligned for huge pages.
+struct Mapping {
+    /// The addresses that were reserved, among which the file lies.
+    reserved: usize,
+    start: usize,
+    length: usize,
 }
 
 struct Space {
@@ -36,6 +51,7 @@ struct Space {
 /// Writes one body from start to end. Bytes that it has handed out never change.
 pub(super) struct Writer<G> {
     extent: Arc<Extent<G>>,
+    length: u64,
     written: usize,
 }
 
@@ -68,9 +84,9 @@ impl Arena {
             return Err(io::Error::other("shared memory uses huge pages"));
         }
         system::punch(&file, 0, size)?;
-        let map = MmapOptions::new().map_raw_read_only(&file)?;
+        let map = Mapping::new(&file, usize::try_from(size).map_err(io::Error::other)?)?;
         let space = Space { frontier: 0, free: std::array::from_fn(|_| Vec::new()) };
-        Ok(Arc::new(Self { file, map, space: Mutex::new(space) }))
+        Ok(Arc::new(Self { file, map, space: Mutex::new(space), huge_pages_from: Mutex::new(Instant::now()) }))
     }
 
     /// Room for `length` bytes; the guard comes back if there is none.
@@ -79,19 +95,38 @@ impl Arena {
         let mut space = self.space.lock();
         let offset = match space.free[size.ilog2() as usize].pop() {
             Some(offset) => offset,
-            None if space.frontier.next_multiple_of(size) + size > self.map.len() as u64 => return Err(guard),
+            None if space.frontier.next_multiple_of(size) + size > self.map.length as u64 => return Err(guard),
             None => {
                 space.frontier = space.frontier.next_multiple_of(size) + size;
                 space.frontier - size
             }
         };
-        Ok(Writer { extent: Arc::new(Extent { arena: Arc::clone(self), offset, size, _guard: guard }), written: 0 })
+        Ok(Writer {
+            extent: Arc::new(Extent { arena: Arc::clone(self), offset, size, _guard: guard }),
+            length,
+            written: 0,
+        })
+    }
+
+    /// Most of `sendfile`'s time goes into looking up each page, so a body's whole 2 MiB stretches get one page each.
+    /// Extents are aligned to their size, so such a page is never punched in part. This is only a hint.
+    fn use_huge_page(&self, offset: u64) {
+        let start = Instant::now();
+        if start < *self.huge_pages_from.lock() {
+            return;
+        }
+        // The kernel collapses only a stretch that has a page already. Nobody can see this byte yet.
+        let address = self.map.at(offset);
+        let collapsed = self.file.write_all_at(&[0], offset).is_ok() && system::collapse(address, HUGE_PAGE as usize);
+        if !collapsed || start.elapsed() > SLOW_HUGE_PAGE {
+            *self.huge_pages_from.lock() = start + HUGE_PAGE_PAUSE;
+        }
     }
 
     /// Where `bytes` stand in the file, if they are part of it.
     pub(crate) fn offset_of(&self, bytes: &[u8]) -> Option<u64> {
-        let offset = bytes.as_ptr().addr().checked_sub(self.map.as_ptr().addr())?;
-        (offset < self.map.len() && !bytes.is_empty()).then_some(offset as u64)
+        let offset = bytes.as_ptr().addr().checked_sub(self.map.start)?;
+        (offset < self.map.length && !bytes.is_empty()).then_some(offset as u64)
     }
 
     pub(crate) fn send(&self, socket: BorrowedFd<'_>, offset: u64, length: usize) -> io::Result<usize> {
@@ -101,8 +136,15 @@ impl Arena {
 
 impl<G: Send + Sync + 'static> Writer<G> {
     pub(super) fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        if (self.written + bytes.len()) as u64 > self.extent.size {
+        let (from, to) = (self.written as u64, (self.written + bytes.len()) as u64);
+        if to > self.length {
             return Err(io::Error::other("a body overran its extent"));
+        }
+        for start in (from.next_multiple_of(HUGE_PAGE)..to)
+            .step_by(HUGE_PAGE as usize)
+            .filter(|start| start + HUGE_PAGE <= self.length)
+        {
+            self.extent.arena.use_huge_page(self.extent.offset + start);
         }
         self.extent.arena.file.write_all_at(bytes, self.extent.offset + self.written as u64)?;
         self.written += bytes.len();
@@ -121,7 +163,7 @@ impl<G> AsRef<[u8]> for View<G> {
         // SAFETY: the extent lies inside the mapping, which `arena` keeps alive. Nothing changes these bytes while the
         // view exists: the file is private to this process, the extent's only writer appends beyond them, and the
         // extent is not punched or reused until its last view is gone.
-        unsafe { std::slice::from_raw_parts(arena.map.as_ptr().add(*offset as usize), self.length) }
+        unsafe { std::slice::from_raw_parts(arena.map.at(*offset), self.length) }
     }
 }
 
@@ -134,6 +176,33 @@ impl<G> Drop for Extent<G> {
     }
 }
 
+impl Mapping {
+    fn new(file: &File, length: usize) -> io::Result<Self> {
+        let padded = length + HUGE_PAGE as usize;
+        // SAFETY: a new mapping at an address of the kernel's choice touches nothing that exists.
+        let reserved = unsafe { mmap_anonymous(std::ptr::null_mut(), padded, ProtFlags::empty(), MapFlags::PRIVATE)? };
+        let reserved = reserved.expose_provenance();
+        let mapping = Self { reserved, start: reserved.next_multiple_of(HUGE_PAGE as usize), length };
+        // SAFETY: this replaces only a part of the addresses that were just reserved, to which nothing refers.
+        unsafe {
+            mmap(mapping.at(0).cast_mut().cast(), length, ProtFlags::READ, MapFlags::SHARED | MapFlags::FIXED, file, 0)?
+        };
+        Ok(mapping)
+    }
+
+    fn at(&self, offset: u64) -> *const u8 {
+        std::ptr::with_exposed_provenance(self.start + offset as usize)
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: these are the addresses that `new` reserved, and every view keeps the arena, and so this, alive.
+        let _ =
+            unsafe { munmap(std::ptr::with_exposed_provenance_mut(self.reserved), self.length + HUGE_PAGE as usize) };
+    }
+}
+
 #[cfg(target_os = "linux")]
 mod system {
     use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create, sendfile};
@@ -142,6 +211,13 @@ mod system {
 
     pub(super) fn memory_file() -> io::Result<File> {
         Ok(memfd_create("riffle-bodies", MemfdFlags::CLOEXEC)?.into())
+    }
+
+    pub(super) fn collapse(address: *const u8, length: usize) -> bool {
+        /// Linux 6.1 and later; not every C library has the name.
+        const MADV_COLLAPSE: libc::c_int = 25;
+        // SAFETY: this advice changes no byte and unmaps nothing, and the kernel checks the range.
+        unsafe { libc::madvise(address.cast_mut().cast(), length, MADV_COLLAPSE) == 0 }
     }
 
     pub(super) fn punch(file: &File, offset: u64, length: u64) -> io::Result<()> {
@@ -165,6 +241,10 @@ mod system {
 
     pub(super) fn memory_file() -> io::Result<File> {
         Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub(super) fn collapse(_: *const u8, _: usize) -> bool {
+        false
     }
 
     pub(super) fn punch(_: &File, _: u64, _: u64) -> io::Result<()> {
