@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use riffle_net::link::Link;
+use riffle_net::link::{Link, PACKET};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
@@ -22,7 +22,7 @@ async fn relay(mut client: TcpStream, server: SocketAddr, link: Arc<Link>) -> io
     server.set_nodelay(true)?;
     let ((mut requests, mut to_client), (mut responses, mut to_server)) = (client.split(), server.split());
     let shaped = async {
-        let (mut flow, mut piece) = (link.flow(), vec![0; link.turn_size()]);
+        let (mut flow, mut piece) = (link.flow(), vec![0; link.turn_size(PACKET)]);
         while let length @ 1.. = responses.read(&mut piece).await? {
             flow.carry(length).await;
             to_client.write_all(&piece[..length]).await?;

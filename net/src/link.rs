@@ -10,7 +10,10 @@ use crate::trace::Trace;
 
 /// Flows take turns of about this long, so they share a link evenly.
 const TURN: Duration = Duration::from_millis(20);
-const PACKET: u64 = 1500;
+const MAX_TURN_BYTES: usize = 1 << 18;
+
+/// The bytes of one full packet.
+pub const PACKET: usize = 1500;
 
 /// A link that carries one piece at a time, in order of arrival. Idle time earns no burst.
 #[derive(Debug)]
@@ -41,10 +44,10 @@ impl Link {
         &self.trace
     }
 
-    /// The most bytes to give to [`Flow::carry`] at once.
-    pub fn turn_size(&self) -> usize {
+    /// The most bytes to give to [`Flow::carry`] at once. However slow the link, that is `least`: each turn costs a timer.
+    pub fn turn_size(&self, least: usize) -> usize {
         let now = self.trace_time();
-        ((self.trace.bits_between(now, now + TURN) / 8.0) as u64).clamp(PACKET, 1 << 18) as usize
+        ((self.trace.bits_between(now, now + TURN) / 8.0) as usize).min(MAX_TURN_BYTES).max(least)
     }
 
     /// Returns after the latency that the trace gives a request.

@@ -1,7 +1,7 @@
 //! One player's connections, cookies and link, and a single request over them.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,7 +15,7 @@ use riffle_dash::cmcd::{Cmcd, ObjectType};
 use riffle_dash::{ByteRange, ByteSize};
 use riffle_net::client::{Client, Dialer, parse_url};
 use riffle_net::clock::Clock;
-use riffle_net::link::{Flow, Link};
+use riffle_net::link::{Flow, Link, PACKET};
 use riffle_net::{conditional, fields, root_cause};
 use url::{Position, Url};
 
@@ -29,7 +29,7 @@ const MAX_REDIRECTS: usize = 10;
 const MAX_COOKIES: usize = 100;
 /// A server that keeps a body dripping is given this many timeouts in all.
 const TIMEOUTS_PER_BODY: u32 = 12;
-/// Large swarms read in small pieces, because each connection keeps its buffer.
+/// Larger swarms have small buffers, to save memory, and longer turns on slow links, to save timers.
 const SMALL_SWARM: u32 = 500;
 
 /// What all the players of a run share.
@@ -38,6 +38,9 @@ pub(crate) struct Commons {
     pub(crate) clock: Clock,
     pub(super) layouts: Layouts,
     pub(super) wall_clocks: WallClocks,
+    /// When the run was stopped. Ending thousands of viewings takes a while, and none of them may stall meanwhile.
+    pub(crate) stopped_at: OnceLock<Duration>,
+    least_turn: usize,
     dialer: Dialer,
     sink: Box<dyn Fn(Record) + Send + Sync>,
 }
@@ -77,9 +80,18 @@ impl Commons {
         clock: Clock,
         sink: Box<dyn Fn(Record) + Send + Sync>,
     ) -> Self {
-        let buffer = if players <= SMALL_SWARM { ByteSize::kib(128) } else { ByteSize::kib(16) };
-        let dialer = Dialer::new(settings.trust.clone(), settings.timeout, buffer.0 as usize);
-        Self { settings, clock, layouts: Layouts::default(), wall_clocks: WallClocks::default(), dialer, sink }
+        let (buffer, least_turn) = if players <= SMALL_SWARM { (128 * 1024, PACKET) } else { (16 * 1024, 8 * 1024) };
+        let dialer = Dialer::new(settings.trust.clone(), settings.timeout, buffer);
+        Self {
+            settings,
+            clock,
+            layouts: Layouts::default(),
+            wall_clocks: WallClocks::default(),
+            stopped_at: OnceLock::new(),
+            least_turn,
+            dialer,
+            sink,
+        }
     }
 }
 
@@ -243,7 +255,7 @@ impl Reply<'_> {
             }
             self.unpaced = frame.map_err(|_| Fault::passing("the body was cut short"))?.into_data().unwrap_or_default();
         }
-        let turn = self.agent.link.as_ref().map_or(usize::MAX, Link::turn_size);
+        let turn = self.agent.link.as_ref().map_or(usize::MAX, |link| link.turn_size(self.agent.commons.least_turn));
         // Taking the last piece whole lets go of hyper's buffer, which it can then use again.
         let piece =
             if turn < self.unpaced.len() { self.unpaced.split_to(turn) } else { std::mem::take(&mut self.unpaced) };

@@ -95,7 +95,7 @@ pub(crate) async fn watch(agent: &Agent, mut viewer: Viewer<'_>, stop: &Cancella
             .map_or(Ending::Stopped, Ending::from),
     };
     let playback = &mut viewing.state.lock().playback;
-    playback.advance(agent.now());
+    playback.advance(agent.commons.stopped_at.get().copied().unwrap_or_else(|| agent.now()));
     viewing.record_events(playback);
     agent.record(playback.now(), Event::End(ending.clone()));
     ending

@@ -63,6 +63,7 @@ pub async fn run(
         () = clock.sleep_until(workload.duration.unwrap_or(Duration::MAX)) => {}
         () = stop.cancelled() => {}
     }
+    commons.stopped_at.get_or_init(|| clock.now());
     stop.cancel();
     players.close();
     players.wait().await;

@@ -6,7 +6,6 @@
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak, mpsc};
@@ -17,14 +16,13 @@ use riffle_dash::ByteSize;
 use riffle_placement::{Admission, Lru, ObjectId, Policy};
 use tokio::sync::oneshot;
 
+use super::folder::{claim, scan};
 use super::format::{self, damaged};
 use super::{Buffer, Memory};
 use crate::cache::Key;
 use crate::config;
 use crate::rules::Head;
 
-const MARKER: &str = "FORMAT";
-const MARKER_TEXT: &str = "riffle cache ";
 const READ_BLOCK: usize = 256 * 1024;
 /// Reads of one file take turns, so that a burst of requests loads it once. This also bounds the reads under way.
 const READ_LANES: usize = 61;
@@ -254,49 +252,4 @@ fn work(disk: &Weak<Disk>, queue: mpsc::Receiver<Job>) {
             (_, None) => return,
         }
     }
-}
-
-/// Locks the folder and checks its format version. An unreadable marker is written again: each file has its own version.
-fn claim(dir: &Path) -> io::Result<File> {
-    fs::create_dir_all(dir)?;
-    let lock = File::open(dir)?;
-    lock.try_lock().map_err(|error| match error {
-        fs::TryLockError::WouldBlock => io::Error::other("another proxy is using it"),
-        fs::TryLockError::Error(error) => error,
-    })?;
-    let marker = riffle_net::file::read_text(&dir.join(MARKER), ByteSize::kib(1)).unwrap_or_default();
-    match marker.trim().strip_prefix(MARKER_TEXT).and_then(|version| version.parse::<u32>().ok()) {
-        Some(format::VERSION) => {}
-        Some(other) => {
-            return Err(io::Error::other(format!(
-                "it has format {other}, and this release reads format {}",
-                format::VERSION
-            )));
-        }
-        None => fs::write(dir.join(MARKER), format!("{MARKER_TEXT}{}\n", format::VERSION))?,
-    }
-    Ok(lock)
-}
-
-/// Lists the object files and deletes half-written ones. Files with other names are left alone.
-fn scan(objects: &Path) -> io::Result<Vec<u64>> {
-    // URLs and bodies are not for other users of the machine to read.
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(objects)?;
-    let mut serials = Vec::new();
-    for folder in fs::read_dir(objects)? {
-        for file in fs::read_dir(folder?.path()).into_iter().flatten() {
-            let file = file?;
-            let name = file.file_name();
-            let Some((stem, extension)) = name.to_str().and_then(|name| name.split_once('.')) else { continue };
-            match (u64::from_str_radix(stem, 16), extension) {
-                _ if stem.len() != 16 => {}
-                (Ok(serial @ ..0x8000_0000_0000_0000), "object") => serials.push(serial),
-                (Ok(_), "partial") => fs::remove_file(file.path())?,
-                _ => {}
-            }
-        }
-    }
-    serials.sort_unstable();
-    serials.dedup();
-    Ok(serials)
 }

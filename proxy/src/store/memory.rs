@@ -76,6 +76,11 @@ impl Memory {
 
     /// A counted copy of one piece of a body whose size is not known.
     pub(crate) fn copy(&self, piece: &[u8]) -> Option<Bytes> {
+        // The heap keeps what is freed, while the arena gives it back.
+        if piece.len() as u64 >= MIN_MAPPED {
+            let mut buffer = self.allocate(piece.len() as u64)?;
+            return buffer.append(piece).ok().map(|()| buffer.finish());
+        }
         let charge = Charge::within(&self.used, (piece.len() + 4 * size_of::<Bytes>()) as u64, self.limit)?;
         Some(Bytes::from_owner(Charged { bytes: piece.to_vec(), _charge: charge }))
     }

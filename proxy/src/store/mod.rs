@@ -4,6 +4,7 @@
 
 mod arena;
 mod disk;
+mod folder;
 mod format;
 mod index;
 mod memory;

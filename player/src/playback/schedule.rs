@@ -1,0 +1,116 @@
+//! What to ask for next, and when.
+
+use std::time::Duration;
+
+use super::lane::Plan;
+use super::{Phase, Playback, Request};
+use crate::abr::Situation;
+use crate::programme::{Next, Programme, Reel, Span, Track};
+
+impl Playback {
+    /// A request, or else the time at which to ask again.
+    pub(super) fn next_request(&mut self, programme: &dyn Programme, track: Track) -> Result<Request, Duration> {
+        const NOT_BY_TIME: Duration = Duration::MAX;
+        let overlap = self.rule.overlap().filter(|_| track == Track::Main);
+        // Audio keeps level with the main track, whose rule decides how much is buffered.
+        let (reel, span) = loop {
+            let enough_audio = self.audio.is_ready() && self.audio.buffer > self.main.buffer + self.main.last_duration;
+            if !self.lane(track).may_request(overlap) || track == Track::Audio && enough_audio {
+                return Err(NOT_BY_TIME);
+            }
+            let lane = self.lane(track);
+            let next = programme.at(track, lane.next);
+            lane.unlisted = matches!(next, Next::Unlisted) && lane.is_idle();
+            match next {
+                Next::Reel(reel) => break (reel, reel.span(0, lane.next).ok_or(NOT_BY_TIME)?),
+                Next::Absent(until) if lane.is_idle() => lane.skip_to(until),
+                Next::End => {
+                    lane.ended = true;
+                    return Err(NOT_BY_TIME);
+                }
+                _ => return Err(NOT_BY_TIME),
+            }
+        };
+        let live = programme.live(self.now);
+        if let Some(early) = live.map(|live| span.available.saturating_sub(live.edge)).filter(|early| !early.is_zero())
+        {
+            return Err(self.now.saturating_add(early));
+        }
+        let level = if track == Track::Main { self.decide(programme, reel, span)? } else { 0 };
+
+        let position = self.lane(track).next;
+        let (level, span) = reel.span(level, position).map_or((0, span), |own| (level, own));
+        let (ladder, duration) = (reel.ladder(), span.end - span.start);
+        let request = Request {
+            track,
+            kind: reel.kind(),
+            position,
+            level,
+            span,
+            bitrate: ladder[level],
+            top_bitrate: ladder[ladder.len() - 1],
+            expected_size: reel.size(level, span.index).unwrap_or(ladder[level].bytes_in(duration)),
+            buffer: self.lane(track).buffer,
+            urgent: self.phase != Phase::Playing,
+            starved: self.phase == Phase::Stalled,
+        };
+        if track == Track::Main {
+            self.current = Some(request.bitrate);
+        }
+        let enough_to_play = reel.segment_duration().min(live.map_or(Duration::MAX, |live| live.headroom)) / 2;
+        self.lane(track).on_request(request, enough_to_play);
+        Ok(request)
+    }
+
+    /// Takes the rule through idling, choosing and waiting. Waits are spent in buffer, so they pause in a stall.
+    fn decide(&mut self, programme: &dyn Programme, reel: &dyn Reel, span: Span) -> Result<usize, Duration> {
+        loop {
+            let (situation, buffer) = (self.situation(programme, reel, span), self.main.buffer);
+            self.main.plan = match self.main.plan {
+                Plan::Idle { until_buffer } | Plan::Chosen { until_buffer, .. }
+                    if buffer > until_buffer && self.main.is_ready() =>
+                {
+                    return Err(if self.phase == Phase::Playing {
+                        self.now + (buffer - until_buffer)
+                    } else {
+                        Duration::MAX
+                    });
+                }
+                Plan::None => {
+                    Plan::Idle { until_buffer: buffer.saturating_sub(self.rule.idle(&situation, &mut self.rng)) }
+                }
+                Plan::Idle { .. } => {
+                    let choice = self.rule.choose(&situation);
+                    Plan::Chosen { level: choice.level, until_buffer: buffer.saturating_sub(choice.wait) }
+                }
+                Plan::Chosen { level, .. } => {
+                    return Ok(level.min(self.bitrate_cap.map_or(situation.top(), |cap| situation.fit(cap.kbps()))));
+                }
+            };
+        }
+    }
+
+    fn situation<'a>(&self, programme: &dyn Programme, reel: &'a dyn Reel, span: Span) -> Situation<'a> {
+        let left = programme.end().map(|end| end.saturating_sub(span.start));
+        Situation {
+            now: self.now,
+            buffer: self.main.buffer,
+            stalled: self.phase == Phase::Stalled,
+            current: self
+                .current
+                .map(|bitrate| reel.ladder().partition_point(|rung| *rung <= bitrate).saturating_sub(1)),
+            fetched: self.fetched,
+            remaining: left.map(|left| left.as_nanos().div_ceil(reel.segment_duration().as_nanos()) as u64),
+            headroom: programme.live(self.now).map(|live| live.headroom),
+            reel,
+            index: span.index,
+        }
+    }
+
+    /// `None` for audio beside video, and if a new manifest has changed the ladder under the request.
+    pub(super) fn situation_of<'a>(&self, programme: &'a dyn Programme, request: &Request) -> Option<Situation<'a>> {
+        let Next::Reel(reel) = programme.at(request.track, request.position) else { return None };
+        let same = request.track == Track::Main && reel.ladder().get(request.level) == Some(&request.bitrate);
+        same.then(|| self.situation(programme, reel, request.span))
+    }
+}
