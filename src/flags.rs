@@ -20,8 +20,8 @@ const YEAR: Duration = Duration::from_secs(365 * 86_400);
 #[derive(clap::Args)]
 #[command(next_help_heading = "Viewers")]
 pub(crate) struct ViewerFlags {
-    /// ABR rules: festive, bola, bola-o, bola-u, squad, vlc, bba, mpc, dynamic or fixed, with settings and weights as
-    /// in 'festive@3,bola:buffer=30s@1'
+    /// ABR rules: festive, bola, bola-o, bola-u, squad, vlc, bba, mpc, dynamic or fixed, with settings and, for play,
+    /// weights, as in 'festive@3,bola:buffer=30s@1'
     #[arg(long, value_name = "NAME", default_value = "bola")]
     abr: Mix,
     /// The buffer size of every rule that does not set its own

@@ -9,6 +9,9 @@ use riffle_player::results::{Metric, Row, Summary};
 
 use crate::exit::{Failure, Outcome};
 
+/// As many rules or runs as fit a narrow terminal.
+const COLUMNS_PER_BLOCK: usize = 5;
+
 /// A reader that has gone, as `head` does, is no error.
 pub(crate) fn print(text: impl Display) -> Outcome {
     match write!(io::stdout(), "{text}").and_then(|()| io::stdout().flush()) {
@@ -58,10 +61,16 @@ pub(crate) fn summary_table(summary: &Summary) -> String {
         .iter()
         .any(|row| row.unstarted_viewings > 0)
         .then(|| line("Never played", &|row| row.unstarted_viewings.to_string()));
-    let overall = |row: &Row| {
-        summary.runs[row.run as usize].fairness.map_or("-".to_owned(), |value| Metric::Fairness.format(value))
+    let lines: Vec<Vec<String>> = counts.into_iter().chain(unstarted).chain(figures).collect();
+    let block = |first: usize| {
+        let cut = |line: &Vec<String>| {
+            line[..1].iter().chain(line[first..].iter().take(COLUMNS_PER_BLOCK)).cloned().collect()
+        };
+        table(lines.iter().map(cut), |column| column > 0)
     };
-    let overall =
-        summary.runs.iter().any(|run| run.fairness.is_some()).then(|| line("Fairness across rules", &overall));
-    table(counts.into_iter().chain(unstarted).chain(figures).chain(overall), |column| column > 0)
+    let overall = summary.runs.iter().filter_map(|run| {
+        let name = run.label.as_ref().map(|label| format!(" in {}", printable(label))).unwrap_or_default();
+        Some(format!(" Fairness across all rules{name}: {}\n", Metric::Fairness.format(run.fairness?)))
+    });
+    (1..=summary.results.len()).step_by(COLUMNS_PER_BLOCK).map(block).chain(overall).collect::<Vec<_>>().join("\n")
 }

@@ -14,7 +14,7 @@ const LOG_INTERVAL: Duration = Duration::from_secs(5);
 /// The bar fills with the viewings that have ended, or with the time if that is further along.
 pub(crate) fn display(label: &str, viewings: u64, duration: Option<Duration>) -> impl FnMut(Tallied) + Send + use<> {
     let style =
-        ProgressStyle::with_template("{prefix}{bar:16} {elapsed:>3} {wide_msg}").expect("the template is valid");
+        ProgressStyle::with_template("{prefix}{bar:10} {elapsed:>3} {wide_msg}").expect("the template is valid");
     let bar =
         ProgressBar::new(1000).with_style(style).with_prefix(label.to_owned()).with_finish(ProgressFinish::AndClear);
     let (start, mut logged) = (Instant::now(), Instant::now());

@@ -17,6 +17,8 @@ pub struct Catalogue {
     titles: HashMap<TitleId, Title>,
     /// Rules by the text of their path up to its first variable.
     rules: HashMap<String, Vec<Rule>>,
+    /// No rule has ever had a longer prefix. It keeps a long URL full of digits from costing its length squared.
+    longest_prefix: usize,
 }
 
 /// What a request asks for.
@@ -79,6 +81,7 @@ impl Catalogue {
                     layers.insert(representation.id.clone(), layer);
                     for (template, target) in targets(&representation) {
                         let (path, parameters) = template.split();
+                        self.longest_prefix = self.longest_prefix.max(path.prefix().len());
                         title.prefixes.push(path.prefix().to_owned());
                         let rules = self.rules.entry(path.prefix().to_owned()).or_insert_with(|| Vec::with_capacity(1));
                         rules.push(Rule { title: id, track: title.tracks.len(), path, parameters, target });
@@ -146,7 +149,8 @@ impl Catalogue {
         let given: Vec<_> = query.split('&').map(url::decoded).collect();
         // A variable starts with a digit, so a prefix ends before one, or with the path.
         let ends = path.match_indices(|c: char| c.is_ascii_digit()).map(|(at, _)| at).chain([path.len()]);
-        let rules = ends.filter_map(|end| self.rules.get(&path[..end])).flatten();
+        let rules =
+            ends.take_while(|end| *end <= self.longest_prefix).filter_map(|end| self.rules.get(&path[..end])).flatten();
         let fit = |rule: &Rule| {
             let mut values = rule.path.read(&path, Values::default())?;
             let mut agreeing = 0;

@@ -1,5 +1,6 @@
 //! Real manifests, checked against what two independent parsers made of them.
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
@@ -9,7 +10,8 @@ use serde_json::{Value, json};
 /// Every manifest in the corpus, read as the reference parsers read it.
 fn manifests() -> Vec<(PathBuf, Presentation)> {
     let Some(corpus) = std::env::var_os("RIFFLE_CORPUS") else {
-        eprintln!("skipped: RIFFLE_CORPUS is not set");
+        // Written directly, as the test harness would hide `eprintln!`.
+        std::io::stderr().write_all(b"skipped: RIFFLE_CORPUS is not set\n").unwrap();
         return Vec::new();
     };
     let entries = |folder: PathBuf| folder.read_dir().unwrap().map(|entry| entry.unwrap().path());

@@ -51,9 +51,10 @@ const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCA
 pub fn description() -> String {
     let ladder = LADDER.map(|bitrate| bitrate.to_string()).join(", ");
     format!(
-        "  origin ──{ORIGIN_LINK}bit/s──> core ──{CORE_LINK}bit/s──> edge ──{ACCESS_LINK}bit/s each──> {PLAYERS} FESTIVE players\n\n\
-         {TITLES} titles at {ladder}bit/s, chosen by Zipf {ZIPF}. Each proxy holds {CAPACITY} and starts empty.\n\
-         With lru both keep whatever passes. With partition the edge keeps {DIVIDE} and above, the core the rest.\n\
+        "  origin ─{ORIGIN_LINK}bit/s─> core ─{CORE_LINK}bit/s─> edge ─{ACCESS_LINK}bit/s each─> {PLAYERS} players\n\n\
+         FESTIVE players choose by Zipf {ZIPF} among {TITLES} titles at {ladder}bit/s.\n\
+         Each proxy holds {CAPACITY} and starts empty. With lru both keep whatever passes.\n\
+         With partition the edge keeps {DIVIDE} and above, and the core the rest.\n\
          Real sockets on loopback; players and links run {SPEED} times faster than real time."
     )
 }

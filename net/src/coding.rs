@@ -76,6 +76,18 @@ mod tests {
     use super::*;
 
     #[test]
+    fn deflate_and_brotli_are_read() {
+        // Each is "abc" in one stored block.
+        let cases = [
+            (Coding::Deflate, &b"\x78\x01\x01\x03\x00\xfc\xffabc\x02\x4d\x01\x27"[..]),
+            (Coding::Brotli, b"\x0b\x01\x80abc\x03"),
+        ];
+        for (coding, body) in cases {
+            assert_eq!(coding.decode(&Bytes::from_static(body), ByteSize(3)).unwrap(), "abc", "{coding:?}");
+        }
+    }
+
+    #[test]
     fn a_body_cannot_expand_past_the_limit() {
         let body = Bytes::from(gzip(&[7; 100_000]));
         assert_eq!(Coding::Gzip.decode(&body, ByteSize(100_000)).unwrap().len(), 100_000);

@@ -4,7 +4,9 @@
 #[derive(Debug, Default)]
 pub struct Table<'a> {
     header: Vec<&'a str>,
-    header_is_comment: bool,
+    comment: &'a str,
+    /// The marks that may be a decimal mark or a thousands separator here.
+    doubtful_marks: &'static [char],
     cells: Vec<&'a str>,
     lines: Vec<u32>,
 }
@@ -17,28 +19,31 @@ impl<'a> Table<'a> {
         let lines = || (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| line.contains(char::is_alphanumeric));
         let (first, sample) = lines().find(|(_, line)| is_data(line)).ok_or("there is no row of numbers")?;
         let (separator, mut table) = (separator_of(sample), Self::default());
-        let width = split(sample, separator).len();
+        table.doubtful_marks = if separator == ';' { &[',', '.'] } else { &[','] };
+        let mut width = split(sample, separator).len();
 
         let above = || lines().take_while(|(number, _)| *number < first);
         if let Some((number, line)) = above().filter(|(_, line)| !line.starts_with('#')).last() {
             table.header = split(line, separator);
-            if table.header.len() != width {
+            // Where there are separators, a row may leave its last cells empty.
+            if table.header.len() < width || table.header.len() > width && separator == ' ' {
                 return Err(format!(
                     "line {first}: there are {width} values, but line {number} names {} columns",
                     table.header.len()
                 ));
             }
+            width = table.header.len();
         } else if let Some((_, comment)) = above().last() {
-            table.header = Some(split(comment.trim_start_matches(['#', ' ']), separator))
-                .filter(|words| words.len() == width)
-                .unwrap_or_default();
-            table.header_is_comment = true;
+            table.comment = comment.trim_start_matches(['#', ' ']);
+            table.header =
+                Some(split(table.comment, separator)).filter(|words| words.len() == width).unwrap_or_default();
         }
         for (number, line) in lines().filter(|(number, line)| *number >= first && !line.starts_with("# ")) {
-            let cells = split(line, separator);
-            if cells.len() != width {
+            let mut cells = split(line, separator);
+            if cells.len() > width {
                 return Err(format!("line {number}: there are {} values, but {width} columns above", cells.len()));
             }
+            cells.resize(width, "");
             table.cells.extend(cells);
             table.lines.push(number);
         }
@@ -50,9 +55,9 @@ impl<'a> Table<'a> {
         &self.header
     }
 
-    /// Whether the header is a comment, and so may be no header at all.
-    pub fn header_is_comment(&self) -> bool {
-        self.header_is_comment
+    /// The comment just above the numbers, where there is no other header. If it was taken as one, it may be none.
+    pub fn comment(&self) -> &str {
+        self.comment
     }
 
     /// The number of columns.
@@ -67,12 +72,16 @@ impl<'a> Table<'a> {
 
     /// A column's values, none of which is negative.
     pub fn numbers(&self, column: usize) -> Result<Vec<f64>, String> {
-        self.read(column, &[','])
+        self.read(column, self.doubtful_marks)
     }
 
-    /// The same for counts, where `90.000` is as doubtful as `90,000`.
+    /// The same for whole numbers, where `90.000` is as doubtful as `90,000`.
     pub fn counts(&self, column: usize) -> Result<Vec<f64>, String> {
-        self.read(column, &[',', '.'])
+        let counts = self.read(column, &[',', '.'])?;
+        match counts.iter().position(|count| count.fract() != 0.0) {
+            Some(row) => Err(format!("line {}: {} is not a whole number", self.line(row), counts[row])),
+            None => Ok(counts),
+        }
     }
 
     fn read(&self, column: usize, doubtful_marks: &[char]) -> Result<Vec<f64>, String> {
@@ -95,7 +104,7 @@ fn is_data(line: &str) -> bool {
     let cells = split(line, separator_of(line));
     let numbers = cells.iter().filter(|cell| number(cell).is_some()).count();
     let starts_like_data = cells.first().is_some_and(|first| first.is_empty() || number(first).is_some());
-    !line.starts_with("# ") && numbers > 0 && (starts_like_data || 2 * numbers > cells.len())
+    !line.starts_with("# ") && numbers > 0 && (starts_like_data || numbers > 1)
 }
 
 fn separator_of(line: &str) -> char {
@@ -109,10 +118,12 @@ fn separator_of(line: &str) -> char {
 }
 
 fn split(line: &str, separator: char) -> Vec<&str> {
-    let mut quoted = false;
+    let (mut quoted, mut rest) = (false, line);
     let cells = line.split(|c: char| {
         quoted ^= c == '"';
-        !quoted && c == separator
+        rest = &rest[c.len_utf8()..];
+        // A unit in brackets belongs to the word before it.
+        !quoted && c == separator && !(c == ' ' && rest.starts_with(['(', '[']))
     });
     let mut cells: Vec<_> = cells.map(|cell| cell.trim_matches(|c: char| c == '"' || c.is_whitespace())).collect();
     cells.retain(|cell| !cell.is_empty() || !separator.is_whitespace());
@@ -135,6 +146,7 @@ mod tests {
             "4G trace\n\n\"t\";\"kbps\";\n0;1,5;\n;;\n2;30;\n",
             "# note\nt   kbps\n 0 1.5\n# more\n2  30\n",
             "t, kbps\n\"0\", \"1,5\"\n2, 3e1",
+            "t,kbps,note\n0,1.5,\n2,30,tunnel",
             "# t,kbps,cell\n0,1.5,near the lake\n2,30,town",
         ];
         for text in forms {
@@ -148,7 +160,10 @@ mod tests {
     fn names_the_line_of_a_mistake() {
         let cases = [
             ("0,1\n\n1,x", "line 3: \"x\""),
-            ("0,1\n1", "line 2: there are 1"),
+            ("0,1\n1", "line 2: \"\" is not"),
+            ("0,1\n1,2,3", "line 2: there are 3"),
+            ("0,1.5", "not a whole number"),
+            ("1.000;1", "thousands"),
             ("0,1\n#DIV/0!,2", "line 2"),
             ("a,b\nNaN,1", "line 2"),
             ("0;1,500", "thousands"),

@@ -1,5 +1,6 @@
 //! Whole viewings in virtual time, against Sabre's results and against what each rule is known to do.
 
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -20,7 +21,8 @@ struct Played {
 fn corpus() -> Option<PathBuf> {
     let corpus = std::env::var_os("RIFFLE_CORPUS").map(PathBuf::from);
     if corpus.is_none() {
-        eprintln!("skipped: RIFFLE_CORPUS is not set");
+        // Written directly, as the test harness would hide `eprintln!`.
+        std::io::stderr().write_all(b"skipped: RIFFLE_CORPUS is not set\n").unwrap();
     }
     corpus
 }

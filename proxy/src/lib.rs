@@ -62,7 +62,15 @@ pub enum ProxyError {
 impl Proxy {
     /// Checks a configuration and the files that it names, without listening or changing anything.
     pub fn check(config: &Config) -> Result<(), ProxyError> {
-        Settings::new(config.clone(), 0).map(drop)
+        Settings::new(config.clone(), 0)?;
+        let log = config.access_log.as_deref().filter(|log| log.as_os_str() != "-");
+        if let Some(log) = log.filter(|log| log.is_dir() || !log.with_file_name(".").is_dir()) {
+            return Err(FileError::new(log, "the access log must be a file in a folder that exists").into());
+        }
+        match config.cache.dir.as_deref().filter(|dir| dir.ancestors().any(|part| part.is_file())) {
+            Some(dir) => Err(FileError::new(dir, "the cache folder, or a part of its path, is a file").into()),
+            None => Ok(()),
+        }
     }
 
     /// Binds the listeners and opens the store.

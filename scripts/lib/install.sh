@@ -44,5 +44,6 @@ isolated() {
   need ip:iproute2 unshare:util-linux
   local user=()
   [ "$(id -u)" = 0 ] || user=(--map-root-user)
+  # shellcheck disable=SC2016 # the inner shell expands them
   unshare "${user[@]}" --net sh -c 'PATH=$PATH:/usr/sbin ip link set lo up && exec "$@"' - "$@"
 }

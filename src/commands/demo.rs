@@ -9,8 +9,10 @@ const NEXT: &str = "
 The same in front of your own content, each in a terminal of its own:
 
   riffle origin --listen 127.0.0.1:8000 --dir path/to/your/dash
-  riffle proxy  --listen 127.0.0.1:8080 --upstream http://127.0.0.1:8000 --policy partition
-  riffle play   http://127.0.0.1:8080/manifest.mpd --players 12 --abr festive --rate 6M
+  riffle proxy  --listen 127.0.0.1:8080 --upstream http://127.0.0.1:8000 \\
+      --policy partition
+  riffle play   http://127.0.0.1:8080/manifest.mpd \\
+      --players 12 --abr festive --rate 6M
 ";
 
 #[derive(clap::Args)]
@@ -30,8 +32,11 @@ pub(crate) fn run(args: Args) -> Outcome {
     output::note(format_args!("{}\n", demo::description()));
     let folders = process::run(None, run_each_policy(scratch.path()))?;
     let summary = report::merge(&folders, args.out.as_deref()).map_err(Failure::failed)?.summary;
-    output::print(format_args!("\n{}{NEXT}", output::summary_table(&summary)))?;
-    output::warnings(&summary);
+    output::print(format_args!("\n{}", output::summary_table(&summary)))?;
+    if summary.runs.iter().any(|run| run.machine.is_some_and(|machine| machine.is_overloaded())) {
+        output::note("\nwarning: the machine did not keep up; run the demo again when it is idle");
+    }
+    output::print(NEXT)?;
     if let Some(out) = &args.out {
         output::note(format_args!("\nreport: {}", report::draw(out, &[]).map_err(Failure::failed)?.display()));
     }

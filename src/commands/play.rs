@@ -123,9 +123,10 @@ pub(crate) fn run(args: Args) -> Outcome {
     let tallied = recorder.tallied();
     let absent = (tallied.arrived < players)
         .then(|| format!("the run ended when only {} of {players} players had come", tallied.arrived));
-    recorder.runs_mut()[0].warnings.extend(absent);
+    let unused = (players == 0).then(|| "this shard has no players".to_owned());
+    recorder.runs_mut()[0].warnings.extend(absent.or(unused));
     args.results.conclude(&recorder.finish().map_err(Failure::failed)?, recorder.viewings())?;
-    if tallied.ended > 0 && !tallied.played && !interrupted {
+    if players > 0 && !tallied.played && !interrupted {
         return Err(Failure::failed("the run ended before any viewing began to play"));
     }
     Ok(())

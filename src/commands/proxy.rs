@@ -130,6 +130,9 @@ impl Args {
             origin.ca_file = self.ca_file.clone().or(origin.ca_file.take());
             origin.ignore_query.extend(self.ignore_query.iter().cloned());
         }
+        if self.memory.is_some() && config.cache.dir.is_none() {
+            return Err(ProxyError::Config("--memory needs --dir; without it, --capacity is the memory".to_owned()));
+        }
         Proxy::check(&config).map(|()| config)
     }
 

@@ -29,6 +29,9 @@ pub(crate) struct Args {
 pub(crate) fn run(Args { sizes, trace, viewers, results }: Args) -> Outcome {
     let table = SizeTable::read(&sizes).map_err(Failure::bad_input)?;
     let (traces, mix) = (Trace::read_all(&trace).map_err(Failure::bad_input)?, viewers.rules()?);
+    if mix.rules().iter().any(|(_, weight)| *weight != 1.0) {
+        return Err(Failure::bad_input("replay takes no weights: every rule plays every trace"));
+    }
     let mut recorder = results.recorder(RunInfo::new("replay", viewers.seed, traces.len() as u32))?;
     for (player, trace) in (0..).zip(&traces) {
         for (viewing, (rule, _)) in (0..).zip(mix.rules()) {

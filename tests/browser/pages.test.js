@@ -1,7 +1,7 @@
 // The status page and the report, as a browser shows them.
 
 import assert from "node:assert/strict";
-import { mkdtempSync, rmSync } from "node:fs";
+import { mkdirSync, mkdtempSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
@@ -39,4 +39,25 @@ test("the status page follows a run, and the run's report opens offline", async 
   }
   assert.ok((await page.locator("svg .stall").count()) > 0);
   assert.deepEqual(errors, []);
+});
+
+test("a report of 10,000 players stays small and draws", async (context) => {
+  const [browser, dir] = [await launch(), mkdtempSync(join(tmpdir(), "report-"))];
+  context.after(async () => {
+    await browser.close();
+    rmSync(dir, { recursive: true });
+  });
+  const [traces, sizes, out] = ["traces", "sizes.csv", "out"].map((name) => join(dir, name));
+  mkdirSync(traces);
+  for (let player = 0; player < 10_000; player++) {
+    writeFileSync(join(traces, `${player}`), `0 ${0.5 + player / 2000}\n`);
+  }
+  writeFileSync(sizes, `duration_s,1M,2M\n${"0.2,25000,50000\n".repeat(4)}`);
+  await run("replay", "--sizes", sizes, "--trace", traces, "--abr", "festive", "--out", out);
+
+  const page = await browser.newPage();
+  await page.goto(pathToFileURL(join(out, "report.html")).href);
+  assert.match(await page.locator("h1").textContent(), /^\d+ of 10000 viewings stalled/);
+  assert.ok((await page.getByRole("img", { name: "Start-up (s)" }).locator("polyline").boundingBox()).width > 100);
+  assert.ok(statSync(join(out, "report.html")).size < 300_000);
 });

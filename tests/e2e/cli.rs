@@ -28,6 +28,8 @@ fn each_mistake_gives_one_message_and_its_status() {
             "choose from none, lru, lfu, tinylfu, partition",
         ),
         (format!("proxy --listen 127.0.0.1:0 --upstream {url} --shares 1M..=5%"), 2, "need the policy"),
+        (format!("proxy --listen 0 --upstream {url} --check --dir {file}/a"), 2, "is a file"),
+        (format!("proxy --listen 0 --upstream {url} --check --access-log {file}/a"), 2, "a folder that exists"),
         (format!("proxy --listen {busy} --upstream {url}"), 1, "Address already in use"),
         (format!("origin --listen {busy} --synthetic"), 1, "Address already in use"),
         (format!("origin --listen 127.0.0.1:0 --dir {file}"), 2, "Not a directory"),

@@ -53,37 +53,43 @@ fn concurrent_misses_share_one_fill_that_survives_its_first_client() {
 
 #[test]
 fn those_who_waited_never_get_a_private_response() {
-    let (gate, held) = Gate::pair();
-    let mock =
-        Mock::start(move |request| Reply::ok(request.header("cookie")).with("cache-control: private").held(&held));
-    let proxy = Server::proxy(mock.address, "");
-    let readers: Vec<_> = (0..10).map(|user| proxy.open(&format!("GET /me\nCookie: {user}"))).collect();
-    eventually("all wait", || proxy.metric("connections") == 10 && !mock.seen("/").is_empty());
-    gate.open();
-    assert_eq!(readers.into_iter().map(|reader| reader.finish().text()).collect::<String>(), "0123456789");
+    for depth in [1, 2] {
+        let (gate, held) = Gate::pair();
+        let mock =
+            Mock::start(move |request| Reply::ok(request.header("cookie")).with("cache-control: private").held(&held));
+        let chain = Chain::new(mock.address, depth, "");
+        let proxy = &chain.edge;
+        let readers: Vec<_> = (0..10).map(|user| proxy.open(&format!("GET /me\nCookie: {user}"))).collect();
+        eventually("all wait", || proxy.metric("connections") == 10 && !mock.seen("/").is_empty());
+        gate.open();
+        assert_eq!(readers.into_iter().map(|reader| reader.finish().text()).collect::<String>(), "0123456789");
+    }
 }
 
 #[test]
 fn stalled_readers_hold_up_no_one_and_pin_bounded_memory() {
-    const SIZE: usize = 10_000_000;
-    let mock = Mock::start(|request| {
-        let reply = Reply::fresh(content(request.path(), 0, SIZE));
-        if request.path().ends_with(['1', '3', '5', '7', '9']) { reply.chunked() } else { reply }
-    });
-    let proxy = Server::proxy(mock.address, "--capacity 20MiB");
-    let stall = |number| {
-        let mut reader = proxy.open(&format!("GET /{number}"));
-        reader.read(1);
-        assert!(proxy.get(&format!("/{number}")).body == content(&format!("/{number}"), 0, SIZE));
-        assert!(proxy.metric("body_memory_bytes") <= (20 + 1 + 24) << 20);
-        reader
-    };
-    for (number, reader) in (0..10).map(stall).collect::<Vec<_>>().into_iter().enumerate() {
-        let response = reader.finish();
-        assert!(response.body == content(&format!("/{number}"), 0, response.body.len()));
-        assert_eq!(response.complete, response.body.len() == SIZE);
+    for depth in [1, 2] {
+        const SIZE: usize = 10_000_000;
+        let mock = Mock::start(|request| {
+            let reply = Reply::fresh(content(request.path(), 0, SIZE));
+            if request.path().ends_with(['1', '3', '5', '7', '9']) { reply.chunked() } else { reply }
+        });
+        let chain = Chain::new(mock.address, depth, "--capacity 20MiB");
+        let proxy = &chain.edge;
+        let stall = |number| {
+            let mut reader = proxy.open(&format!("GET /{number}"));
+            reader.read(1);
+            assert!(proxy.get(&format!("/{number}")).body == content(&format!("/{number}"), 0, SIZE));
+            assert!(proxy.metric("body_memory_bytes") <= (20 + 1 + 24) << 20);
+            reader
+        };
+        for (number, reader) in (0..10).map(stall).collect::<Vec<_>>().into_iter().enumerate() {
+            let response = reader.finish();
+            assert!(response.body == content(&format!("/{number}"), 0, response.body.len()));
+            assert_eq!(response.complete, response.body.len() == SIZE);
+        }
+        eventually("the memory is given back", || proxy.metric("body_memory_bytes") <= 20 << 20);
     }
-    eventually("the memory is given back", || proxy.metric("body_memory_bytes") <= 20 << 20);
 }
 
 #[test]
@@ -111,11 +117,13 @@ fn failing_upstreams_are_passed_over_and_silent_ones_time_out() {
         configured(&format!("[limits]\nupstream_timeout = '1s'\n[[origin]]\nupstreams = {upstreams:?}"));
     assert_eq!(["/a", "/b"].map(|path| proxy.get(path).text()), ["fine", "fine"]);
     assert_eq!((broken.seen("/").len(), proxy.metric("upstream_up")), (1, 2));
-    assert!(!proxy.get("/no-end").complete);
+    let child = Server::proxy(proxy.address, "");
+    assert!(child.get("/c").text() == "fine" && !child.get("/no-end").complete && !proxy.get("/no-end").complete);
 
     let (lone, _file) =
         configured(&format!("[limits]\nupstream_timeout = '200ms'\n[[origin]]\nupstream = '{}'", working.url("")));
     assert_eq!((lone.get("/no-head").status, working.seen("/no-head").len()), (504, 1));
+    assert_eq!((Server::proxy(lone.address, "").get("/no-head").status, working.seen("/no-head").len()), (504, 2));
 }
 
 #[test]
@@ -157,25 +165,28 @@ fn a_loop_is_detected() {
 
 #[test]
 fn waiting_requests_share_a_missing_segment_and_a_revalidation() {
-    let (gate, held) = Gate::pair();
-    let mock = Mock::start(move |request| match request.path() {
-        "/m.mpd" => Reply::ok(manifest(LIVE, "")),
-        "/polled.mpd" => Reply::ok(manifest(LIVE, "")).with("cache-control: no-cache\netag: \"a\"").held(&held),
-        _ => Reply::status(404).held(&held),
-    });
-    let proxy = Server::proxy(mock.address, "--threads 1");
-    proxy.get("/m.mpd");
-    let readers: Vec<_> =
-        ["GET /7.m4s", "GET /polled.mpd"].iter().cycle().take(40).map(|request| proxy.open(request)).collect();
-    eventually("all wait", || proxy.metric("connections") == 40 && mock.seen("/").len() == 3);
-    gate.open();
-    assert!(
-        readers
-            .into_iter()
-            .zip([404, 200].into_iter().cycle())
-            .all(|(reader, status)| reader.finish().status == status)
-    );
-    assert!(mock.seen("/7").len() < 4 && (2..6).contains(&mock.seen("/polled").len()), "{:?}", mock.seen("/"));
+    for depth in [1, 2] {
+        let (gate, held) = Gate::pair();
+        let mock = Mock::start(move |request| match request.path() {
+            "/m.mpd" => Reply::ok(manifest(LIVE, "")),
+            "/polled.mpd" => Reply::ok(manifest(LIVE, "")).with("cache-control: no-cache\netag: \"a\"").held(&held),
+            _ => Reply::status(404).held(&held),
+        });
+        let chain = Chain::new(mock.address, depth, "--threads 1");
+        let proxy = &chain.edge;
+        proxy.get("/m.mpd");
+        let readers: Vec<_> =
+            ["GET /7.m4s", "GET /polled.mpd"].iter().cycle().take(40).map(|request| proxy.open(request)).collect();
+        eventually("all wait", || proxy.metric("connections") == 40 && mock.seen("/").len() == 3);
+        gate.open();
+        assert!(
+            readers
+                .into_iter()
+                .zip([404, 200].into_iter().cycle())
+                .all(|(reader, status)| reader.finish().status == status)
+        );
+        assert!(mock.seen("/7").len() < 4 && (2..6).contains(&mock.seen("/polled").len()), "{:?}", mock.seen("/"));
+    }
 }
 
 #[test]

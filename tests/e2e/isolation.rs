@@ -8,14 +8,17 @@ use crate::{ON_DEMAND, manifest, through_both};
 fn it_is_never_an_open_proxy() {
     let (mock, other) = (Mock::start(|request| Reply::ok(request.target.clone())), Mock::start(|_| Reply::ok("other")));
     let (proxy, _file) = configured(&format!("[[origin]]\nupstream = '{}'", mock.url("/public/")));
+    let child = Server::proxy(proxy.address, "");
     let there = other.address;
-    for request in [format!("GET http://{there}/a"), format!("GET /a\nHost: {there}")] {
-        assert_eq!(proxy.ask(&request).text(), "/public/a");
-    }
-    assert_eq!(proxy.get(&format!("//{there}/a")).text(), format!("/public//{there}/a"));
-    assert_eq!(proxy.ask(&format!("CONNECT {there}")).status, 405);
-    for climbing in ["/../secret", "/a/%2e%2E/%2e./secret", "/..%2fsecret", "/..;/secret", "/a\\..\\secret"] {
-        assert_eq!(proxy.get(climbing).status, 400, "{climbing}");
+    for proxy in [&proxy, &child] {
+        for request in [format!("GET http://{there}/a"), format!("GET /a\nHost: {there}")] {
+            assert_eq!(proxy.ask(&request).text(), "/public/a");
+        }
+        assert_eq!(proxy.get(&format!("//{there}/a")).text(), format!("/public//{there}/a"));
+        assert_eq!(proxy.ask(&format!("CONNECT {there}")).status, 405);
+        for climbing in ["/../secret", "/a/%2e%2E/%2e./secret", "/..%2fsecret", "/..;/secret", "/a\\..\\secret"] {
+            assert_eq!(proxy.get(climbing).status, 400, "{climbing}");
+        }
     }
     assert!(other.seen("").is_empty());
 }

@@ -102,3 +102,17 @@ fn a_stream_that_stops_fails_the_viewing() {
     let played = riffle(&format!("play {} --timeout 1s", mock.url("/live.mpd"))).with_status(1);
     assert!(played.stderr.contains("the live stream has stopped"), "{}", played.stderr);
 }
+
+#[test]
+fn the_time_can_come_from_the_manifest_or_from_a_date_header() {
+    let clocks = [r#"direct:2014" value="1970-01-01T00:01:41Z""#, r#"http-head:2014" value="/clock""#];
+    in_parallel(clocks, |clock| {
+        let title = manifest(LIVE, &format!(r#"<UTCTiming schemeIdUri="urn:mpeg:dash:utc:{clock}/>"#));
+        let mock = Mock::start(move |request| match request.path() {
+            "/live.mpd" => Reply::ok(title.clone()),
+            _ => Reply::ok("media").with("date: Thu, 01 Jan 1970 00:01:41 GMT"),
+        });
+        riffle(&format!("play {} --duration 2s", mock.url("/live.mpd"))).with_status(0);
+        assert_eq!(mock.seen("/4")[0].target, "/48.m4s", "three segments behind second 101");
+    });
+}

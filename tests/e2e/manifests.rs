@@ -5,7 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use riffle_dash::ByteSize;
 use riffle_net::coding::{Coding, gzip};
 
-use crate::support::{Gate, Mock, Reply, Request, Server, content, eventually};
+use crate::support::{Gate, Mock, Reply, Request, content, eventually};
 use crate::{Chain, LIVE, ON_DEMAND, manifest, through_both};
 
 fn live_edge() -> u64 {
@@ -79,8 +79,9 @@ fn expired_live_segments_leave_first() {
         "/live/m.mpd" => Reply::ok(manifest(LIVE, "")),
         _ => Reply::fresh(content("", 0, 100_000)),
     });
-    for policy in ["lru", "lfu"] {
-        let proxy = Server::proxy(mock.address, &format!("--capacity 480KiB --policy {policy}"));
+    for (policy, depth) in [("lru", 1), ("lfu", 1), ("lru", 2)] {
+        let chain = Chain::new(mock.address, depth, &format!("--capacity 480KiB --policy {policy}"));
+        let proxy = &chain.edge;
         let segment = |age: u64| format!("/live/{}.m4s", live_edge() - age);
         let (current, expired) = (segment(0), [segment(100), segment(200)]);
         for path in

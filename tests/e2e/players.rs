@@ -95,6 +95,8 @@ fn fails_over_to_another_base_url_and_stays_there() {
     play(&mock, "--abr fixed --retries 0 -H Authorization:secret").with_status(0);
     assert_eq!([&mock, &working].map(|server| server.seen("/")[0].header("authorization")), ["secret", ""]);
     assert_eq!([broken.seen("/x/").len(), working.seen("/y/400000/").len()], [1, 9]);
+    play(&mock, "--abr fixed:level=1 -H Authorization:secret --credentials-anywhere").with_status(0);
+    assert_eq!(working.seen("/y/800000/")[0].header("authorization"), "secret");
 }
 
 #[test]

@@ -57,7 +57,13 @@ fn mahimahi(table: &Table<'_>) -> Result<Trace, String> {
 fn samples(table: &Table<'_>) -> Result<Trace, String> {
     let names_a_rate = table.header().iter().any(|name| bits_per_unit(name).is_some());
     let names = match table.header() {
-        names if names_a_rate || !names.is_empty() && !table.header_is_comment() => names,
+        names if names_a_rate || !names.is_empty() && table.comment().is_empty() => names,
+        _ if names_another_unit(table.comment()) => {
+            return Err(format!(
+                "the comment above line {} names a unit, but is not a header; {HEADER_HELP}",
+                table.line(0)
+            ));
+        }
         _ if table.width() == 2 => &["time_s", "mbps"],
         _ => return Err(format!("line {}: with more than two columns, {HEADER_HELP}", table.line(0))),
     };
@@ -66,22 +72,31 @@ fn samples(table: &Table<'_>) -> Result<Trace, String> {
     let [(rate, unit)] = rates[..] else { return Err(HEADER_HELP.to_owned()) };
     let find = |wanted: &[&str]| names.iter().position(|name| words(name).any(|word| wanted.contains(&word.as_str())));
     let unit_of = |column: usize| {
+        // A plain `time` or `duration` is in seconds. Timestamps and latencies come in too many units to guess.
+        let plain = words(names[column]).all(|word| ["time", "t", "duration"].contains(&word.as_str()));
         seconds_per_unit(names[column])
+            .or(plain.then_some(1.0))
             .ok_or_else(|| format!("the column {:?} needs a unit: s, ms or us", names[column]))
     };
     let in_seconds = |column: usize| Ok::<_, String>(scaled(table.numbers(column)?, unit_of(column)?));
 
-    let lengths = match find(&["duration"]) {
-        Some(column) => in_seconds(column)?,
-        None => {
-            let column = find(&["time", "timestamp", "t", "seconds"]).ok_or(HEADER_HELP)?;
+    let (latency, duration) = (find(&["latency", "rtt", "delay"]), find(&["duration"]));
+    let time =
+        find(&["time", "timestamp", "t", "seconds"]).filter(|column| ![latency, duration].contains(&Some(*column)));
+    let lengths = match (duration, time) {
+        (None, None) => return Err(HEADER_HELP.to_owned()),
+        (Some(_), Some(_)) => {
+            return Err("there is both a time and a duration column; keep the one that gives the steps".to_owned());
+        }
+        (Some(column), None) => in_seconds(column)?,
+        (None, Some(column)) => {
             let times = rising(table, column)?;
             let gaps = scaled(times.windows(2).map(|pair| pair[1] - pair[0]).collect(), unit_of(column)?);
             let last = gaps.iter().copied().rfind(|gap| *gap > 0.0).unwrap_or(1.0);
             [gaps, vec![last]].concat()
         }
     };
-    let latencies = find(&["latency", "rtt", "delay"]).map(in_seconds).transpose()?.unwrap_or_default();
+    let latencies = latency.map(in_seconds).transpose()?.unwrap_or_default();
     let rows = lengths
         .into_iter()
         .zip(scaled(table.numbers(rate)?, unit))
@@ -102,14 +117,20 @@ fn bits_per_unit(name: &str) -> Option<f64> {
     })
 }
 
-/// A plain `time` or `duration` is in seconds. Timestamps and latencies come in too many units to guess.
 fn seconds_per_unit(name: &str) -> Option<f64> {
-    match words(name).last()?.as_str() {
-        "s" | "sec" | "secs" | "seconds" | "time" | "t" | "duration" => Some(1.0),
+    words(name).find_map(|word| match word.as_str() {
+        "s" | "sec" | "secs" | "seconds" => Some(1.0),
         "ms" | "msec" | "millis" | "milliseconds" => Some(1e-3),
         "us" | "µs" | "usec" | "microseconds" => Some(1e-6),
         _ => None,
-    }
+    })
+}
+
+/// Whether a comment speaks of other units than the seconds and Mbit/s of a table without a header.
+fn names_another_unit(comment: &str) -> bool {
+    comment.split_whitespace().any(|word| {
+        bits_per_unit(word).is_some_and(|unit| unit != 1e6) || seconds_per_unit(word).is_some_and(|unit| unit != 1.0)
+    })
 }
 
 fn scaled(values: Vec<f64>, factor: f64) -> Vec<f64> {
@@ -142,6 +163,8 @@ mod tests {
             "mbps,duration_s\n3,2\n0,2",
             "# time_us,KBps\n0,375\n2000000,0",
             "# my trace\n0 3\n2 0",
+            "# time (s)  bandwidth (kbps)\n0 3000\n2 0",
+            "city,net,ms_time,kbps\na,b,0,3000\na,b,2000,0",
             "t,Bandwidth (Mb/s),place\n0,3,home\n2,0,lift",
             r#"[{"duration_ms": 2000, "bandwidth_kbps": 3000, "latency_ms": 0}, {"duration_ms": 2000, "bandwidth_kbps": 0}]"#,
         ];
@@ -167,6 +190,9 @@ mod tests {
             ("t,kbps,rtt\n0,1,40", "\"rtt\" needs a unit"),
             ("timestamp,kbps\n1700000000000,1", "needs a unit"),
             ("1.5\n2.5", "line 1: one column"),
+            ("# time bandwidth in kbps\n0 1", "names a unit"),
+            ("t,kbps,download_duration_ms\n0,1,2", "both a time and a duration"),
+            ("t,kbps,delay_time\n0,1,20", "needs a unit"),
             ("0,1,2", "more than two columns"),
             (r#"[{"duration_ms": 1}]"#, "missing field `bandwidth_kbps` at line 1"),
             (r#"[{"duration_ms": -1, "bandwidth_kbps": 1}]"#, "entry 1"),

@@ -218,6 +218,21 @@ mod tests {
     }
 
     #[test]
+    fn traces_are_dealt_evenly_and_may_start_anywhere() {
+        let traces: Vec<_> = [1, 2].map(|rate| Arc::new(Trace::constant(riffle_dash::Bitrate(rate)))).into();
+        let links = |random_trace_start| {
+            Workload { traces: traces.clone(), random_trace_start, ..workload() }
+                .players()
+                .filter_map(|player| player.trace)
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(links(false).iter().filter(|(trace, start)| *trace == traces[0] && start.is_zero()).count(), 2000);
+        assert!(
+            (1900..2100).contains(&links(true).iter().filter(|(trace, start)| *start < trace.period() / 2).count())
+        );
+    }
+
+    #[test]
     fn the_draws_follow_their_distributions() {
         let plan = plan(&workload());
         assert_eq!(plan.iter().filter(|(_, _, rule, _)| rule == "vlc").count(), 1000);

@@ -145,7 +145,12 @@ impl Index {
 
     /// Drops the slices, and the whole, of other versions than the one that the origin has just shown.
     pub(super) fn remove_superseded(&mut self, key: &Key, head: &Head) {
-        self.remove_from(key, |other| other.head.variant == head.variant && !other.head.is_same_version(head));
+        let superseded = |other: &Arc<Entry>| other.head.variant == head.variant && !other.head.is_same_version(head);
+        // A variant's entries agree among themselves, so the last of a huge file's slices speaks for all.
+        let witness = self.resources.get(key).into_iter().flatten().rfind(|other| other.head.variant == head.variant);
+        if witness.is_some_and(superseded) {
+            self.remove_from(key, superseded);
+        }
     }
 
     pub(super) fn remove_from(&mut self, key: &Key, unwanted: impl Fn(&Arc<Entry>) -> bool) {
