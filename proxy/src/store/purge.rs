@@ -4,14 +4,14 @@ use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
+use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 
 use crate::cache::Key;
 
-/// A fetch that outlasts more wide purges than this is not stored.
-const REMEMBERED: usize = 256;
-/// Purges of one resource are as common as `POST`s, so only the last for each hash is kept. A collision costs a fetch.
-const BUCKETS: usize = 16_384;
+/// A fetch that outlasts more purges than these is not stored. Those of one resource are as common as `POST`s.
+const REMEMBERED_WIDE: usize = 256;
+const REMEMBERED_RESOURCES: usize = 65_536;
 
 type Covers = Arc<dyn Fn(&Key) -> bool + Send + Sync>;
 
@@ -23,7 +23,7 @@ pub(crate) enum Purge {
 }
 
 /// The number of purges before some moment.
-#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Mark(u64);
 
 #[derive(Default)]
@@ -36,7 +36,8 @@ pub(super) struct PurgeLog {
 #[derive(Default)]
 struct Recent {
     now: Mark,
-    of_resources: Vec<Mark>,
+    /// By a hash of the key, the oldest first.
+    of_resources: LinkedHashMap<u64, Mark>,
     wide: VecDeque<(Mark, Covers)>,
     last_forgotten: Mark,
 }
@@ -49,26 +50,40 @@ impl PurgeLog {
     pub(super) fn record(&self, purge: Purge) {
         let recent = &mut *self.recent.lock();
         recent.now.0 += 1;
-        match purge {
+        let forgotten = match purge {
             Purge::Resource(key) => {
-                recent.of_resources.resize(BUCKETS, Mark::default());
-                recent.of_resources[self.bucket(&key)] = recent.now;
+                recent.of_resources.insert(self.hasher.hash_one(key), recent.now);
+                let full = recent.of_resources.len() > REMEMBERED_RESOURCES;
+                full.then(|| recent.of_resources.pop_front()).flatten().map(|(_, mark)| mark)
             }
-            Purge::Matching(covers) => recent.wide.push_front((recent.now, covers)),
-        }
-        if let Some((forgotten, _)) = recent.wide.remove(REMEMBERED) {
-            recent.last_forgotten = forgotten;
-        }
+            Purge::Matching(covers) => {
+                recent.wide.push_front((recent.now, covers));
+                recent.wide.remove(REMEMBERED_WIDE).map(|(mark, _)| mark)
+            }
+        };
+        recent.last_forgotten = recent.last_forgotten.max(forgotten.unwrap_or_default());
     }
 
     pub(super) fn covers_since(&self, mark: Mark, key: &Key) -> bool {
         let recent = self.recent.lock();
         recent.last_forgotten > mark
-            || recent.of_resources.get(self.bucket(key)).is_some_and(|purged| *purged > mark)
+            || recent.of_resources.get(&self.hasher.hash_one(key)).is_some_and(|purged| *purged > mark)
             || recent.wide.iter().take_while(|(purged, _)| *purged > mark).any(|(_, covers)| covers(key))
     }
+}
 
-    fn bucket(&self, key: &Key) -> usize {
-        self.hasher.hash_one(key) as usize % BUCKETS
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_purge_voids_only_its_own_resource_until_it_is_forgotten() {
+        let (log, key) = (PurgeLog::default(), |number: usize| Key::new("origin", &format!("/{number}"), None, &[]));
+        let before = log.mark();
+        (1..=REMEMBERED_RESOURCES).for_each(|number| log.record(Purge::Resource(key(number))));
+        assert_eq!([0, 1].map(|number| log.covers_since(before, &key(number))), [false, true]);
+        let later = log.mark();
+        log.record(Purge::Resource(key(usize::MAX)));
+        assert_eq!([before, later].map(|mark| log.covers_since(mark, &key(1))), [true, false]);
     }
 }
