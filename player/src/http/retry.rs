@@ -14,7 +14,7 @@ const MAX_BACKOFF: Duration = Duration::from_secs(4);
 /// Why one attempt failed.
 #[derive(Debug)]
 pub(super) struct Fault {
-    pub(super) cause: String,
+    cause: String,
     kind: Kind,
 }
 
@@ -22,6 +22,8 @@ pub(super) struct Fault {
 enum Kind {
     /// The same request may work in a moment.
     Passing,
+    /// Worth repeating too, because a live segment may be late.
+    NotFound,
     /// Only another server can help.
     Lasting,
     BadContent,
@@ -49,14 +51,17 @@ impl Fault {
     }
 
     pub(super) fn is_not_found(&self) -> bool {
-        self.cause == Self::status(StatusCode::NOT_FOUND).cause
+        self.kind == Kind::NotFound
     }
 
-    /// A 404 is worth repeating, because a live segment may be late.
     pub(super) fn status(status: StatusCode) -> Self {
-        let passing = matches!(status.as_u16(), 404 | 408 | 425 | 429 | 500..);
+        let kind = match status.as_u16() {
+            404 => Kind::NotFound,
+            408 | 425 | 429 | 500.. => Kind::Passing,
+            _ => Kind::Lasting,
+        };
         let cause = format!("HTTP {} {}", status.as_u16(), status.canonical_reason().unwrap_or_default());
-        Self { cause: cause.trim().to_owned(), kind: if passing { Kind::Passing } else { Kind::Lasting } }
+        Self { cause: cause.trim().to_owned(), kind }
     }
 }
 
@@ -76,7 +81,8 @@ impl<'a> Attempts<'a> {
             ViewingError { bad_input: fault.kind == Kind::BadContent, ..ViewingError::new(self.url(), fault.cause) };
         self.failures += 1;
         let retry = (self.failures + 1).saturating_sub(self.mirrors.len() as u32);
-        if retry > if fault.kind == Kind::Passing { self.agent.commons.settings.retries } else { 0 } {
+        let worth_repeating = matches!(fault.kind, Kind::Passing | Kind::NotFound);
+        if retry > if worth_repeating { self.agent.commons.settings.retries } else { 0 } {
             return Err(error);
         }
         let now = self.agent.now();

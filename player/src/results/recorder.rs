@@ -42,9 +42,7 @@ pub struct Tallied {
     pub played: bool,
     /// Players that have come.
     pub arrived: u64,
-    /// Segments fetched.
-    pub segments: u64,
-    /// Their bytes.
+    /// Bytes of the segments fetched.
     pub bytes: u64,
 }
 
@@ -96,8 +94,7 @@ impl Recorder {
         self.tallied.arrived += u64::from(id.viewing == 0 && matches!(event, Event::Start { .. }));
         self.tallied.played |= *event == Event::Play;
         if let Event::Segment(segment) = event {
-            (self.tallied.segments, self.tallied.bytes) =
-                (self.tallied.segments + 1, self.tallied.bytes.saturating_add(segment.bytes));
+            self.tallied.bytes = self.tallied.bytes.saturating_add(segment.bytes);
         }
         Ok(())
     }

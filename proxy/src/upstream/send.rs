@@ -12,7 +12,6 @@ use hyper::body::{Body, Incoming};
 use riffle_net::{fields, root_cause};
 
 use super::body::of_length;
-
 use super::{Failure, Pieces, pieces};
 use crate::cache::Ask;
 use crate::rules;
