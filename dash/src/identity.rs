@@ -109,14 +109,14 @@ impl SegmentIdentity {
     }
 }
 
-struct Fields(Dictionary);
+pub(crate) struct Fields(Dictionary);
 
 impl Fields {
-    fn parse(text: &str) -> Option<Self> {
+    pub(crate) fn parse(text: &str) -> Option<Self> {
         Parser::new(text).parse().ok().map(Self)
     }
 
-    fn number(&self, key: &str) -> Option<u64> {
+    pub(crate) fn number(&self, key: &str) -> Option<u64> {
         i64::from(self.item(key)?.as_integer()?).try_into().ok()
     }
 

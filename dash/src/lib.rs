@@ -6,6 +6,7 @@
 pub mod cache_status;
 mod catalogue;
 pub mod cmcd;
+mod hops;
 mod identity;
 pub mod mpd;
 mod presentation;
@@ -20,6 +21,7 @@ pub mod units;
 mod url;
 
 pub use catalogue::{Catalogue, Located};
+pub use hops::Hops;
 pub use identity::{Part, SegmentIdentity, TitleId};
 pub use presentation::{AdaptationSet, ClockSource, Live, MediaKind, Period, Presentation};
 pub use range::ByteRange;

@@ -2,19 +2,23 @@
 //!
 //! A [`Policy`] never touches bytes. It hears of every request, and is offered each object that a miss brings in.
 
+mod copy_down;
 mod counts;
+mod edge_only;
 mod lfu;
 mod lru;
 mod none;
 mod partition;
+mod probcache;
 mod registry;
+mod selective;
 mod shares;
 mod tinylfu;
 
 pub use lru::Lru;
 use rand::Rng;
 pub use registry::{PolicyKind, Settings, UnknownPolicy};
-use riffle_dash::{ByteSize, SegmentIdentity};
+use riffle_dash::{ByteSize, Hops, SegmentIdentity};
 pub use shares::{Shares, SharesError};
 use std::time::Duration;
 
@@ -25,6 +29,11 @@ pub trait Policy: Send {
 
     /// Offers an object that is not held. If it is admitted, the policy counts it as held from now on.
     fn offer(&mut self, object: &Object, context: &mut Context<'_>) -> Admission;
+
+    /// Whether an object that has just served a hit along `path` is to be removed, as the cache below now keeps it.
+    fn hands_down(&self, _path: Path) -> bool {
+        false
+    }
 
     /// Gives up the object that it values least, because the cache is short of memory.
     fn evict(&mut self) -> Option<ObjectId>;
@@ -78,11 +87,30 @@ pub struct Context<'a> {
     pub now: Duration,
     /// The only source of randomness that a policy may use.
     pub rng: &'a mut dyn Rng,
+    /// The way that an offered object is taking; `None` if no request brought it, as when a store is reopened.
+    pub path: Option<Path>,
 }
 
 impl<'a> Context<'a> {
     /// The context of one call.
     pub fn new(now: Duration, rng: &'a mut dyn Rng) -> Self {
-        Self { now, rng }
+        Self { now, rng, path: None }
+    }
+}
+
+/// A cache's place on the way of one response.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Path {
+    /// The caches between this one and the client.
+    pub below: Hops,
+    /// The caches between this one and whoever answered.
+    pub above: Hops,
+}
+
+impl Path {
+    /// Describes a place.
+    pub fn new(below: Hops, above: Hops) -> Self {
+        Self { below, above }
     }
 }

@@ -5,9 +5,13 @@ use std::str::FromStr;
 
 use riffle_dash::ByteSize;
 
+use crate::copy_down::CopyDown;
+use crate::edge_only::EdgeOnly;
 use crate::lfu::Lfu;
 use crate::none::KeepNothing;
 use crate::partition::Partition;
+use crate::probcache::ProbCache;
+use crate::selective::Selective;
 use crate::tinylfu::TinyLfu;
 use crate::{Lru, Policy, Shares};
 
@@ -19,6 +23,10 @@ const POLICIES: &[(&str, Build)] = &[
     ("lfu", |settings| Box::new(Lfu::new(settings.capacity))),
     ("tinylfu", |settings| Box::new(TinyLfu::new(settings.capacity))),
     ("partition", |settings| Box::new(Partition::new(settings.capacity, &settings.shares))),
+    ("probcache", |&Settings { capacity, .. }| Box::new(Selective(ProbCache { capacity }, Lru::new(capacity)))),
+    ("lcd", |settings| Box::new(Selective(CopyDown::Leave, Lru::new(settings.capacity)))),
+    ("mcd", |settings| Box::new(Selective(CopyDown::Move, Lru::new(settings.capacity)))),
+    ("edge-only", |settings| Box::new(Selective(EdgeOnly, Lfu::new(settings.capacity)))),
 ];
 
 /// What policies are built from.
@@ -51,6 +59,11 @@ impl PolicyKind {
     /// Its name on the command line.
     pub fn name(self) -> &'static str {
         POLICIES[self.0].0
+    }
+
+    /// What a cache with this policy can hold of `capacity`: nothing, if the policy is `none`.
+    pub fn room_in(self, capacity: ByteSize) -> ByteSize {
+        if self.name() == "none" { ByteSize(0) } else { capacity }
     }
 
     /// A new, empty instance.

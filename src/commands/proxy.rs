@@ -27,7 +27,7 @@ pub(crate) struct Args {
     /// The most that is stored [default: 1GiB]
     #[arg(long, value_name = "SIZE")]
     capacity: Option<ByteSize>,
-    /// none, lru, lfu, tinylfu or partition [default: lru]
+    /// none, lru, lfu, tinylfu, partition, probcache, lcd, mcd or edge-only [default: lru]
     #[arg(long, value_name = "NAME")]
     policy: Option<PolicyKind>,
     /// For partition: the capacity's shares by bitrate, as in '..2M=30%,2M..=70%'

@@ -44,6 +44,41 @@ fn a_parent_that_never_saw_the_manifest_hears_from_its_child_or_from_cmcd() {
     assert_eq!(core.metric("titles"), 0);
 }
 
+/// Asks for one object again and again through A, a proxy that keeps nothing, B and C. Tells who held it each time.
+fn holders(arguments: &str, requests: usize) -> (Vec<String>, [u64; 3]) {
+    let origin = Mock::start(|_| Reply::fresh("media"));
+    let a = Server::proxy(origin.address, &format!("--name A {arguments}"));
+    let router = Server::proxy(a.address, "--policy none");
+    let b = Server::proxy(router.address, &format!("--name B {arguments}"));
+    let c = Server::proxy(b.address, &format!("--name C {arguments}"));
+    let holder =
+        |_| c.get("/x").header("cache-status").split_once("; hit").map_or("origin", |(name, _)| name).to_owned();
+    ((0..requests).map(holder).collect(), [&a, &b, &c].map(|proxy| proxy.metric("stored_objects")))
+}
+
+#[test]
+fn copies_come_down_a_chain_one_cache_at_a_time() {
+    let descent = ["origin", "A", "B", "C", "C"].map(String::from).to_vec();
+    assert_eq!(holders("--policy lcd", 5), (descent.clone(), [1, 1, 1]));
+    assert_eq!(holders("--policy mcd --trusted-proxies 127.0.0.1", 5), (descent.clone(), [0, 0, 1]));
+    assert_eq!(holders("--policy mcd", 5), (descent, [1, 1, 1]), "a stranger cannot make a cache drop its copy");
+    assert_eq!(holders("--policy edge-only", 2), (vec!["origin".to_owned(), "C".to_owned()], [0, 0, 1]));
+}
+
+#[test]
+fn probcache_weighs_the_room_below_and_reopens_whole() {
+    let (origin, dir) = (Mock::start(|_| Reply::fresh("media")), tempfile::tempdir().unwrap());
+    let arguments = format!("--policy probcache --capacity 4MiB --dir {}", dir.path().display());
+    let core = Server::proxy(origin.address, &arguments);
+    // The core stores with (4 + 80) / (10 × 4) × 1/2, which is over 1, and the edge with 1/10.
+    let edge = Server::proxy(core.address, "--policy probcache --capacity 80MiB");
+    (0..400).for_each(|object| drop(edge.get(&format!("/{object}"))));
+    assert_eq!(core.metric("stored_objects"), 400);
+    assert!((10..=80).contains(&edge.metric("stored_objects")));
+    core.stop();
+    assert_eq!(Server::proxy(origin.address, &arguments).metric("stored_objects"), 400);
+}
+
 #[test]
 fn manifests_and_initialization_segments_are_kept_outside_the_policy() {
     let origin = Server::origin("--synthetic");

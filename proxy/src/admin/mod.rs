@@ -25,6 +25,7 @@ use crate::cache::Outcome;
 use crate::class::Class;
 use crate::node::Node;
 
+const MAX_BITRATES: usize = 256;
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 const PAGE_POLICY: &str =
     "default-src 'none'; script-src 'self'; style-src 'unsafe-inline'; connect-src 'self'; frame-ancestors 'none'";
@@ -84,6 +85,8 @@ fn status(node: &Node) -> Value {
         let held = holdings[class.index()];
         json!({"class": class.name(), "objects": held.objects, "bytes": held.bytes, "requests": serde_json::Map::from_iter(requests)})
     });
+    let bitrates =
+        node.store.media(MAX_BITRATES).into_iter().map(|(bitrate, bytes)| json!({"bps": bitrate, "bytes": bytes}));
     let upstreams = settings.routes.all().iter().flat_map(|route| route.health());
     json!({
         "schema": 1,
@@ -94,6 +97,7 @@ fn status(node: &Node) -> Value {
         "titles": node.titles.count(),
         "connections": node.connections.load(Ordering::Relaxed),
         "classes": classes,
+        "bitrates": bitrates.collect::<Vec<_>>(),
         "upstreams": upstreams.map(|(url, up)| json!({"url": url.as_str(), "up": up})).collect::<Vec<_>>(),
     })
 }

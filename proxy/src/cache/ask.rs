@@ -7,7 +7,7 @@ use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, COOKIE, EXPECT, HOST, RANGE}
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use percent_encoding::percent_decode_str;
-use riffle_dash::{ByteRange, ByteSize, SegmentIdentity};
+use riffle_dash::{ByteRange, ByteSize, Hops, SegmentIdentity};
 use riffle_net::fields;
 
 use super::key::{CMCD, Key, push_query};
@@ -27,6 +27,11 @@ pub(crate) struct Ask {
     pub(crate) key: Key,
     pub(super) headers: HeaderMap,
     pub(super) directives: Directives,
+    /// The caches below, if a proxy asks. A false count decides only whether this request's own miss is stored, as
+    /// `no-store` would, so it is taken from anyone.
+    pub(super) below: Option<Hops>,
+    /// Whether the client is one of `trusted_proxies`.
+    pub(super) trusted: bool,
     uri: Uri,
     /// The hop and CMCD headers that were taken out of `headers`.
     hints: HeaderMap,
@@ -46,6 +51,7 @@ impl Ask {
 
         headers::strip_hop_by_hop(&mut headers);
         let trusted = settings.config.trusted_proxies.iter().any(|network| network.contains(&peer));
+        let below = fields::text(&headers, Hops::HEADER).and_then(Hops::from_header);
         let is_hint = |name: &str| name.starts_with("cmcd-") || trusted && name == SegmentIdentity::HEADER;
         let hints =
             headers.iter().filter(|(name, _)| is_hint(name.as_str())).map(|(n, v)| (n.clone(), v.clone())).collect();
@@ -63,7 +69,7 @@ impl Ask {
         }
 
         let (key, directives) = (route.key(uri.path(), uri.query()), Directives::of_request(&headers));
-        Ok(Self { node, settings, route, peer, method, key, headers, directives, uri, hints })
+        Ok(Self { node, settings, route, peer, method, key, headers, directives, below, trusted, uri, hints })
     }
 
     /// The path and query to send upstream. Tokens go there; CMCD does not, as it could shape a shared response.

@@ -5,9 +5,10 @@ use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_RANGE, RANGE, SET_COOKIE};
-use http::{HeaderMap, Method, StatusCode};
-use riffle_dash::{ByteRange, SegmentIdentity};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use riffle_dash::{ByteRange, Hops, SegmentIdentity};
 use riffle_net::{conditional, fields};
+use riffle_placement::Path;
 use tokio::task::JoinHandle;
 
 use super::answer::{Answer, CacheStatus, Content, Outcome};
@@ -27,6 +28,7 @@ pub(super) struct Fetch {
     stale: Option<Stored>,
     reason: &'static str,
     began: Instant,
+    path: Path,
 }
 
 /// A response, worked out as far as its head.
@@ -39,7 +41,8 @@ struct Described {
 
 impl Fetch {
     pub(super) fn new(ask: &Arc<Ask>, slice: Option<ByteRange>, stale: Option<Stored>, reason: &'static str) -> Self {
-        Self { ask: Arc::clone(ask), slice, stale, reason, began: Instant::now() }
+        let path = Path::new(ask.below.unwrap_or_default(), Hops::default());
+        Self { ask: Arc::clone(ask), slice, stale, reason, began: Instant::now(), path }
     }
 
     pub(super) fn spawn(mut self, lead: Lead) -> JoinHandle<Result<Answer, Failure>> {
@@ -67,6 +70,8 @@ impl Fetch {
         let request = self.request_headers(&role);
         let mut received =
             upstream::send(&self.ask, &Method::GET, request, Default::default(), role.is_known_segment()).await?;
+        let above = received.headers.remove(Hops::HEADER);
+        self.path.above = above.and_then(|value| Hops::from_header(value.to_str().ok()?)).unwrap_or_default();
         if received.status == StatusCode::NOT_MODIFIED {
             let stale = self.stale.clone().ok_or(Failure::BROKEN)?;
             let old = &stale.entry.head;
@@ -95,7 +100,10 @@ impl Fetch {
             role = role.checked_against(&received.headers, received.length);
         }
 
-        let (shared, own) = headers::split_shared(&received.headers);
+        let (shared, mut own) = headers::split_shared(&received.headers);
+        if self.ask.below.is_some() {
+            own.insert(Hops::HEADER, self.with_this_cache(self.path.above));
+        }
         let head = Head::new(received.status, shared, role, received.born, &self.ask.settings.config.cache);
         let mut described = self.describe(Head { slice, ..head }, own);
         if let Some(body) = manifest {
@@ -113,10 +121,16 @@ impl Fetch {
         headers::remove_where(&mut request, |name| conditional::HEADERS.contains(name));
         request.extend(self.slice.map(|range| (RANGE, fields::value(format!("bytes={range}")))));
         request.extend(self.stale.iter().flat_map(|stale| stale.entry.head.validators()));
+        request.insert(Hops::HEADER, self.with_this_cache(self.path.below));
         if let Some(identity) = role.identity().filter(|identity| identity.is_media()) {
             request.insert(SegmentIdentity::HEADER, fields::value(identity.to_header()));
         }
         request
+    }
+
+    fn with_this_cache(&self, hops: Hops) -> HeaderValue {
+        let cache = &self.ask.node.initial.cache;
+        fields::value(hops.through(cache.policy.room_in(cache.policy_capacity())).to_header())
     }
 
     fn describe(&self, mut head: Head, own: HeaderMap) -> Described {
@@ -154,7 +168,7 @@ impl Fetch {
             return self.relay(lead, described, content);
         }
         self.ask.node.store.count_miss(&self.ask.key, &described.head);
-        let stored = store_pieces(&self.ask, &described.head, std::slice::from_ref(&body), lead.mark);
+        let stored = store_pieces(&self.ask, &described.head, std::slice::from_ref(&body), lead.mark, self.path);
         self.share(&mut lead, &described, Source::Whole(body));
         described.answer(content, CacheStatus { stored, ..CacheStatus::forwarded(Outcome::Miss, self.reason) })
     }
@@ -173,7 +187,7 @@ impl Fetch {
         store.count_miss(&self.ask.key, &head);
         let mut destination = None;
         if let Some(size) = size {
-            let room = store.reserve(&self.ask.key, &head, size);
+            let room = store.reserve(&self.ask.key, &head, size, Some(self.path));
             let Some(buffer) = store.making_room(room.is_some(), |memory| memory.allocate(size)) else {
                 described.obstacle = Some("no-memory");
                 return self.relay(lead, described, Content::Arriving(body));
@@ -185,7 +199,7 @@ impl Fetch {
         let source = Source::Spool(spool.spool());
         let content = source.join().expect("nothing has been written yet");
         self.share(&mut lead, &described, source);
-        tokio::spawn(Pump { ask: self.ask, head, lead, body, spool }.run(destination));
+        tokio::spawn(Pump { ask: self.ask, head, lead, body, spool, path: self.path }.run(destination));
         described.answer(content, CacheStatus { stored, ..CacheStatus::forwarded(Outcome::Miss, self.reason) })
     }
 

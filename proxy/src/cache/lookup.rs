@@ -1,11 +1,12 @@
 //! Getting one object, which is a whole resource or one slice of it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
 use http::StatusCode;
-use riffle_dash::ByteRange;
+use riffle_dash::{ByteRange, Hops};
+use riffle_placement::Path;
 
 use super::answer::{Answer, CacheStatus, Content, Outcome};
 use super::fetch::Fetch;
@@ -58,7 +59,10 @@ async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, 
 
     let stored = Stored { entry: Arc::clone(entry), body };
     let status = match entry.head.freshness.judge(&ask.directives, SystemTime::now()) {
-        Verdict::Serve => CacheStatus::HIT,
+        Verdict::Serve => {
+            hand_down(ask, entry);
+            CacheStatus::HIT
+        }
         Verdict::ServeAndRevalidate => {
             if let Entered::Leader(lead) = ask.node.fills.enter(ask, slice, seen.as_ref()) {
                 drop(Fetch::new(ask, slice, Some(stored.clone()), "stale").spawn(lead));
@@ -69,6 +73,19 @@ async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, 
         Verdict::Unwanted => return Err(Miss { stale: Some(stored), seen, reason: "request" }),
     };
     Ok(stored.answer(ask, status))
+}
+
+/// Dropping a copy harms other clients, so only a trusted child can cause it.
+fn hand_down(ask: &Ask, entry: &Arc<Entry>) {
+    static WARNING: Once = Once::new();
+    let Some(below) = ask.below else { return };
+    match ask.node.store.hands_down(entry, Path::new(below, Hops::default())) {
+        true if ask.trusted => ask.node.store.remove(entry),
+        true => WARNING.call_once(|| {
+            tracing::warn!("copies are left, not moved, down to {}: it is not in trusted_proxies", ask.peer)
+        }),
+        false => {}
+    }
 }
 
 async fn from_upstream(ask: &Arc<Ask>, slice: Option<ByteRange>, mut miss: Miss) -> Result<Answer, Failure> {

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use futures_util::TryStreamExt;
 use http::header::CONTENT_LENGTH;
 use riffle_dash::Part;
+use riffle_placement::Path;
 
 use super::Ask;
 use super::fills::Lead;
@@ -23,6 +24,7 @@ pub(super) struct Pump {
     pub(super) lead: Lead,
     pub(super) body: Pieces,
     pub(super) spool: Writer,
+    pub(super) path: Path,
 }
 
 /// Where a body of known size goes.
@@ -97,7 +99,7 @@ impl Pump {
             self.spool.trim().await;
         }
         if allowance.is_some() {
-            store_pieces(&self.ask, &self.head, &self.spool.pieces(), self.lead.mark);
+            store_pieces(&self.ask, &self.head, &self.spool.pieces(), self.lead.mark, self.path);
         }
         Ok(Ending::Complete(None))
     }
@@ -114,11 +116,11 @@ enum Ending {
 }
 
 /// Offers a complete body to the store, and tells whether it was kept.
-pub(super) fn store_pieces(ask: &Ask, head: &Head, pieces: &[Bytes], mark: Mark) -> bool {
+pub(super) fn store_pieces(ask: &Ask, head: &Head, pieces: &[Bytes], mark: Mark, path: Path) -> bool {
     let (store, size) = (&ask.node.store, pieces.iter().map(|piece| piece.len() as u64).sum::<u64>());
     let mut head = Head { role: head.role.clone().checked_against(&head.headers, Some(size)), ..head.clone() };
     head.headers.insert(CONTENT_LENGTH, size.into());
-    let Some(room) = store.reserve(&ask.key, &Arc::new(head), size) else { return false };
+    let Some(room) = store.reserve(&ask.key, &Arc::new(head), size, Some(path)) else { return false };
     let Some(mut buffer) = store.making_room(true, |memory| memory.allocate(size)) else { return false };
     pieces.iter().all(|piece| buffer.append(piece).is_ok()) && room.commit(buffer.finish(), mark)
 }

@@ -57,6 +57,8 @@ pub struct Config {
 pub struct Cache {
     /// The most that is stored: in memory, or in `dir`.
     pub capacity: ByteSize,
+    /// The part of it for manifests, initialization segments and indexes, outside the policy; 5% if not given.
+    pub reserve: Option<ByteSize>,
     /// What decides what is stored.
     #[serde(deserialize_with = "values::one")]
     pub policy: PolicyKind,
@@ -190,6 +192,7 @@ impl Config {
             ("threads", self.threads != initial.threads),
             ("admin.listen", self.admin.listen != initial.admin.listen),
             ("cache.capacity", new.capacity != old.capacity),
+            ("cache.reserve", new.reserve != old.reserve),
             ("cache.policy", new.policy != old.policy),
             ("cache.shares", new.shares != old.shares),
             ("cache.dir", new.dir != old.dir),
@@ -205,6 +208,13 @@ impl Config {
 /// Reads an IP address, or a network such as `10.0.0.0/8`.
 pub fn parse_network(text: &str) -> Result<IpNet, String> {
     values::Written::read(text)
+}
+
+impl Cache {
+    /// The capacity less the reserve.
+    pub(crate) fn policy_capacity(&self) -> ByteSize {
+        ByteSize(self.capacity.0 - self.reserve.map_or(self.capacity.0 / 20, |reserve| reserve.0))
+    }
 }
 
 impl Origin {
@@ -230,6 +240,7 @@ impl Default for Cache {
     fn default() -> Self {
         Self {
             capacity: ByteSize::mib(1024),
+            reserve: None,
             policy: PolicyKind::default(),
             shares: None,
             dir: None,

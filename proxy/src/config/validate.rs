@@ -19,6 +19,7 @@ impl Config {
         require(self.name.as_deref().is_none_or(is_name), "a name has 1 to 64 letters, digits, '.', '_' or '-'")?;
         require(self.threads.is_none_or(|threads| (1..=1024).contains(&threads)), "threads must be from 1 to 1024")?;
         require(cache.shares.is_none() || cache.policy.name() == "partition", "shares need the policy \"partition\"")?;
+        require(cache.reserve <= Some(cache.capacity), "cache.reserve must be at most cache.capacity")?;
         require(cache.max_object <= ByteSize::mib(1024), "cache.max_object must be at most 1GiB")?;
         let sizes = [cache.capacity, cache.memory, cache.transit];
         require(sizes.iter().all(|size| size.0 <= 1 << 50), "a cache size must be at most 1024TiB")?;

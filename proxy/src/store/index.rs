@@ -1,14 +1,14 @@
 //! Which entries exist, kept in step with the policy. Bodies are only handles here.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use http::HeaderMap;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
-use riffle_dash::{ByteRange, ByteSize};
-use riffle_placement::{Admission, Context, Lru, Object, ObjectId, Policy, Settings};
+use riffle_dash::{Bitrate, ByteRange, ByteSize};
+use riffle_placement::{Admission, Context, Lru, Object, ObjectId, Path, Policy, Settings};
 
 use super::{Entry, Holding};
 use crate::cache::Key;
@@ -16,8 +16,6 @@ use crate::class::Class;
 use crate::config;
 use crate::rules::{Head, Role};
 
-/// Manifests, initialization segments and indexes get this part of the capacity, whatever the policy.
-const RESERVE_DIVISOR: u64 = 20;
 const MAX_VARIANTS: usize = 32;
 
 pub(super) struct Index {
@@ -30,6 +28,8 @@ pub(super) struct Index {
     /// Live segments, by when they leave their time-shift window.
     expiries: BTreeSet<(SystemTime, ObjectId)>,
     pub(super) holdings: [Holding; Class::COUNT],
+    /// Bytes of media, by its exact bitrate.
+    pub(super) media: BTreeMap<Bitrate, u64>,
     pub(super) evictions: u64,
     /// Entries taken out since the store last looked. It frees them after letting go of the lock.
     pub(super) removed: Vec<Arc<Entry>>,
@@ -43,6 +43,7 @@ struct Slot {
     ticket: u64,
     size: u64,
     class: Class,
+    bitrate: Option<Bitrate>,
     expires: Option<SystemTime>,
     /// `None` while the body is arriving.
     entry: Option<Arc<Entry>>,
@@ -50,17 +51,17 @@ struct Slot {
 
 impl Index {
     pub(super) fn new(config: &config::Cache) -> Self {
-        let reserve = config.capacity.0 / RESERVE_DIVISOR;
-        let mut settings = Settings::new(ByteSize(config.capacity.0 - reserve));
+        let mut settings = Settings::new(config.policy_capacity());
         settings.shares = config.shares.clone().unwrap_or_default();
         Self {
             resources: HashMap::default(),
             slots: HashMap::default(),
             policy: config.policy.build(&settings),
             policy_capacity: settings.capacity.0,
-            reserve: Lru::new(ByteSize(reserve)),
+            reserve: Lru::new(ByteSize(config.capacity.0 - settings.capacity.0)),
             expiries: BTreeSet::new(),
             holdings: Default::default(),
+            media: BTreeMap::new(),
             evictions: 0,
             removed: Vec::new(),
             tickets: 0,
@@ -90,8 +91,12 @@ impl Index {
         }
     }
 
+    pub(super) fn hands_down(&self, role: &Role, path: Path) -> bool {
+        !is_reserved(role) && self.policy.hands_down(path)
+    }
+
     /// Makes room for an object, if it is wanted. The ticket proves the claim to that room.
-    pub(super) fn admit(&mut self, id: ObjectId, size: u64, role: &Role, now: SystemTime) -> Option<u64> {
+    pub(super) fn admit(&mut self, id: ObjectId, size: u64, role: &Role, path: Option<Path>) -> Option<u64> {
         if self.slots.get(&id).is_some_and(|slot| slot.entry.is_none()) {
             return None;
         }
@@ -99,9 +104,11 @@ impl Index {
         let mut admission =
             if is_reserved(role) { self.reserve.insert(id, ByteSize(size)) } else { Admission::Decline };
         if admission == Admission::Decline && size <= self.policy_capacity {
-            while self.policy.used().0 + size > self.policy_capacity && self.remove_one_expired(now) {}
+            while self.policy.used().0 + size > self.policy_capacity && self.remove_one_expired(SystemTime::now()) {}
             let object = Object::new(id, ByteSize(size), role.identity().copied());
-            admission = self.policy.offer(&object, &mut Context::new(self.started.elapsed(), &mut self.rng));
+            let mut context = Context::new(self.started.elapsed(), &mut self.rng);
+            context.path = path;
+            admission = self.policy.offer(&object, &mut context);
         }
         let Admission::Keep { evict } = admission else { return None };
         self.evictions += evict.len() as u64;
@@ -113,7 +120,9 @@ impl Index {
         self.expiries.extend(expires.map(|at| (at, id)));
         self.holdings[class.index()].objects += 1;
         self.holdings[class.index()].bytes += size;
-        self.slots.insert(id, Slot { ticket: self.tickets, size, class, expires, entry: None });
+        let bitrate = role.identity().filter(|segment| segment.is_media()).map(|segment| segment.bitrate);
+        bitrate.into_iter().for_each(|bitrate| *self.media.entry(bitrate).or_default() += size);
+        self.slots.insert(id, Slot { ticket: self.tickets, size, class, bitrate, expires, entry: None });
         Some(self.tickets)
     }
 
@@ -185,6 +194,13 @@ impl Index {
         let Some(slot) = self.slots.remove(&id) else { return };
         self.holdings[slot.class.index()].objects -= 1;
         self.holdings[slot.class.index()].bytes -= slot.size;
+        if let Some((bitrate, bytes)) = slot.bitrate.and_then(|bitrate| Some((bitrate, self.media.get_mut(&bitrate)?)))
+        {
+            *bytes -= slot.size;
+            if *bytes == 0 {
+                self.media.remove(&bitrate);
+            }
+        }
         if let Some(at) = slot.expires {
             self.expiries.remove(&(at, id));
         }

@@ -19,8 +19,8 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use http::HeaderMap;
 use parking_lot::Mutex;
-use riffle_dash::ByteRange;
-use riffle_placement::ObjectId;
+use riffle_dash::{Bitrate, ByteRange};
+use riffle_placement::{ObjectId, Path};
 
 use self::disk::{Disk, DiskFile, ReadError};
 use self::index::Index;
@@ -87,7 +87,7 @@ impl Store {
         let store = Arc::new(Self { memory, index, purges: PurgeLog::default(), disk, ids: RandomState::new() });
         if let Some((disk, serials)) = store.disk.as_ref().zip(files) {
             for (key, head, file) in serials.into_iter().filter_map(|serial| disk.recover(serial, config)) {
-                match store.reserve(&key, &Arc::new(head), file.size) {
+                match store.reserve(&key, &Arc::new(head), file.size, None) {
                     Some(room) => drop(room.fill(store.mark(), |_, _| Body::Disk(file))),
                     None => disk.delete(file),
                 }
@@ -108,6 +108,11 @@ impl Store {
     /// Tells the policy of a request that this entry answered.
     pub(crate) fn count_hit(&self, entry: &Entry) {
         self.index.lock().count_request(entry.id, &entry.head.role);
+    }
+
+    /// Whether the policy gives up an entry that has just served a hit along `path`.
+    pub(crate) fn hands_down(&self, entry: &Entry, path: Path) -> bool {
+        self.index.lock().hands_down(&entry.head.role, path)
     }
 
     /// Tells the policy of a request that went upstream. Only the response shows which variant was asked for.
@@ -148,12 +153,18 @@ impl Store {
     }
 
     /// Offers a response with a body of `size` to the policy. An entry that it replaces is gone either way.
-    pub(crate) fn reserve(self: &Arc<Self>, key: &Key, head: &Arc<Head>, size: u64) -> Option<Reservation> {
+    pub(crate) fn reserve(
+        self: &Arc<Self>,
+        key: &Key,
+        head: &Arc<Head>,
+        size: u64,
+        path: Option<Path>,
+    ) -> Option<Reservation> {
         let id = self.id_of(key, head);
         let charge = Memory::footprint(size) + head.weight() + key.len() as u64 + ENTRY_OVERHEAD;
         let ticket = self.edit(|index| {
             index.remove_superseded(key, head);
-            index.admit(id, charge, &head.role, SystemTime::now())
+            index.admit(id, charge, &head.role, path)
         })?;
         Some(Reservation {
             store: Arc::clone(self),
@@ -233,6 +244,11 @@ impl Store {
 
     pub(crate) fn holdings(&self) -> [Holding; Class::COUNT] {
         self.index.lock().holdings
+    }
+
+    /// The capacity that media of each bitrate takes, for the `most` lowest bitrates.
+    pub(crate) fn media(&self, most: usize) -> Vec<(Bitrate, u64)> {
+        self.index.lock().media.iter().take(most).map(|(bitrate, bytes)| (*bitrate, *bytes)).collect()
     }
 
     pub(crate) fn evictions(&self) -> u64 {

@@ -70,7 +70,7 @@ async fn run(config: config::Cache, steps: Vec<Step>) {
             Step::Begin { object, size } => {
                 let head = Arc::new(head(object, ""));
                 store.count_miss(&key(object), &head);
-                let room = store.reserve(&key(object), &head, size as u64);
+                let room = store.reserve(&key(object), &head, size as u64, None);
                 fills.extend(room.map(|room| (object, vec![number as u8; size], room, store.mark(), false)));
             }
             Step::Commit(which) if !fills.is_empty() => {

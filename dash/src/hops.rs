@@ -1,0 +1,60 @@
+//! How proxies tell each other what lies between them and the two ends of a path.
+
+use crate::ByteSize;
+use crate::identity::Fields;
+
+const MAX_CACHES: u64 = 255;
+/// The largest integer of a structured field.
+const MAX_CAPACITY: u64 = 999_999_999_999_999;
+
+/// The caches that a request, or a response, has passed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Hops {
+    /// How many they are.
+    pub caches: u32,
+    /// What they can hold together.
+    pub capacity: ByteSize,
+}
+
+impl Hops {
+    /// The header that carries them, in both directions.
+    pub const HEADER: &str = "riffle-hops";
+
+    /// With one more proxy. One that can hold nothing is no cache, and does not count.
+    pub fn through(self, capacity: ByteSize) -> Self {
+        Self {
+            caches: self.caches + u32::from(capacity.0 > 0),
+            capacity: ByteSize((self.capacity.0 + capacity.0).min(MAX_CAPACITY)),
+        }
+    }
+
+    /// The value of [`Self::HEADER`]: a structured-field dictionary.
+    pub fn to_header(self) -> String {
+        format!("v=1, caches={}, bytes={}", self.caches, self.capacity.0)
+    }
+
+    /// Reads the value of [`Self::HEADER`].
+    pub fn from_header(value: &str) -> Option<Self> {
+        let fields = Fields::parse(value).filter(|fields| fields.number("v") == Some(1))?;
+        Some(Self {
+            caches: fields.number("caches")?.min(MAX_CACHES) as u32,
+            capacity: ByteSize(fields.number("bytes")?),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_caches_only_and_survives_its_header() {
+        let hops = [100, 0, 1 << 50].map(ByteSize).into_iter().fold(Hops::default(), Hops::through);
+        assert_eq!((hops.caches, Hops::from_header(&hops.to_header())), (2, Some(hops)));
+        assert_eq!(Hops::from_header("v=1, caches=99999999999, bytes=0").unwrap().caches, 255);
+        assert!(
+            ["", "v=2, caches=1, bytes=1", "v=1, caches=-1, bytes=1"].iter().all(|v| Hops::from_header(v).is_none())
+        );
+    }
+}
