@@ -24,7 +24,16 @@ impl Failure {
         Self { status: 1, messages: vec![message.to_string()] }
     }
 
-    pub(crate) fn of_viewings(failure: &results::Failure) -> Self {
+    /// One for each cause of failed viewings, and for each gate that was breached.
+    pub(crate) fn of_results(summary: &results::Summary, breaches: &[String]) -> impl Iterator<Item = Self> {
+        summary
+            .failures
+            .iter()
+            .map(Self::of_viewings)
+            .chain(breaches.iter().map(|breach| Self::failed(printable(breach))))
+    }
+
+    fn of_viewings(failure: &results::Failure) -> Self {
         let count =
             if failure.viewings == 1 { "1 viewing".to_owned() } else { format!("{} viewings", failure.viewings) };
         let message = printable(&format!("{count} failed: {}: {}", failure.url, failure.cause));

@@ -4,13 +4,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
-use riffle_dash::text::printable;
+
 use riffle_dash::units::parse_duration;
 use riffle_net::tls::Trust;
 use riffle_player::HttpSettings;
 use riffle_player::abr::Mix;
 use riffle_player::playback::Habits;
 use riffle_player::results::{Gate, Recorder, RunInfo, Summary, Viewing};
+use riffle_player::swarm::Shard;
 
 use crate::exit::{Failure, Outcome};
 use crate::output;
@@ -72,7 +73,7 @@ pub(crate) struct ResultFlags {
     pub(crate) out: Option<PathBuf>,
     /// Print JSON instead of a table
     #[arg(long)]
-    json: bool,
+    pub(crate) json: bool,
 }
 
 impl ViewerFlags {
@@ -110,14 +111,28 @@ impl ResultFlags {
     pub(crate) fn conclude(&self, summary: &Summary, viewings: &[Viewing]) -> Outcome {
         output::print(if self.json { summary.to_json() } else { output::summary_table(summary) })?;
         output::warnings(summary);
-        let breaches: Vec<_> = self.fail_if.iter().flat_map(|gate| gate.breaches(summary, viewings)).collect();
+        let breaches = self.breaches(summary, viewings);
         if let Some(out) = &self.out {
             let page = riffle_lab::report::draw(out, &breaches).map_err(Failure::failed)?;
             output::note(format_args!("report: {}", page.display()));
         }
-        let failed_viewings = summary.failures.iter().map(Failure::of_viewings);
-        Failure::any_of(failed_viewings.chain(breaches.iter().map(|breach| Failure::failed(printable(breach)))))
+        Failure::any_of(Failure::of_results(summary, &breaches))
     }
+
+    pub(crate) fn breaches(&self, summary: &Summary, viewings: &[Viewing]) -> Vec<String> {
+        self.fail_if.iter().flat_map(|gate| gate.breaches(summary, viewings)).collect()
+    }
+}
+
+/// The one that was given, or else the scheduler's.
+pub(crate) fn shard(given: Option<Shard>) -> Outcome<Option<Shard>> {
+    if given.is_some() {
+        return Ok(given);
+    }
+    let shard = Shard::from_scheduler(|name| std::env::var(name).ok()).map_err(Failure::bad_input)?;
+    Ok(shard.inspect(|shard| {
+        output::note(format_args!("running shard {shard}, as the scheduler says; --shard 1/1 runs all"))
+    }))
 }
 
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {

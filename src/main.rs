@@ -11,7 +11,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-/// A caching proxy that understands MPEG-DASH, with an origin and headless players to measure it.
+/// A caching proxy that understands MPEG-DASH, with an origin, headless players and a lab to measure it.
 #[derive(Parser)]
 #[command(version, after_help = "Start with:\n  riffle demo")]
 struct Cli {
@@ -33,6 +33,10 @@ enum Command {
     Replay(commands::replay::Args),
     /// Show the segments that a manifest describes
     Inspect(commands::inspect::Args),
+    /// Compare cache policies in a scenario, on real sockets or in virtual time
+    Lab(Box<commands::lab::Args>),
+    #[command(name = riffle_lab::HOST_COMMAND, hide = true)]
+    LabHost,
     /// Merge or compare folders of results
     Report(commands::report::Args),
 }
@@ -47,6 +51,8 @@ fn main() -> ExitCode {
         Command::Play(args) => commands::play::run(*args),
         Command::Replay(args) => commands::replay::run(args),
         Command::Inspect(args) => commands::inspect::run(args),
+        Command::Lab(args) => commands::lab::run(*args),
+        Command::LabHost => commands::lab::host(),
         Command::Report(args) => commands::report::run(args),
     })
 }

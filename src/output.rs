@@ -5,12 +5,16 @@ use std::io::{self, Write};
 
 use comfy_table::{CellAlignment, Table, presets};
 use riffle_dash::text::printable;
+use riffle_lab::Comparison;
 use riffle_player::results::{Metric, Row, Summary};
 
 use crate::exit::{Failure, Outcome};
 
 /// As many rules or runs as fit a narrow terminal.
 const COLUMNS_PER_BLOCK: usize = 5;
+
+const COMPARED: [Metric; 6] =
+    [Metric::Qoe, Metric::Bitrate, Metric::Switches, Metric::RebufferPercent, Metric::HitPercent, Metric::OriginLoad];
 
 /// A reader that has gone, as `head` does, is no error.
 pub(crate) fn print(text: impl Display) -> Outcome {
@@ -40,6 +44,31 @@ pub(crate) fn table(rows: impl IntoIterator<Item = Vec<String>>, numeric: impl F
         column.set_cell_alignment(CellAlignment::Right);
     }
     table.trim_fmt() + "\n"
+}
+
+/// A line for each combination, and then one for each of their paired differences from the baseline.
+pub(crate) fn comparison_tables(comparison: &Comparison) -> String {
+    let summary = &comparison.summary;
+    let header = |first: String| [first].into_iter().chain(COMPARED.map(|metric| metric.title().to_owned())).collect();
+    let line = |row: &Row, signed: bool| {
+        [row.name(summary)].into_iter().chain(COMPARED.map(|metric| row.shown(metric, signed))).collect()
+    };
+    let mut text = table(
+        [header(String::new())].into_iter().chain(summary.results.iter().map(|row| line(row, false))),
+        |column| column > 0,
+    );
+    let differences: Vec<_> = comparison.differences().collect();
+    if let Some((baseline, _)) = differences.first() {
+        let lines = differences.iter().map(|(_, difference)| line(difference, true));
+        text += &format!(
+            "\n{}",
+            table([header(format!("Against {baseline}"))].into_iter().chain(lines), |column| column > 0)
+        );
+    }
+    if summary.results.iter().any(|row| row.ci95.is_some()) {
+        text += "\n ± is the 95% confidence interval over the runs. Differences are paired by seed.\n";
+    }
+    text
 }
 
 /// The rows of the summary side by side, so that it fits a terminal.

@@ -1,5 +1,17 @@
-//! Experiments with origins, proxies and players on shaped links, and the reports that show them.
+//! Scenarios, the engines that run them, statistics and reports.
+//!
+//! A [`Study`] reads a [`Source`] at each point of a sweep, and runs a *trial* for each policy, rule and seed: in `sim`,
+//! or on a `testbed` of real proxies. One observer turns the events of any engine into figures, and a [`Comparison`]
+//! brings the trials together.
 
-pub mod demo;
-mod relay;
 pub mod report;
+mod scenario;
+mod sim;
+mod study;
+mod testbed;
+mod transcode;
+mod trial;
+
+pub use scenario::{ScenarioError, Setting, Source, synthetic_with_sizes};
+pub use study::{Comparison, Options, Progress, Study, StudyError};
+pub use testbed::netns::{HOST_COMMAND, host};

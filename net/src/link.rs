@@ -55,6 +55,11 @@ impl Link {
         self.sleep_until(self.trace.after_latency(self.trace_time())).await;
     }
 
+    /// The latency that the trace gives a request now.
+    pub fn latency(&self) -> Duration {
+        self.trace.latency_at(self.trace_time())
+    }
+
     /// Starts a transfer.
     pub fn flow(&self) -> Flow<'_> {
         Flow { link: self, lateness: Duration::ZERO }
@@ -72,14 +77,27 @@ impl Link {
 impl Flow<'_> {
     /// Returns when `bytes` have crossed the link.
     pub async fn carry(&mut self, bytes: usize) {
-        let crossed = {
-            let mut free_at = self.link.free_at.lock();
-            let start = (*free_at).max(self.link.trace_time().saturating_sub(self.lateness));
-            *free_at = self.link.trace.after_transfer(start, bytes as f64 * 8.0);
-            *free_at
-        };
-        self.link.sleep_until(crossed).await;
-        self.lateness = self.link.trace_time().saturating_sub(crossed);
+        let (_, crossed) = self.reserve(bytes);
+        self.sleep_until(crossed).await;
+    }
+
+    /// Returns when `bytes` begin to cross the link. They take their time on it all the same.
+    pub async fn await_turn(&mut self, bytes: usize) {
+        let (start, _) = self.reserve(bytes);
+        // In an outage, the turn that has come carries nothing yet.
+        self.sleep_until(self.link.trace.after_transfer(start, 8.0)).await;
+    }
+
+    fn reserve(&self, bytes: usize) -> (Duration, Duration) {
+        let mut free_at = self.link.free_at.lock();
+        let start = (*free_at).max(self.link.trace_time().saturating_sub(self.lateness));
+        *free_at = self.link.trace.after_transfer(start, bytes as f64 * 8.0);
+        (start, *free_at)
+    }
+
+    async fn sleep_until(&mut self, time: Duration) {
+        self.link.sleep_until(time).await;
+        self.lateness = self.link.trace_time().saturating_sub(time);
     }
 }
 

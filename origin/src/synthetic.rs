@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use riffle_dash::synthetic::Pattern;
-use riffle_dash::{Bitrate, MediaKind};
+use riffle_dash::{Bitrate, ByteSize, MediaKind};
 
 use crate::asset::{Asset, MANIFEST_LIFETIME, Refusal, Source};
 use crate::manifest::{Manifest, Timing, Track, canonical_number, segment_number};
@@ -27,23 +27,30 @@ pub struct Synthetic {
     pub bitrates: Vec<Bitrate>,
     /// The bitrate of a separate audio track.
     pub audio: Option<Bitrate>,
+    /// The real sizes of the video, by segment and then by rising bitrate. Players cannot check such bytes.
+    pub sizes: Option<Vec<Vec<ByteSize>>>,
 }
 
 impl Default for Synthetic {
     /// The small catalogue of the RippleCache paper.
     fn default() -> Self {
         let bitrates = [1_000_000, 2_500_000, 5_000_000, 8_000_000].map(Bitrate).to_vec();
-        Self { titles: 25, segments: 25, segment_duration: Duration::from_secs(4), bitrates, audio: None }
+        Self { titles: 25, segments: 25, segment_duration: Duration::from_secs(4), bitrates, audio: None, sizes: None }
     }
 }
 
 impl Synthetic {
-    pub(crate) fn checked(mut self) -> Result<Self, OriginError> {
+    /// The catalogue as it is served, with its ladder sorted, if it is within the limits.
+    pub fn checked(mut self) -> Result<Self, OriginError> {
         self.bitrates.sort_unstable();
         self.bitrates.dedup();
         self.segment_duration = Duration::from_millis(self.segment_duration.as_millis() as u64);
         let sensible = |bitrate: &Bitrate| (1_000..=10_000_000_000).contains(&bitrate.0);
+        let complete = |sizes: &Vec<Vec<ByteSize>>| {
+            sizes.len() == self.segments as usize && sizes.iter().all(|row| row.len() == self.bitrates.len())
+        };
         let rules = [
+            (self.sizes.iter().all(complete), "there must be a size for each segment at each bitrate"),
             (self.titles > 0, "there must be at least one title"),
             ((1..=10_000_000).contains(&self.segments), "a title must have from 1 to 10,000,000 segments"),
             ((10..=600_000).contains(&self.segment_duration.as_millis()), "a segment must last from 10ms to 10m"),
@@ -69,7 +76,7 @@ impl Synthetic {
         if rest == "manifest.mpd" {
             let timing =
                 live.map_or(Timing::OnDemand { segments: self.segments }, |settings| Timing::Live { settings, chunks });
-            let synthetic_seed = Some(title);
+            let synthetic_seed = self.sizes.is_none().then_some(title);
             return Ok(
                 Manifest { prefix: "", tracks: &tracks, segment_duration: duration, timing, synthetic_seed }.asset()
             );
@@ -77,7 +84,7 @@ impl Synthetic {
 
         let named = |(id, file)| Some((tracks.iter().find(|track| track.id == id)?, segment_number(file)?));
         let (track, number) = rest.split_once('/').and_then(named).ok_or_else(Refusal::not_found)?;
-        let size = number.map_or(INIT_SIZE, |_| track.bandwidth.bytes_in(duration).0);
+        let size = number.map_or(INIT_SIZE, |number| self.size(track, number).0);
         let version = format!("{title}-{}-{}-{size}", track.id, number.unwrap_or(0));
         let asset =
             Asset::new(track.content_type(), size, version, Source::Pattern(Pattern::new(title, &track.id, number)));
@@ -90,6 +97,17 @@ impl Synthetic {
                 Ok(asset.paced(&ends, live.admit(number, duration, now)?, duration, now))
             }
         }
+    }
+
+    /// A live stream goes round the table.
+    fn size(&self, track: &Track, number: u64) -> ByteSize {
+        let level = self.bitrates.binary_search(&track.bandwidth).ok().filter(|_| track.kind == MediaKind::Video);
+        let listed = self
+            .sizes
+            .as_ref()
+            .zip(level)
+            .map(|(sizes, level)| sizes[(number.saturating_sub(1) % sizes.len() as u64) as usize][level]);
+        listed.unwrap_or(track.bandwidth.bytes_in(self.segment_duration))
     }
 
     fn tracks(&self) -> Vec<Track> {

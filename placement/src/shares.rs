@@ -1,5 +1,6 @@
 //! How a capacity is divided among ranges of bitrates.
 
+use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
@@ -67,6 +68,17 @@ impl FromStr for Shares {
     }
 }
 
+impl fmt::Display for Shares {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let end = |bitrate: Bitrate| if bitrate.0 == u64::MAX { String::new() } else { bitrate.to_string() };
+        let items = self
+            .0
+            .iter()
+            .map(|(range, share)| format!("{}..{}={}%", range.start, end(range.end), *share as f64 / 100.0));
+        f.write_str(&items.collect::<Vec<_>>().join(","))
+    }
+}
+
 fn parse_share(item: &str) -> Option<(Range<Bitrate>, u64)> {
     let (range, percent) = item.split_once('=')?;
     let (low, high) = range.split_once("..")?;
@@ -87,6 +99,7 @@ mod tests {
         let positions =
             [Some(3_000_000), Some(2_999_999), Some(999_999), None].map(|b| shares.position(b.map(Bitrate)));
         assert_eq!(positions, [0, 1, 2, 2]);
+        assert_eq!(shares.to_string(), "3M..=60%,1M..3M=12.5%");
     }
 
     #[test]

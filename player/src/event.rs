@@ -1,5 +1,7 @@
 //! What happens in a viewing. A [`Record`] is one line of `events.jsonl`.
 
+use std::borrow::Cow;
+use std::sync::Arc;
 use std::time::Duration;
 
 use riffle_dash::MediaKind;
@@ -54,7 +56,7 @@ pub enum Event {
         /// The bitrate after.
         to_kbps: f64,
         /// Who served the segment before the switch, on whose speed the rule acted.
-        served_by: String,
+        served_by: Arc<str>,
     },
     /// The picture began to move: at the start, after a stall, or after a seek.
     Play,
@@ -63,7 +65,7 @@ pub enum Event {
         /// Where in the title.
         position_s: f64,
         /// Who served the last segment before it.
-        served_by: String,
+        served_by: Arc<str>,
     },
     /// The viewer jumped, and the buffer was dropped.
     Seek {
@@ -122,9 +124,9 @@ pub struct SegmentEvent {
     /// How far playback was behind the live edge.
     pub latency_s: Option<f64>,
     /// `hit`, `collapsed` or `miss`; empty where there is no network.
-    pub cache: String,
+    pub cache: Cow<'static, str>,
     /// The cache's name, or `origin`.
-    pub served_by: String,
+    pub served_by: Arc<str>,
     /// The server's `etp` in CMSD.
     pub cmsd_etp_kbps: Option<f64>,
     /// The server's `mb` in CMSD.

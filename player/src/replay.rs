@@ -74,7 +74,7 @@ pub fn replay(
             (next.started, next.reported) = (now, next.first_byte);
         }
     };
-    let mut events = playback.take_events();
+    let mut events: Vec<_> = playback.take_events().collect();
     events.push((playback.now(), Event::End(ending)));
     events
 }

@@ -1,11 +1,18 @@
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use riffle_lab::{demo, report};
+use riffle_lab::{Options, Source, Study};
 
+use super::lab;
 use crate::exit::{Failure, Outcome};
-use crate::{output, process, progress};
+use crate::output;
 
+const SCENARIO: &str = "demo";
 const NEXT: &str = "
+This was `riffle lab demo`. To make it your own:
+
+  riffle lab demo --print > mine.toml
+  riffle lab mine.toml --engine sim --policy lru,lfu,partition --out results
+
 The same in front of your own content, each in a terminal of its own:
 
   riffle origin --listen 127.0.0.1:8000 --dir path/to/your/dash
@@ -18,37 +25,16 @@ The same in front of your own content, each in a terminal of its own:
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  riffle demo --out results")]
 pub(crate) struct Args {
-    /// Keep the results, and a report.html that compares them, in this folder
-    #[arg(long, value_name = "DIR")]
-    out: Option<PathBuf>,
+    /// The folder for the results and their report.html
+    #[arg(long, value_name = "DIR", default_value = "riffle-demo")]
+    out: PathBuf,
 }
 
-pub(crate) fn run(args: Args) -> Outcome {
-    let scratch = tempfile::tempdir()
-        .map_err(|error| Failure::failed(format_args!("cannot make a temporary folder: {error}")))?;
-    if let Some(out) = &args.out {
-        std::fs::create_dir_all(out).map_err(|error| Failure::bad_input(format_args!("{}: {error}", out.display())))?;
-    }
-    output::note(format_args!("{}\n", demo::description()));
-    let folders = process::run(None, run_each_policy(scratch.path()))?;
-    let summary = report::merge(&folders, args.out.as_deref()).map_err(Failure::failed)?.summary;
-    output::print(format_args!("\n{}", output::summary_table(&summary)))?;
-    if summary.runs.iter().any(|run| run.machine.is_some_and(|machine| machine.is_overloaded())) {
-        output::note("\nwarning: the machine did not keep up; run the demo again when it is idle");
-    }
-    output::print(NEXT)?;
-    if let Some(out) = &args.out {
-        output::note(format_args!("\nreport: {}", report::draw(out, &[]).map_err(Failure::failed)?.display()));
-    }
-    Failure::any_of(summary.failures.iter().map(Failure::of_viewings))
-}
-
-async fn run_each_policy(scratch: &Path) -> Outcome<Vec<PathBuf>> {
-    let (stop, mut folders) = (process::stop_on_signal()?, Vec::new());
-    for policy in demo::POLICIES.into_iter().take_while(|_| !stop.is_cancelled()) {
-        let progress = progress::display(&format!("{policy:<10}"), u64::MAX, Some(demo::WALL_TIME));
-        folders.push(scratch.join(policy));
-        demo::run(policy, &scratch.join(policy), &stop, progress).await.map_err(Failure::failed)?;
-    }
-    Ok(folders)
+pub(crate) fn run(Args { out }: Args) -> Outcome {
+    let (source, mut options) = (Source::open(SCENARIO).map_err(Failure::failed)?, Options::default());
+    options.out = Some(out.clone());
+    output::note(format_args!("{}\n", source.description()));
+    let comparison = lab::carry_out(Study::new(source, &[], options).map_err(Failure::failed)?)?;
+    lab::conclude(&comparison, false, Some(&out), &[])?;
+    output::print(NEXT)
 }

@@ -1,5 +1,6 @@
 pub(crate) mod demo;
 pub(crate) mod inspect;
+pub(crate) mod lab;
 pub(crate) mod origin;
 pub(crate) mod play;
 pub(crate) mod proxy;

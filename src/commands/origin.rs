@@ -38,6 +38,9 @@ pub(crate) struct Args {
     /// The video ladder [default: 1M,2.5M,5M,8M]
     #[arg(long, conflicts_with = "dir", value_delimiter = ',')]
     bitrates: Option<Vec<Bitrate>>,
+    /// Take the ladder and each segment's size from this table
+    #[arg(long, conflicts_with_all = ["dir", "segments", "segment_duration", "bitrates"], value_name = "FILE")]
+    sizes: Option<PathBuf>,
     /// Add an audio track of this bitrate
     #[arg(long, conflicts_with = "dir", value_name = "BITRATE")]
     audio: Option<Bitrate>,
@@ -59,7 +62,11 @@ pub(crate) fn run(args: Args) -> Outcome {
     let origin = match &args.dir {
         Some(dir) => Origin::folder(dir, live),
         None => {
-            let mut catalogue = Synthetic::default();
+            let mut catalogue = args
+                .sizes
+                .as_deref()
+                .map_or(Ok(Synthetic::default()), riffle_lab::synthetic_with_sizes)
+                .map_err(Failure::bad_input)?;
             catalogue.titles = args.titles.unwrap_or(catalogue.titles);
             catalogue.segments = args.segments.unwrap_or(catalogue.segments);
             catalogue.segment_duration = args.segment_duration.unwrap_or(catalogue.segment_duration);

@@ -112,7 +112,7 @@ pub(crate) fn run(args: Args) -> Outcome {
             }
             _ => {}
         }
-        let progress = progress::display("", expected, workload.duration);
+        let progress = progress::of_swarm(expected, workload.duration);
         let recorder =
             swarm::run(workload, http, Clock::start(1), recorder, &stop, progress).await.map_err(Failure::failed)?;
         Ok((recorder, stop.is_cancelled()))
@@ -144,14 +144,7 @@ impl Args {
         let traces = self.trace.as_deref().map(Trace::read_all).transpose().map_err(Failure::bad_input)?;
         workload.traces = traces.into_iter().flatten().chain(self.rate.map(Trace::constant)).map(Arc::new).collect();
         workload.random_trace_start = self.random_trace_start;
-        workload.shard = match self.shard {
-            Some(shard) => Some(shard),
-            None => {
-                Shard::from_scheduler(|name| std::env::var(name).ok()).map_err(Failure::bad_input)?.inspect(|shard| {
-                    output::note(format_args!("running shard {shard}, as the scheduler says; --shard 1/1 runs all"))
-                })
-            }
-        };
+        workload.shard = flags::shard(self.shard)?;
         Ok(workload)
     }
 }

@@ -22,12 +22,12 @@ pub(super) struct Chart {
 }
 
 #[derive(Serialize)]
-struct Tick {
-    at: f64,
-    label: String,
+pub(super) struct Tick {
+    pub(super) at: f64,
+    pub(super) label: String,
 }
 
-struct Axis {
+pub(super) struct Axis {
     low: f64,
     high: f64,
     step: f64,
@@ -81,7 +81,7 @@ fn thinned(line: &[Point]) -> impl Iterator<Item = &Point> {
 }
 
 impl Axis {
-    fn around(values: impl Iterator<Item = f64>) -> Self {
+    pub(super) fn around(values: impl Iterator<Item = f64>) -> Self {
         let (low, high) = values.fold((0f64, 0f64), |(low, high), value| (low.min(value), high.max(value)));
         let high = if high > low { high } else { low + 1.0 };
         let unit = 10f64.powf(((high - low) / 5.0).log10().floor());
@@ -93,11 +93,11 @@ impl Axis {
         Self { low: (low / step).floor() * step, high: (high / step).ceil() * step, step }
     }
 
-    fn place(&self, value: f64, length: f64) -> f64 {
+    pub(super) fn place(&self, value: f64, length: f64) -> f64 {
         ((value - self.low) / (self.high - self.low) * length * 10.0).round() / 10.0
     }
 
-    fn ticks(&self, place: impl Fn(f64) -> f64) -> Vec<Tick> {
+    pub(super) fn ticks(&self, place: impl Fn(f64) -> f64) -> Vec<Tick> {
         let decimals = (-self.step.log10().floor()).max(0.0) as usize;
         let values = (0..=((self.high - self.low) / self.step).round().min(10.0) as u32)
             .map(|n| self.low + f64::from(n) * self.step);

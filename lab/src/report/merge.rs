@@ -27,19 +27,7 @@ struct Combined<'a> {
 /// Works the figures out again from the folders' events, so they are exactly those of one process that ran it all.
 /// A folder without results of its own stands for its subfolders. With `out`, the merged files are written there.
 pub fn merge(paths: &[PathBuf], out: Option<&Path>) -> Result<Merged, ResultsError> {
-    let folders = paths.iter().map(|path| open(path)).collect::<Result<Vec<_>, _>>()?;
-    let folders: Vec<_> = folders.into_iter().flatten().collect();
-
-    let is_out = |folder: &Folder| out.is_some_and(|out| out.canonicalize().ok() == folder.path().canonicalize().ok());
-    let out = match folders.iter().find(|folder| is_out(folder)) {
-        None => out,
-        // Its files are the result already.
-        Some(_) if folders.len() == 1 => None,
-        Some(input) => {
-            return Err(ResultsError::new(input.path(), "--out would overwrite this input; choose another folder"));
-        }
-    };
-
+    let (folders, out) = super::folders::open(paths, out)?;
     let mut combined = Vec::new();
     let places =
         folders.iter().map(|folder| folder.runs().iter().map(|run| place(&mut combined, run, folder.path())).collect());
@@ -83,16 +71,6 @@ fn fold<'a>(
 fn unfinished(run: &RunInfo, source: &Path) -> Option<String> {
     (!run.complete)
         .then(|| format!("the run in {} did not finish; its open viewings count as stopped", source.display()))
-}
-
-fn open(path: &Path) -> Result<Vec<Folder>, ResultsError> {
-    let children = path.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-    let mut children: Vec<_> = children.filter(|child| Folder::is_at(child)).collect();
-    if Folder::is_at(path) || children.is_empty() {
-        return Ok(vec![Folder::open(path)?]);
-    }
-    children.sort();
-    children.iter().map(|child| Folder::open(child)).collect()
 }
 
 /// Adds a folder's run to the result, and tells its place there.

@@ -2,11 +2,14 @@
 
 mod activity;
 mod chart;
+mod comparison;
+pub(crate) mod folders;
 mod merge;
 mod page;
 mod sources;
 mod timeline;
 mod verdict;
 
+pub use comparison::draw_comparison;
 pub use merge::{Merged, merge};
 pub use page::draw;

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use minijinja::{Environment, context};
+use minijinja::{Environment, Value, context};
 use riffle_player::event::Event;
 use riffle_player::results::{Folder, Metric, ResultsError, Row, Summary, Viewing, percentile};
 
@@ -51,8 +51,10 @@ pub fn draw(path: &Path, breaches: &[String]) -> Result<PathBuf, ResultsError> {
     let runs = (0..).zip(&summary.runs).map(|(run, info)| {
         context! { name => info.label.as_ref().or(info.policy.as_ref()), bars => sources.bars(run), info }
     });
+    let verdict = verdict(&summary, &viewings, breaches);
     let page = context! {
-        verdict => verdict(&summary, &viewings, breaches),
+        headline => verdict.headline,
+        verdict,
         names => rows.iter().map(|row| row.name(&summary)).collect::<Vec<_>>(),
         rows,
         means => Metric::all().filter(measured).map(mean).collect::<Vec<_>>(),
@@ -63,9 +65,16 @@ pub fn draw(path: &Path, breaches: &[String]) -> Result<PathBuf, ResultsError> {
         runs => runs.collect::<Vec<_>>(),
         timelines => timelines.into_iter().map(Timeline::draw).collect::<Vec<_>>(),
     };
-    // The name's ending turns on escaping.
-    let html = Environment::new().render_named_str(Folder::REPORT, include_str!("page.html"), page);
-    let file = path.join(Folder::REPORT);
+    write(path, include_str!("page.html"), page)
+}
+
+/// Fills a template in, as the report of the folder at `path`.
+pub(super) fn write(path: &Path, template: &str, values: Value) -> Result<PathBuf, ResultsError> {
+    let (file, mut templates) = (path.join(Folder::REPORT), Environment::new());
+    // The names' endings turn on escaping.
+    let html = templates
+        .add_template("head.html", include_str!("head.html"))
+        .and_then(|()| templates.render_named_str(Folder::REPORT, template, values));
     std::fs::write(&file, html.map_err(|error| ResultsError::new(&file, error))?)
         .map_err(|error| ResultsError::new(&file, error))?;
     Ok(file)

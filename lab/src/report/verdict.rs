@@ -7,7 +7,7 @@ use serde::Serialize;
 pub(super) struct Verdict {
     /// `good`, `mixed` or `bad`.
     tone: &'static str,
-    headline: String,
+    pub(super) headline: String,
     details: Vec<String>,
 }
 

@@ -81,6 +81,13 @@ impl Trace {
         self.bits_until(to.as_secs_f64()) - self.bits_until(from.as_secs_f64())
     }
 
+    /// The rate in bit/s at a time in seconds, and the time until which it holds.
+    pub fn rate_at(&self, time: f64) -> (f64, f64) {
+        let (position, within) = self.locate(time);
+        let step = self.steps[position];
+        (step.bits_per_second, if self.steps.len() == 1 { f64::INFINITY } else { time - within + step.end })
+    }
+
     /// When a transfer of `bits` that begins at `start` ends.
     pub fn after_transfer(&self, start: Duration, bits: f64) -> Duration {
         let (target, whole) = (self.bits_until(start.as_secs_f64()) + bits, self.last());
@@ -89,6 +96,14 @@ impl Trace {
         let within = (target - rounds * whole.bits_at_end).clamp(f64::MIN_POSITIVE, whole.bits_at_end);
         let step = self.steps[self.steps.partition_point(|step| step.bits_at_end < within)];
         duration(rounds * whole.end + step.end - (step.bits_at_end - within) / step.bits_per_second).max(start)
+    }
+
+    /// The latency of a request that is made at `start`.
+    pub fn latency_at(&self, start: Duration) -> Duration {
+        match self.steps[..] {
+            [Step { latency: 0.0, .. }] => Duration::ZERO,
+            _ => self.after_latency(start) - start,
+        }
     }
 
     /// When a request that is made at `start` has spent its latency. Across steps, each takes its share, as in Sabre.
@@ -109,8 +124,8 @@ impl Trace {
         start + duration(spent)
     }
 
-    /// From `(seconds, bit/s, latency in seconds)`.
-    fn from_steps(given: impl IntoIterator<Item = (f64, f64, f64)>) -> Result<Self, String> {
+    /// From `(seconds, bit/s, latency in seconds)`, none of them negative.
+    pub fn from_steps(given: impl IntoIterator<Item = (f64, f64, f64)>) -> Result<Self, String> {
         let (mut end, mut bits_at_end) = (0.0, 0.0);
         let step = |(seconds, bits_per_second, latency): (f64, f64, f64)| {
             (end, bits_at_end) = (end + seconds, bits_at_end + seconds * bits_per_second);

@@ -29,6 +29,10 @@ impl Rule for Bba {
         situation.until_room(self.buffer_size)
     }
 
+    fn follows_downloads(&self) -> bool {
+        false
+    }
+
     fn choose(&mut self, situation: &Situation<'_>) -> Choice {
         let Some(current) = situation.current else { return 0.into() };
         // Where the buffer cannot reach the end of the cushion, as on a live stream, the map shrinks to fit.

@@ -120,6 +120,10 @@ impl Rule for Bola {
         }
     }
 
+    fn follows_downloads(&self) -> bool {
+        self.abandon
+    }
+
     fn on_progress(&mut self, situation: &Situation<'_>, download: &Download) -> Option<usize> {
         let due =
             download.elapsed >= self.last_check.0 + CHECK_INTERVAL && download.bytes >= self.last_check.1 + CHECK_BYTES;

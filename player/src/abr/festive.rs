@@ -64,6 +64,10 @@ impl Rule for Festive {
         situation.buffer.saturating_sub(seconds(target))
     }
 
+    fn follows_downloads(&self) -> bool {
+        false
+    }
+
     fn choose(&mut self, situation: &Situation<'_>) -> Choice {
         let estimate = self.samples.harmonic_mean().filter(|_| !self.warm_up || self.samples.is_full());
         let Some((current, estimate)) = situation.current.zip(estimate) else { return 0.into() };

@@ -30,6 +30,10 @@ impl Rule for Fixed {
         situation.until_room(self.buffer_size)
     }
 
+    fn follows_downloads(&self) -> bool {
+        false
+    }
+
     fn choose(&mut self, situation: &Situation<'_>) -> Choice {
         self.bitrate.map_or(self.level.min(situation.top()), |bitrate| situation.fit(bitrate.kbps())).into()
     }

@@ -35,6 +35,11 @@ pub trait Rule: Send {
         None
     }
 
+    /// Whether it has any use for `on_progress`. A simulation is much quicker if it has not.
+    fn follows_downloads(&self) -> bool {
+        true
+    }
+
     /// A segment has arrived whole.
     fn on_complete(&mut self, _situation: &Situation<'_>, _download: &Download) {}
 

@@ -144,6 +144,10 @@ impl Rule for Mpc {
         situation.until_room(self.buffer_size)
     }
 
+    fn follows_downloads(&self) -> bool {
+        false
+    }
+
     fn choose(&mut self, situation: &Situation<'_>) -> Choice {
         let plan = situation.current.zip(self.capacity()).map(|(current, kbps)| self.plan(situation, current, kbps).1);
         plan.and_then(|plan| plan.first().copied()).unwrap_or(0).into()

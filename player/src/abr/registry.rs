@@ -113,7 +113,7 @@ impl Mix {
     }
 
     /// The rule at a point from 0 to 1, where each takes a stretch as long as its share.
-    pub(crate) fn at(&self, point: f64) -> &RuleSpec {
+    pub fn at(&self, point: f64) -> &RuleSpec {
         let mut left = point * self.0.iter().map(|(_, weight)| weight).sum::<f64>();
         let chosen = self.0.iter().find(|(_, weight)| {
             left -= weight;

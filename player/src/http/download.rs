@@ -133,7 +133,7 @@ impl Download<'_> {
         Ok(Some(Delivery {
             progress: Progress { size: Some(progress.bytes), ..progress },
             cache: source.outcome(),
-            served_by: source.name().to_owned(),
+            served_by: source.name().into(),
             url: url.to_owned(),
             hints: ServerHints::parse(&fields::joined(&reply.headers, "cmsd-dynamic")),
         }))

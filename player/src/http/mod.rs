@@ -17,7 +17,8 @@ use riffle_net::tls::Trust;
 use url::Url;
 
 pub(crate) use self::agent::{Agent, Commons};
-pub(crate) use self::viewing::{Viewer, watch};
+pub use self::viewing::Viewer;
+pub(crate) use self::viewing::watch;
 use crate::event::Ending;
 
 /// How players talk to servers.

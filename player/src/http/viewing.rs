@@ -8,8 +8,8 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use rand::RngExt;
 use rand::rngs::ChaCha8Rng;
+use rand::{RngExt, SeedableRng};
 use riffle_dash::Bitrate;
 use riffle_dash::cmcd::Cmcd;
 use tokio::sync::{Notify, oneshot};
@@ -32,12 +32,25 @@ const STARVED_REFRESH: Duration = Duration::from_secs(2);
 const TIMEOUTS_WITHOUT_NEWS: u32 = 3;
 
 /// Who watches what.
-pub(crate) struct Viewer<'a> {
-    pub(crate) url: &'a Url,
-    pub(crate) rule: &'a RuleSpec,
-    pub(crate) habits: Habits,
-    pub(crate) live_delay: Option<Duration>,
-    pub(crate) rng: ChaCha8Rng,
+#[non_exhaustive]
+pub struct Viewer<'a> {
+    /// The manifest.
+    pub url: &'a Url,
+    /// The ABR rule.
+    pub rule: &'a RuleSpec,
+    /// What the viewer does besides watching.
+    pub habits: Habits,
+    /// How far behind a live edge to play, if not as the manifest suggests.
+    pub live_delay: Option<Duration>,
+    /// The generator for everything that happens in the viewing.
+    pub rng: ChaCha8Rng,
+}
+
+impl<'a> Viewer<'a> {
+    /// One who plays a live stream as its manifest suggests.
+    pub fn new(url: &'a Url, rule: &'a RuleSpec, habits: Habits, rng: ChaCha8Rng) -> Self {
+        Self { url, rule, habits, live_delay: None, rng }
+    }
 }
 
 pub(super) struct Viewing<'a> {
@@ -59,7 +72,7 @@ struct State {
 }
 
 /// Plays one title until it ends, fails or is stopped, and records all of it.
-pub(crate) async fn watch(agent: &Agent, mut viewer: Viewer<'_>, stop: &CancellationToken) -> Ending {
+pub(crate) async fn watch(agent: &Agent, viewer: Viewer<'_>, stop: &CancellationToken) -> Ending {
     let (now, rule) = (agent.now(), viewer.rule.build());
     agent.record(
         now,
@@ -71,7 +84,9 @@ pub(crate) async fn watch(agent: &Agent, mut viewer: Viewer<'_>, stop: &Cancella
     );
     *agent.trouble.lock() = None;
     let mut cmcd = Cmcd::default();
-    (cmcd.session, cmcd.content) = (viewer.rng.random(), xxh3_64(viewer.url.path().as_bytes()));
+    // Drawn from a copy, so that playback gets the same numbers as it does in virtual time.
+    let session = ChaCha8Rng::from_seed(viewer.rng.get_seed()).random();
+    (cmcd.session, cmcd.content) = (session, xxh3_64(viewer.url.path().as_bytes()));
     let overlaps = rule.overlap().is_some();
     let state =
         State { playback: Playback::new(rule, viewer.habits, viewer.rng, now), layout: None, edge_offset: 0.0, cmcd };
@@ -217,6 +232,6 @@ impl Viewing<'_> {
     }
 
     fn record_events(&self, playback: &mut Playback) {
-        playback.take_events().into_iter().for_each(|(time, event)| self.agent.record(time, event));
+        playback.take_events().for_each(|(time, event)| self.agent.record(time, event));
     }
 }

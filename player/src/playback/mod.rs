@@ -9,6 +9,7 @@ mod schedule;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::RngExt;
@@ -32,6 +33,8 @@ pub struct Habits {
     pub leave_after: Option<Duration>,
     /// The mean time watched between jumps to a random place; exponentially distributed.
     pub seek_every: Option<Duration>,
+    /// The position from which the viewer wants nothing: no segment that starts there or later is fetched.
+    pub stop_at: Option<Duration>,
     /// Whether CMSD's `mb` caps the bitrate, and its `etp` is averaged into each throughput sample.
     pub heed_cmsd: bool,
 }
@@ -55,8 +58,10 @@ pub struct Playback {
     current: Option<Bitrate>,
     fetched: u64,
     /// The bitrate and server of the last segment of the main track.
-    previous: Option<(Bitrate, String)>,
+    previous: Option<(Bitrate, Arc<str>)>,
     bitrate_cap: Option<Bitrate>,
+    /// Whether the title goes on past `habits.stop_at`.
+    cut_short: bool,
     events: Vec<(Duration, Event)>,
 }
 
@@ -90,6 +95,7 @@ impl Playback {
             fetched: 0,
             previous: None,
             bitrate_cap: None,
+            cut_short: false,
             events: Vec::new(),
         }
     }
@@ -114,8 +120,8 @@ impl Playback {
         }
         self.resume_if_ready();
         if self.main.is_drained() {
-            self.phase = Phase::Over(Ending::Finished);
-            return Action::End(Ending::Finished);
+            self.phase = Phase::Over(self.ending());
+            return Action::End(self.ending());
         }
         if self.phase == Phase::Playing {
             wake = wake.min(self.now.saturating_add(self.time_to_next_change() + 2 * STALL_GRACE));
@@ -178,7 +184,7 @@ impl Playback {
             download_s: seconds(progress.elapsed),
             buffer_s: seconds(self.lane(track).buffer),
             latency_s: edge.map(|edge| seconds(edge.saturating_sub(self.main.playhead()))),
-            cache: cache.to_owned(),
+            cache: cache.into(),
             served_by,
             cmsd_etp_kbps: hints.throughput.map(Bitrate::kbps),
             cmsd_mb_kbps: hints.max_bitrate.map(Bitrate::kbps),
@@ -202,7 +208,7 @@ impl Playback {
             self.watched += played;
             self.now += played;
             if self.main.is_drained() {
-                self.phase = Phase::Over(Ending::Finished);
+                self.phase = Phase::Over(self.ending());
             } else if self.watched >= self.leave_at {
                 self.phase = Phase::Over(Ending::Left);
             } else if self.watched >= self.seek_at {
@@ -225,14 +231,24 @@ impl Playback {
         self.now
     }
 
+    /// Whether [`Self::on_progress`] can change anything on demand. If not, a driver may leave it out.
+    pub fn follows_downloads(&self) -> bool {
+        self.rule.follows_downloads()
+    }
+
     /// Whether it needs media that the manifest does not list yet within this time.
     pub fn needs_news_within(&self, time: Duration) -> bool {
         [&self.main, &self.audio].iter().any(|lane| lane.unlisted && lane.buffer < time)
     }
 
     /// The events since the last call, with their times.
-    pub fn take_events(&mut self) -> Vec<(Duration, Event)> {
-        std::mem::take(&mut self.events)
+    pub fn take_events(&mut self) -> impl Iterator<Item = (Duration, Event)> {
+        self.events.drain(..)
+    }
+
+    /// How a viewing ends that has played all that it wanted.
+    fn ending(&self) -> Ending {
+        if self.cut_short { Ending::Left } else { Ending::Finished }
     }
 
     fn time_to_next_change(&self) -> Duration {

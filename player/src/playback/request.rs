@@ -1,5 +1,6 @@
 //! What the playback machine and its driver tell each other.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use riffle_dash::cmcd::ServerHints;
@@ -75,11 +76,18 @@ pub struct Delivery {
     /// `hit`, `collapsed` or `miss`.
     pub cache: &'static str,
     /// The cache's name, or `origin`.
-    pub served_by: String,
+    pub served_by: Arc<str>,
     /// Where it came from.
     pub url: String,
     /// What the server said in CMSD.
     pub hints: ServerHints,
+}
+
+impl Delivery {
+    /// One without a URL or hints.
+    pub fn new(progress: Progress, cache: &'static str, served_by: Arc<str>) -> Self {
+        Self { progress, cache, served_by, url: String::new(), hints: ServerHints::default() }
+    }
 }
 
 impl Progress {

@@ -18,10 +18,16 @@ impl Playback {
             if !self.lane(track).may_request(overlap) || track == Track::Audio && enough_audio {
                 return Err(NOT_BY_TIME);
             }
+            let stop_at = self.habits.stop_at;
             let lane = self.lane(track);
             let next = programme.at(track, lane.next);
             lane.unlisted = matches!(next, Next::Unlisted) && lane.is_idle();
             match next {
+                Next::Reel(_) | Next::Absent(_) if stop_at.is_some_and(|stop| lane.next >= stop) => {
+                    lane.ended = true;
+                    self.cut_short |= track == Track::Main;
+                    return Err(NOT_BY_TIME);
+                }
                 Next::Reel(reel) => break (reel, reel.span(0, lane.next).ok_or(NOT_BY_TIME)?),
                 Next::Absent(until) if lane.is_idle() => lane.skip_to(until),
                 Next::End => {

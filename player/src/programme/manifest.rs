@@ -81,6 +81,14 @@ impl Layout {
         self.from(position).iter().find_map(|part| part.track(track).filter(|rungs| rungs.span(0, position).is_some()))
     }
 
+    /// Each track of each period, with the position at which the period starts.
+    pub(super) fn reels(&self) -> impl Iterator<Item = (Track, Duration, &Rungs)> {
+        self.parts
+            .iter()
+            .flat_map(|part| [Track::Main, Track::Audio].map(|track| Some((track, part.start, part.track(track)?))))
+            .flatten()
+    }
+
     /// The parts that end after `position`.
     fn from(&self, position: Duration) -> &[Part] {
         &self.parts

@@ -1,11 +1,13 @@
 //! What there is to play, as the playback machine sees it. Positions are times in the presentation.
 
+mod listing;
 mod manifest;
 mod size_table;
 mod tracks;
 
 use std::time::Duration;
 
+pub use listing::Listing;
 pub(crate) use manifest::{Layout, ManifestProgramme};
 use riffle_dash::{Bitrate, ByteSize, MediaKind};
 pub use size_table::SizeTable;

@@ -30,6 +30,11 @@ impl SizeTable {
         Self::parse(&read_text(path, MAX_FILE)?).map_err(|cause| FileError::new(path, cause))
     }
 
+    /// The sizes by segment, then by level.
+    pub fn sizes(&self) -> &[Vec<ByteSize>] {
+        &self.sizes
+    }
+
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
         if text.trim_start().starts_with(['{', '[']) {
             Self::from_sabre(text)

@@ -5,7 +5,7 @@ use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::{Folder, Metric, ResultsError, RunInfo, Summary, Viewing};
+use super::{Folder, Metric, ResultsError, RunInfo, Viewing};
 use crate::event::{Ending, Event, Record, SegmentEvent, ViewingId};
 
 pub(super) const SUMMARY: &str = "summary.json";
@@ -18,7 +18,8 @@ const SEGMENT_COLUMNS: &str = "run,player,viewing,time_s,kind,number,level,bitra
                                download_s,buffer_s,latency_s,cache,served_by,url";
 const VIEWING_COLUMNS: &str = "run,player,viewing,url,abr,trace,outcome,cause,start_s,played_s,segments";
 
-pub(super) struct Files {
+/// The files of a folder, but for its report. The folder is locked until this is dropped.
+pub struct Files {
     folder: PathBuf,
     events: Lines,
     segments: Lines,
@@ -35,7 +36,7 @@ struct Lines {
 
 impl Files {
     /// Earlier results in the folder are replaced, unless another run or shard needs them.
-    pub(super) fn create(folder: &Path, runs: &[RunInfo]) -> Result<Self, ResultsError> {
+    pub fn create(folder: &Path, runs: &[RunInfo]) -> Result<Self, ResultsError> {
         let lock = fs::create_dir_all(folder)
             .and_then(|()| File::open(folder))
             .map_err(|error| ResultsError::new(folder, error))?;
@@ -66,7 +67,8 @@ impl Files {
         Ok(files)
     }
 
-    pub(super) fn write_event(&mut self, record: &Record) -> Result<(), ResultsError> {
+    /// Adds to `events.jsonl`, and to `segments.csv` if the event is a segment.
+    pub fn write_event(&mut self, record: &Record) -> Result<(), ResultsError> {
         let mut line = serde_json::to_vec(record).expect("every key is a string");
         line.push(b'\n');
         self.events.write(&line)?;
@@ -86,24 +88,49 @@ impl Files {
         let leading = [record.time_s.to_string(), kind.as_str().to_owned(), number.to_string(), level.to_string()];
         let numbers =
             [bitrate_kbps, duration_s, bytes as f64, first_byte_s, download_s, buffer_s].map(Some).into_iter();
-        let texts = [&segment.cache, &segment.served_by, &segment.url].map(|value| text(value));
+        let texts = [&*segment.cache, &segment.served_by, &segment.url].map(cell_of_text);
         self.segments
             .write_row(ids(record.id).chain(leading).chain(numbers.chain([segment.latency_s]).map(cell)).chain(texts))
     }
 
-    pub(super) fn write_viewing(&mut self, viewing: &Viewing) -> Result<(), ResultsError> {
+    /// Adds to `viewings.csv`.
+    pub fn write_viewing(&mut self, viewing: &Viewing) -> Result<(), ResultsError> {
         let cause = if let Ending::Failed { cause, .. } = &viewing.ending { cause } else { "" };
-        let texts = [&viewing.url, &viewing.abr, &viewing.trace, viewing.ending.name(), cause].map(text);
+        let texts = [&viewing.url, &viewing.abr, &viewing.trace, viewing.ending.name(), cause].map(cell_of_text);
         let numbers = [viewing.start_s, viewing.played_s, viewing.segments as f64].map(Some).into_iter();
         let numbers = numbers.chain(own_metrics().map(|metric| viewing.figures[metric]));
         self.viewings.write_row(ids(viewing.id).chain(texts).chain(numbers.map(cell)))
+    }
+
+    /// Adds the events and viewings of a folder with so many `runs`, under the numbers that `renumber` gives to those.
+    pub fn copy_from(
+        &mut self,
+        folder: &Folder,
+        runs: u32,
+        renumber: impl Fn(u32) -> Option<u32>,
+    ) -> Result<(), ResultsError> {
+        folder.read_events_of(runs as usize, |mut record| {
+            let Some(run) = renumber(record.id.run) else { return Ok(()) };
+            record.id.run = run;
+            self.write_event(&record)
+        })?;
+        let path = folder.path().join(VIEWINGS);
+        let unreadable = |error| ResultsError::new(&path, error);
+        for row in csv::ReaderBuilder::new().flexible(true).from_path(&path).map_err(unreadable)?.records() {
+            let row = row.map_err(unreadable)?;
+            if let Some(run) = row.get(0).and_then(|run| renumber(run.parse().ok()?)) {
+                self.viewings.write_row([run.to_string().as_str()].into_iter().chain(row.iter().skip(1)))?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn summary_is_due(&self) -> bool {
         self.summarized.is_none_or(|last| last.elapsed() >= SUMMARY_INTERVAL)
     }
 
-    pub(super) fn flush(&mut self, summary: Option<&Summary>) -> Result<(), ResultsError> {
+    /// Writes out what is pending, and replaces `summary.json` if its text is given.
+    pub fn flush(&mut self, summary: Option<&str>) -> Result<(), ResultsError> {
         for lines in [&mut self.events, &mut self.segments, &mut self.viewings] {
             lines.file.flush().map_err(|error| ResultsError::new(&lines.path, error))?;
         }
@@ -111,7 +138,7 @@ impl Files {
         self.summarized = Some(Instant::now());
         // A reader never sees half a document.
         let (partial, path) = (self.folder.join(".summary.partial"), self.folder.join(SUMMARY));
-        fs::write(&partial, summary.to_json())
+        fs::write(&partial, summary)
             .and_then(|()| fs::rename(partial, &path))
             .map_err(|error| ResultsError::new(&path, error))
     }
@@ -136,7 +163,7 @@ impl Lines {
 }
 
 fn own_metrics() -> impl Iterator<Item = Metric> {
-    Metric::all().filter(|metric| *metric != Metric::Fairness)
+    Metric::all().filter(|metric| !matches!(metric, Metric::Fairness | Metric::OriginLoad))
 }
 
 fn ids(id: ViewingId) -> impl Iterator<Item = String> {
@@ -147,8 +174,8 @@ fn cell(number: Option<f64>) -> String {
     number.map(|number| number.to_string()).unwrap_or_default()
 }
 
-/// A spreadsheet would run text that starts like a formula, and servers choose some of this text.
-fn text(value: &str) -> String {
+/// Text for a CSV file. A spreadsheet would run text that starts like a formula, and servers choose some of this text.
+pub fn cell_of_text(value: &str) -> String {
     let guard = if value.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
     format!("{guard}{}", riffle_dash::text::printable(value))
 }

@@ -6,13 +6,14 @@ use std::path::{Path, PathBuf};
 
 use riffle_dash::ByteSize;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
 use super::files::{EVENTS, SUMMARY};
 use super::summary::SCHEMA;
 use super::{ResultsError, RunInfo};
 use crate::event::Record;
 
-const MAX_SUMMARY: ByteSize = ByteSize::mib(16);
+const MAX_SUMMARY: ByteSize = ByteSize::mib(512);
 const MAX_LINE: u64 = 1 << 20;
 
 /// What `--out` wrote.
@@ -41,21 +42,25 @@ impl Folder {
         struct Stored {
             runs: Vec<RunInfo>,
         }
-        let file = path.join(SUMMARY);
         if !Self::is_at(path) {
             return Err(ResultsError::new(path, format_args!("this is not a folder of results: it has no {SUMMARY}")));
         }
-        let text = riffle_net::file::read_text(&file, MAX_SUMMARY).map_err(|error| ResultsError::new(path, error))?;
-        let malformed = |error| ResultsError::new(&file, error);
-        match serde_json::from_str::<Version>(&text).map_err(malformed)?.schema {
-            SCHEMA => {
-                Ok(Self { path: path.to_owned(), runs: serde_json::from_str::<Stored>(&text).map_err(malformed)?.runs })
-            }
+        let folder = Self { path: path.to_owned(), runs: Vec::new() };
+        match folder.read_summary::<Version>()?.schema {
+            SCHEMA => Ok(Self { runs: folder.read_summary::<Stored>()?.runs, ..folder }),
             other => Err(ResultsError::new(
-                &file,
+                &path.join(SUMMARY),
                 format_args!("it has schema {other}, and this release reads schema {SCHEMA}"),
             )),
         }
+    }
+
+    /// Reads the fields of `summary.json` that `T` names.
+    pub fn read_summary<T: DeserializeOwned>(&self) -> Result<T, ResultsError> {
+        let file = self.path.join(SUMMARY);
+        let text =
+            riffle_net::file::read_text(&file, MAX_SUMMARY).map_err(|error| ResultsError::new(&self.path, error))?;
+        serde_json::from_str(&text).map_err(|error| ResultsError::new(&file, error))
     }
 
     /// Where it is.
@@ -69,7 +74,15 @@ impl Folder {
     }
 
     /// Gives each event to `take`. The last line of a killed run may be cut short, and is then left out.
-    pub fn read_events(&self, mut take: impl FnMut(Record) -> Result<(), ResultsError>) -> Result<(), ResultsError> {
+    pub fn read_events(&self, take: impl FnMut(Record) -> Result<(), ResultsError>) -> Result<(), ResultsError> {
+        self.read_events_of(self.runs.len(), take)
+    }
+
+    pub(super) fn read_events_of(
+        &self,
+        runs: usize,
+        mut take: impl FnMut(Record) -> Result<(), ResultsError>,
+    ) -> Result<(), ResultsError> {
         let path = self.path.join(EVENTS);
         let unreadable = |error| ResultsError::new(&path, error);
         let (mut file, mut line) = (BufReader::new(File::open(&path).map_err(unreadable)?), Vec::new());
@@ -80,7 +93,7 @@ impl Folder {
                 break;
             }
             let cause = match serde_json::from_slice::<Record>(line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&line)) {
-                Ok(record) if record.id.run as usize >= self.runs.len() => {
+                Ok(record) if record.id.run as usize >= runs => {
                     format!("{SUMMARY} has no run {}", record.id.run)
                 }
                 Ok(record) => {

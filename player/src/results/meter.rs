@@ -28,8 +28,9 @@ pub struct Viewing {
     pub figures: Figures,
 }
 
+/// Takes the events of one viewing.
 #[derive(Default)]
-pub(super) struct Meter {
+pub struct Meter {
     url: String,
     abr: String,
     trace: String,
@@ -64,9 +65,11 @@ struct MainTrack {
     last_kbps: Option<f64>,
     top_kbps: f64,
     switches: u64,
+    down_switches: u64,
     spectrum: Spectrum,
     bytes: f64,
     download_time: f64,
+    seconds_per_bit_sum: f64,
 }
 
 #[derive(Default)]
@@ -78,7 +81,8 @@ struct Sources {
 }
 
 impl Meter {
-    pub(super) fn new(time: f64, url: &str, abr: &str, trace: &str) -> Self {
+    /// From what its `Start` event says. Times are seconds into the run.
+    pub fn new(time: f64, url: &str, abr: &str, trace: &str) -> Self {
         Self {
             url: url.to_owned(),
             abr: abr.to_owned(),
@@ -93,7 +97,8 @@ impl Meter {
         self.state.0 == State::Stalled
     }
 
-    pub(super) fn observe(&mut self, time: f64, event: &Event) {
+    /// Takes an event between the start and the end.
+    pub fn observe(&mut self, time: f64, event: &Event) {
         match event {
             Event::Segment(segment) => self.count(segment),
             Event::Play => {
@@ -112,7 +117,8 @@ impl Meter {
         }
     }
 
-    pub(super) fn finish(mut self, id: ViewingId, time: f64, ending: Ending) -> Viewing {
+    /// Takes the end.
+    pub fn finish(mut self, id: ViewingId, time: f64, ending: Ending) -> Viewing {
         self.enter(State::Loading, time);
         let Self { main, sources, stalled, played, .. } = &self;
         let ratio = |part: f64, whole: f64| (whole > 0.0).then(|| part / whole);
@@ -126,6 +132,8 @@ impl Meter {
         for (metric, value) in [
             (Metric::Bitrate, ratio(main.kbps_sum, segments).or(nothing)),
             (Metric::Switches, if_any(main.switches as f64)),
+            (Metric::DownSwitches, if_any(main.down_switches as f64)),
+            (Metric::AccessTime, ratio(1e9 * main.seconds_per_bit_sum, segments)),
             (Metric::Spectrum, if_any(main.spectrum.value())),
             (Metric::Startup, self.startup),
             (Metric::SeekTime, ratio(self.seeking, self.seeks as f64)),
@@ -174,16 +182,17 @@ impl Meter {
             return;
         }
         let main = &mut self.main;
-        let change =
-            main.last_kbps.replace(segment.bitrate_kbps).map_or(0.0, |last| (segment.bitrate_kbps - last).abs());
+        let change = main.last_kbps.replace(segment.bitrate_kbps).map_or(0.0, |last| segment.bitrate_kbps - last);
         main.segments += 1;
         main.kbps_sum += segment.bitrate_kbps;
-        main.kbps_changes += change;
-        main.switches += u64::from(change > 0.0);
+        main.kbps_changes += change.abs();
+        main.switches += u64::from(change != 0.0);
+        main.down_switches += u64::from(change < 0.0);
         main.top_kbps = main.top_kbps.max(segment.top_kbps);
         main.spectrum.push(segment.level);
         main.bytes += segment.bytes as f64;
         main.download_time += segment.download_s;
+        main.seconds_per_bit_sum += segment.download_s / (8.0 * segment.bytes.max(1) as f64);
         if let Some(latency) = segment.latency_s {
             self.latency = (self.latency.0 + latency, self.latency.1 + 1);
         }

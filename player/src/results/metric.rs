@@ -1,6 +1,7 @@
+use std::collections::HashMap;
 use std::ops::{Index, IndexMut};
 
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// A figure of a viewing, or of many.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +35,12 @@ pub enum Metric {
     Latency,
     /// The wait after a seek.
     SeekTime,
+    /// Changes to a lower bitrate.
+    DownSwitches,
+    /// The time from a segment's request to its last byte, for each of its bits.
+    AccessTime,
+    /// The rate at which the origins sent; only of a run in the lab.
+    OriginLoad,
 }
 
 /// A value for each metric that applies. As JSON, an object by the metrics' names.
@@ -41,7 +48,7 @@ pub enum Metric {
 pub struct Figures([Option<f64>; METRICS.len()]);
 
 /// Each metric with its name and its title.
-const METRICS: [(Metric, &str, &str); 14] = [
+const METRICS: [(Metric, &str, &str); 17] = [
     (Metric::Bitrate, "bitrate_kbps", "Bitrate (kbit/s)"),
     (Metric::Switches, "switches", "Switches"),
     (Metric::Spectrum, "spectrum", "Spectrum"),
@@ -56,6 +63,9 @@ const METRICS: [(Metric, &str, &str); 14] = [
     (Metric::OriginBytePercent, "origin_byte_percent", "Bytes from the origin (%)"),
     (Metric::Latency, "latency_s", "Live latency (s)"),
     (Metric::SeekTime, "seek_s", "Wait after a seek (s)"),
+    (Metric::DownSwitches, "down_switches", "Switches down"),
+    (Metric::AccessTime, "access_ns_per_bit", "Access time (ns/bit)"),
+    (Metric::OriginLoad, "origin_kbps", "Origin load (kbit/s)"),
 ];
 
 impl Metric {
@@ -79,12 +89,19 @@ impl Metric {
     /// A value, with as many decimals as are worth reading.
     pub fn format(self, value: f64) -> String {
         let decimals = match self {
-            Self::Bitrate | Self::Throughput => 0,
+            Self::Bitrate | Self::Throughput | Self::AccessTime | Self::OriginLoad => 0,
             Self::HitPercent | Self::OriginBytePercent | Self::Spectrum => 1,
             Self::Qoe | Self::Fairness => 3,
             _ => 2,
         };
         format!("{value:.decimals$}")
+    }
+}
+
+impl Figures {
+    /// The value that `of` gives for each metric.
+    pub fn from_fn(mut of: impl FnMut(Metric) -> Option<f64>) -> Self {
+        Self(METRICS.map(|(metric, ..)| of(metric)))
     }
 }
 
@@ -108,12 +125,19 @@ impl Serialize for Figures {
     }
 }
 
+impl<'de> Deserialize<'de> for Figures {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let named = HashMap::<String, f64>::deserialize(deserializer)?;
+        Ok(Self::from_fn(|metric| named.get(metric.name()).copied()))
+    }
+}
+
 /// The lowest of the `sorted` values that at least `percent` of them do not exceed.
 pub fn percentile(sorted: &[f64], percent: f64) -> Option<f64> {
     sorted.get(((percent * sorted.len() as f64 / 100.0).ceil() as usize).saturating_sub(1)).copied()
 }
 
 /// To six decimals, the precision of every figure.
-pub(super) fn rounded(value: f64) -> f64 {
+pub fn rounded(value: f64) -> f64 {
     (value * 1e6).round() / 1e6 + 0.0
 }

@@ -11,16 +11,19 @@ mod metric;
 mod recorder;
 mod spectrum;
 mod summary;
+mod tally;
 
 use std::path::{Path, PathBuf};
 
+pub use self::files::{Files, cell_of_text};
 pub use self::folder::Folder;
 pub use self::gate::Gate;
-pub use self::meter::Viewing;
-pub use self::metric::{Figures, Metric, percentile};
+pub use self::meter::{Meter, Viewing};
+pub use self::metric::{Figures, Metric, percentile, rounded};
 pub use self::recorder::{Recorder, Tallied};
 pub use self::spectrum::Spectrum;
 pub use self::summary::{Failure, Machine, Row, RunInfo, Summary};
+pub use self::tally::{Failures, Tally};
 
 /// A file of results that cannot be read or written.
 #[derive(Debug, thiserror::Error)]

@@ -4,22 +4,15 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 use std::time::Duration;
 
-use super::files::Files;
-use super::meter::Meter;
-use super::metric::rounded;
-use super::summary::SCHEMA;
-use super::{Failure, Figures, Metric, ResultsError, Row, RunInfo, Summary, Viewing};
+use super::{Failures, Files, Meter, Metric, ResultsError, Row, RunInfo, Summary, Tally, Viewing};
 use crate::event::{Ending, Event, Record, ViewingId};
-
-/// Further causes are counted together.
-const MAX_CAUSES: usize = 50;
 
 /// Takes the events of one or more runs.
 pub struct Recorder {
     runs: Vec<RunInfo>,
     open: HashMap<ViewingId, Meter>,
     tallies: BTreeMap<(u32, String), Tally>,
-    failures: BTreeMap<String, Failure>,
+    failures: Failures,
     kept: Option<Vec<Viewing>>,
     files: Option<Files>,
     tallied: Tallied,
@@ -44,22 +37,6 @@ pub struct Tallied {
     pub arrived: u64,
     /// Bytes of the segments fetched.
     pub bytes: u64,
-}
-
-#[derive(Default)]
-struct Tally {
-    viewings: u64,
-    failed: u64,
-    unstarted: u64,
-    means: [Mean; Metric::COUNT],
-    player_bitrates: BTreeMap<u32, Mean>,
-}
-
-/// Summed in millionths, so that the order in which viewings end, or shards are merged, cannot change a digit.
-#[derive(Clone, Copy, Default)]
-struct Mean {
-    millionths: i128,
-    count: u64,
 }
 
 impl Recorder {
@@ -111,15 +88,15 @@ impl Recorder {
 
     /// Puts everything so far into the files, so that it survives the process.
     pub fn checkpoint(&mut self) -> Result<(), ResultsError> {
-        let summary = self.files.as_ref().is_some_and(Files::summary_is_due).then(|| self.summary());
-        self.files.iter_mut().try_for_each(|files| files.flush(summary.as_ref()))
+        let summary = self.files.as_ref().is_some_and(Files::summary_is_due).then(|| self.summary().to_json());
+        self.files.iter_mut().try_for_each(|files| files.flush(summary.as_deref()))
     }
 
     /// Marks the runs as complete, and writes the last of the files.
     pub fn finish(&mut self) -> Result<Summary, ResultsError> {
         self.runs.iter_mut().for_each(|run| run.complete = true);
         let summary = self.summary();
-        self.files.take().into_iter().try_for_each(|mut files| files.flush(Some(&summary)))?;
+        self.files.take().into_iter().try_for_each(|mut files| files.flush(Some(&summary.to_json())))?;
         Ok(summary)
     }
 
@@ -147,83 +124,30 @@ impl Recorder {
     fn summary(&self) -> Summary {
         let row = |((run, abr), tally): (&(u32, String), &Tally)| {
             let RunInfo { label, policy, engine, .. } = self.runs.get(*run as usize)?.clone();
-            let mut figures = Figures::default();
-            Metric::all().for_each(|metric| figures[metric] = tally.means[metric as usize].value());
+            let mut row = Row { run: *run, label, policy, ..tally.row(abr, &engine) };
             // Players of a replay never share a link.
-            figures[Metric::Fairness] = fairness([tally]).filter(|_| engine != "replay");
-            let (viewings, failed_viewings) = (tally.viewings, tally.failed);
-            Some(Row {
-                run: *run,
-                label,
-                policy,
-                abr: abr.clone(),
-                engine,
-                runs: 1,
-                viewings,
-                failed_viewings,
-                unstarted_viewings: tally.unstarted,
-                figures,
-            })
+            row.figures[Metric::Fairness].take_if(|_| engine == "replay");
+            Some(row)
         };
         let with_fairness = |(run, info): (u32, &RunInfo)| {
             let rules: Vec<_> =
                 self.tallies.iter().filter(|((own, _), _)| *own == run).map(|(_, tally)| tally).collect();
             RunInfo {
-                fairness: (rules.len() > 1 && info.engine != "replay").then(|| fairness(rules)).flatten(),
+                fairness: (rules.len() > 1 && info.engine != "replay").then(|| Tally::fairness(rules)).flatten(),
                 ..info.clone()
             }
         };
-        let mut failures: Vec<_> = self.failures.values().cloned().collect();
-        failures.sort_by_key(|failure| std::cmp::Reverse(failure.viewings));
-        Summary {
-            schema: SCHEMA,
-            results: self.tallies.iter().filter_map(row).collect(),
-            failures,
-            warnings: self.runs.iter().flat_map(RunInfo::all_warnings).collect(),
-            runs: (0..).zip(&self.runs).map(with_fairness).collect(),
-        }
+        let runs = (0..).zip(&self.runs).map(with_fairness).collect();
+        Summary::new(self.tallies.iter().filter_map(row).collect(), self.failures.list(), runs)
     }
 
     fn count(&mut self, viewing: Viewing) -> Result<(), ResultsError> {
         self.files.iter_mut().try_for_each(|files| files.write_viewing(&viewing))?;
-        let tally = self.tallies.entry((viewing.id.run, viewing.abr.clone())).or_default();
-        tally.viewings += 1;
-        tally.unstarted += u64::from(viewing.figures[Metric::Startup].is_none());
+        self.tallies.entry((viewing.id.run, viewing.abr.clone())).or_default().add(&viewing);
+        self.failures.count(&viewing.ending);
         self.tallied.ended += 1;
-        Metric::all().for_each(|metric| tally.means[metric as usize].add(viewing.figures[metric]));
-        tally.player_bitrates.entry(viewing.id.player).or_default().add(viewing.figures[Metric::Bitrate]);
-        if let Ending::Failed { cause, url, bad_input } = &viewing.ending {
-            tally.failed += 1;
-            self.tallied.failed += 1;
-            let listed = self.failures.len() < MAX_CAUSES || self.failures.contains_key(cause);
-            let cause = if listed { cause.clone() } else { "other causes".to_owned() };
-            let new = Failure { cause: cause.clone(), viewings: 0, url: url.clone(), bad_input: *bad_input };
-            let failure = self.failures.entry(cause).or_insert(new);
-            failure.viewings += 1;
-            failure.url = url.clone().min(std::mem::take(&mut failure.url));
-        }
+        self.tallied.failed += u64::from(matches!(viewing.ending, Ending::Failed { .. }));
         self.kept.iter_mut().for_each(|kept| kept.push(viewing.clone()));
         Ok(())
-    }
-}
-
-/// Jain's index over the players' mean bitrates.
-fn fairness<'a>(tallies: impl IntoIterator<Item = &'a Tally>) -> Option<f64> {
-    let bitrates = tallies.into_iter().flat_map(|tally| tally.player_bitrates.values()).filter_map(|mean| mean.value());
-    let (count, sum, squares) =
-        bitrates.fold((0.0, 0.0, 0.0), |(count, sum, squares), x| (count + 1.0, sum + x, squares + x * x));
-    (squares > 0.0).then(|| rounded(sum * sum / (count * squares)))
-}
-
-impl Mean {
-    fn add(&mut self, value: Option<f64>) {
-        if let Some(value) = value {
-            (self.millionths, self.count) =
-                (self.millionths.saturating_add((value * 1e6).round() as i128), self.count + 1);
-        }
-    }
-
-    fn value(self) -> Option<f64> {
-        (self.count > 0).then(|| rounded(self.millionths as f64 / self.count as f64 / 1e6))
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Figures;
+use super::{Figures, Metric};
 use crate::swarm::Shard;
 
 pub(super) const SCHEMA: u32 = 1;
@@ -29,7 +29,7 @@ pub struct Summary {
 }
 
 /// The means over the viewings of one run and rule.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Row {
     /// The place of its run in [`Summary::runs`].
@@ -43,7 +43,7 @@ pub struct Row {
     pub policy: Option<String>,
     /// The ABR rule.
     pub abr: String,
-    /// `sockets` or `replay`.
+    /// `sockets`, `sim`, `netns` or `replay`.
     pub engine: String,
     /// The number of runs averaged.
     pub runs: u32,
@@ -56,10 +56,13 @@ pub struct Row {
     /// The means.
     #[serde(flatten)]
     pub figures: Figures,
+    /// Half the width of each mean's 95% confidence interval, where there are several runs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ci95: Option<Figures>,
 }
 
 /// Viewings that failed in the same way.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Failure {
     /// Why.
@@ -82,7 +85,7 @@ pub struct RunInfo {
     /// The caches' policy, where it is known.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub policy: Option<String>,
-    /// `sockets` or `replay`.
+    /// `sockets`, `sim`, `netns` or `replay`.
     pub engine: String,
     /// The seed.
     pub seed: u64,
@@ -133,6 +136,16 @@ impl Machine {
 }
 
 impl Summary {
+    /// The warnings are those of the runs.
+    pub fn new(results: Vec<Row>, failures: Vec<Failure>, runs: Vec<RunInfo>) -> Self {
+        Self {
+            schema: SCHEMA,
+            results,
+            failures,
+            warnings: runs.iter().flat_map(RunInfo::all_warnings).collect(),
+            runs,
+        }
+    }
     /// The document, with a line end.
     pub fn to_json(&self) -> String {
         serde_json::to_string_pretty(self).expect("every key is a string") + "\n"
@@ -140,6 +153,17 @@ impl Summary {
 }
 
 impl Row {
+    /// A figure with its interval, for people.
+    pub fn shown(&self, metric: Metric, signed: bool) -> String {
+        let Some(value) = self.figures[metric] else { return "-".to_owned() };
+        let interval = self.ci95.and_then(|ci95| ci95[metric]).map(|half| format!(" ±{}", metric.format(half)));
+        format!(
+            "{}{}{}",
+            if signed && value >= 0.0 { "+" } else { "" },
+            metric.format(value),
+            interval.unwrap_or_default()
+        )
+    }
     /// What sets it apart from the other rows of `summary`.
     pub fn name(&self, summary: &Summary) -> String {
         let mixed = summary.results.iter().any(|other| other.abr != self.abr);
@@ -172,7 +196,7 @@ impl RunInfo {
         }
     }
 
-    pub(super) fn all_warnings(&self) -> impl Iterator<Item = String> {
+    fn all_warnings(&self) -> impl Iterator<Item = String> {
         let machine = self.machine.filter(Machine::is_overloaded).map(|Machine { lag_p99_ms, cores_used, threads }| {
             format!(
                 "the machine, not the network, may have shaped this result: scheduling lag was {lag_p99_ms} ms (99th \

@@ -12,7 +12,8 @@ const INTERVAL: Duration = Duration::from_millis(20);
 /// Lag is counted in milliseconds up to this.
 const MAX_LAG_MS: usize = 10_000;
 
-pub(super) async fn measure(stop: CancellationToken) -> Machine {
+/// Watches this process until `stop`.
+pub async fn measure_machine(stop: CancellationToken) -> Machine {
     let (start, cpu_at_start) = (Instant::now(), cpu_seconds());
     let mut counts = vec![0u64; MAX_LAG_MS + 1];
     let mut due = start + INTERVAL;

@@ -1,5 +1,6 @@
 //! Many players on real sockets, each with connections and a link of its own.
 
+mod audience;
 mod lag;
 mod shard;
 mod workload;
@@ -13,12 +14,14 @@ use riffle_net::link::Link;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub use self::audience::{Audience, Seat};
+pub use self::lag::measure_machine;
 pub use self::shard::Shard;
-use self::workload::Player;
+
 pub use self::workload::{Arrivals, Workload};
-use crate::HttpSettings;
-use crate::event::{Ending, Record, ViewingId};
-use crate::http::{Agent, Commons, Viewer, watch};
+use crate::event::{Ending, Record};
+use crate::{HttpSettings, Viewer};
+
 use crate::results::{Recorder, ResultsError, Tallied};
 
 /// When this many events wait to be written, players wait too, which shows as scheduling lag.
@@ -43,14 +46,15 @@ pub async fn run(
     // If the results cannot be written there is no point in going on.
     let stop_when_done = stop.clone().drop_guard();
     let writer = tokio::task::spawn_blocking(move || (write(recorder, &records, on_progress), stop_when_done).0);
-    let lag = tokio::spawn(lag::measure(stop.clone()));
-    let commons =
-        Arc::new(Commons::new(http, workload.own_players(), clock, Box::new(move |record| drop(sink.send(record)))));
+    let lag = tokio::spawn(measure_machine(stop.clone()));
+    let audience = Audience::new(http, workload.own_players(), clock, move |record| drop(sink.send(record)));
 
     let everyone = async {
         for (count, player) in workload.players().enumerate() {
             clock.sleep_until(player.arrival).await;
-            players.spawn(play(Arc::clone(&commons), Arc::clone(&workload), player, stop.child_token()));
+            let seat =
+                audience.seat(player.number, player.trace.map(|(trace, offset)| Link::new(trace, offset, clock)));
+            players.spawn(play(seat, Arc::clone(&workload), player.rule_point, clock, stop.child_token()));
             if count % 64 == 63 {
                 tokio::task::yield_now().await;
             }
@@ -63,11 +67,10 @@ pub async fn run(
         () = clock.sleep_until(workload.duration.unwrap_or(Duration::MAX)) => {}
         () = stop.cancelled() => {}
     }
-    commons.stopped_at.get_or_init(|| clock.now());
+    audience.close();
     stop.cancel();
     players.close();
     players.wait().await;
-    drop(commons);
 
     let mut recorder = writer.await.expect("the writer does not panic")?;
     recorder.end_open_viewings()?;
@@ -75,18 +78,13 @@ pub async fn run(
     Ok(recorder)
 }
 
-async fn play(commons: Arc<Commons>, workload: Arc<Workload>, player: Player, stop: CancellationToken) {
-    let clock = commons.clock;
-    let link = player.trace.map(|(trace, offset)| Link::new(trace, offset, clock));
-    let mut agent = Agent::new(commons, ViewingId { player: player.number, ..ViewingId::default() }, link);
-    while agent.id.viewing < workload.viewings && !stop.is_cancelled() {
-        let (url, rng) = workload.viewing(agent.id);
-        agent.home = Some(url.origin());
-        let rule = workload.rules.at(player.rule_point);
+async fn play(mut seat: Seat, workload: Arc<Workload>, rule_point: f64, clock: Clock, stop: CancellationToken) {
+    while seat.id().viewing < workload.viewings && !stop.is_cancelled() {
+        let (url, rng) = workload.viewing(seat.id());
+        let rule = workload.rules.at(rule_point);
         let viewer = Viewer { url, rule, habits: workload.habits, live_delay: workload.live_delay, rng };
-        let failed = matches!(watch(&agent, viewer, &stop).await, Ending::Failed { .. });
-        agent.id.viewing += 1;
-        if failed && agent.id.viewing < workload.viewings {
+        let failed = matches!(seat.watch(viewer, &stop).await, Ending::Failed { .. });
+        if failed && seat.id().viewing < workload.viewings {
             stop.run_until_cancelled(clock.sleep_until(clock.now() + PAUSE_AFTER_FAILURE)).await;
         }
     }

@@ -1,0 +1,112 @@
+//! One metric with its intervals: as bars to compare policies, and as curves over a sweep.
+
+use riffle_player::results::{Metric, Row};
+
+use super::svg::{Anchor, CHARACTER_WIDTH, FAINT, SOFT, Svg, series_colour};
+use crate::report::chart::Axis;
+
+const WIDTH: f64 = 460.0;
+const TOP: f64 = 28.0;
+const BAR_PITCH: f64 = 20.0;
+const CURVES_HEIGHT: f64 = 160.0;
+const MAX_NAME: usize = 28;
+
+/// A row, with the name and colour by which it is shown.
+pub(super) struct Entry<'a> {
+    pub(super) name: String,
+    pub(super) colour: usize,
+    pub(super) row: &'a Row,
+}
+
+pub(super) struct Curve<'a> {
+    pub(super) name: String,
+    pub(super) colour: usize,
+    pub(super) dash: usize,
+    /// With the place of each one's value among those of the sweep.
+    pub(super) rows: Vec<(usize, &'a Row)>,
+}
+
+pub(super) fn bars(metric: Metric, entries: &[Entry<'_>]) -> String {
+    let names: Vec<String> = entries.iter().map(|entry| entry.name.chars().take(MAX_NAME).collect()).collect();
+    let left = 8.0 + CHARACTER_WIDTH * names.iter().map(|name| name.chars().count()).max().unwrap_or(0) as f64;
+    let (length, bottom) = (WIDTH - left - 84.0, TOP + BAR_PITCH * entries.len() as f64);
+    let axis = Axis::around(entries.iter().filter_map(|entry| spread(entry.row, metric)).flatten());
+    let (x, mut svg) = (|value| left + axis.place(value, length), Svg::new(metric.title(), WIDTH));
+    for tick in axis.ticks(x) {
+        svg.line(&[(tick.at, TOP), (tick.at, bottom)], FAINT, 1.0, 0);
+        svg.text((tick.at, bottom + 13.0), Anchor::Middle, &tick.label);
+    }
+    for (place, (entry, name)) in entries.iter().zip(names).enumerate() {
+        let middle = TOP + BAR_PITCH * (place as f64 + 0.5);
+        svg.text((left - 6.0, middle + 4.0), Anchor::End, &name);
+        svg.text((WIDTH, middle + 4.0), Anchor::End, &entry.row.shown(metric, false));
+        let Some([low, mean, high]) = spread(entry.row, metric).map(|values| values.map(x)) else { continue };
+        svg.rect(
+            (mean.min(x(0.0)), middle - 7.0),
+            ((mean - x(0.0)).abs(), 14.0),
+            series_colour(entry.colour),
+            &entry.name,
+        );
+        svg.line(&[(low, middle), (high, middle)], "currentColor", 1.5, 0);
+    }
+    svg.finish(bottom + 20.0)
+}
+
+/// `values` are those of the swept `key`. Quantities stand at their own distances, and anything else evenly.
+pub(super) fn curves(metric: Metric, key: &str, values: &[&str], curves: &[Curve<'_>]) -> String {
+    let (left, right, bottom) = (48.0, WIDTH - 30.0, TOP + CURVES_HEIGHT);
+    let positions: Vec<_> = values
+        .iter()
+        .map(|value| quantity(value))
+        .collect::<Option<_>>()
+        .unwrap_or_else(|| (0..values.len()).map(|place| place as f64).collect());
+    let (low, high) = positions.iter().fold((f64::MAX, f64::MIN), |(low, high), at| (low.min(*at), high.max(*at)));
+    let x = |place: usize| left + 12.0 + (positions[place] - low) / (high - low).max(1e-12) * (right - left - 24.0);
+    let axis =
+        Axis::around(curves.iter().flat_map(|curve| &curve.rows).filter_map(|(_, row)| spread(row, metric)).flatten());
+    let (y, mut svg) = (|value| bottom - axis.place(value, CURVES_HEIGHT), Svg::new(metric.title(), WIDTH));
+    for tick in axis.ticks(y) {
+        svg.line(&[(left, tick.at), (right, tick.at)], FAINT, 1.0, 0);
+        svg.text((left - 6.0, tick.at + 4.0), Anchor::End, &tick.label);
+    }
+    let (mut by_position, mut taken_until): (Vec<_>, _) = ((0..values.len()).collect(), f64::MIN);
+    by_position.sort_by(|a, b| positions[*a].total_cmp(&positions[*b]));
+    for place in by_position {
+        let half = CHARACTER_WIDTH * values[place].chars().count() as f64 / 2.0 + 2.0;
+        svg.line(&[(x(place), bottom), (x(place), bottom + 4.0)], SOFT, 1.0, 0);
+        if x(place) - half >= taken_until {
+            svg.text((x(place), bottom + 16.0), Anchor::Middle, values[place]);
+            taken_until = x(place) + half;
+        }
+    }
+    svg.text(((left + right) / 2.0, bottom + 31.0), Anchor::Middle, key);
+    for Curve { colour, dash, rows, .. } in curves {
+        let mut spots: Vec<_> =
+            rows.iter().filter_map(|(place, row)| Some((x(*place), spread(row, metric)?.map(y)))).collect();
+        spots.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let colour = series_colour(*colour);
+        svg.line(&spots.iter().map(|(x, [_, mean, _])| (*x, *mean)).collect::<Vec<_>>(), colour, 1.8, *dash);
+        for (x, [low, mean, high]) in spots {
+            svg.line(&[(x, low), (x, high)], colour, 1.2, 0);
+            svg.dot((x, mean), colour);
+        }
+    }
+    let height = svg.legend(
+        bottom + 50.0,
+        curves.iter().map(|curve| (curve.name.clone(), series_colour(curve.colour).to_owned(), Some(curve.dash))),
+    );
+    svg.finish(height)
+}
+
+/// The mean between the ends of its interval. Only QoE can be negative.
+fn spread(row: &Row, metric: Metric) -> Option<[f64; 3]> {
+    let (mean, half) = (row.figures[metric]?, row.ci95.and_then(|ci95| ci95[metric]).unwrap_or(0.0));
+    Some([if metric == Metric::Qoe { mean - half } else { (mean - half).max(0.0) }, mean, mean + half])
+}
+
+/// A number, or a size or a rate with its unit. `5m` could be either of those or a time, and stands evenly.
+fn quantity(text: &str) -> Option<f64> {
+    let with_unit =
+        || text.parse::<riffle_dash::ByteSize>().ok().filter(|_| !text.ends_with('m')).map(|size| size.0 as f64);
+    text.trim_end_matches('%').parse().ok().filter(|number: &f64| number.is_finite()).or_else(with_unit)
+}

@@ -1,0 +1,52 @@
+//! `[access]`: the last mile, of which each viewer has one.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use riffle_dash::Bitrate;
+use riffle_net::trace::Trace;
+
+use super::keys::{Read, Table};
+use super::topology::{DELAYS, RATES};
+
+pub(crate) struct Access {
+    /// Dealt out among the viewers.
+    pub(crate) traces: Vec<Arc<Trace>>,
+    /// One way. A trace's own latency comes on top.
+    pub(crate) delay: Duration,
+}
+
+/// Those of appendix A of Li's dissertation.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Pattern {
+    Constant,
+    Outages,
+    Swings,
+}
+
+impl Access {
+    pub(super) fn read(access: &Table<'_>) -> Read<Self> {
+        let traces = match access.one_of(&["rate", "trace"])? {
+            Some("trace") => Trace::read_all(&access.path("trace")?).map_err(|error| access.error("trace", error))?,
+            _ => vec![patterned(access)?],
+        };
+        let delay = access.within("delay", DELAYS)?.unwrap_or(Duration::from_millis(2));
+        Ok(Self { traces: traces.into_iter().map(Arc::new).collect(), delay })
+    }
+}
+
+fn patterned(access: &Table<'_>) -> Read<Trace> {
+    let rate = access.within("rate", RATES)?.unwrap_or(Bitrate(20_000_000));
+    let pattern =
+        access.choice("pattern", &[("A", Pattern::Constant), ("B", Pattern::Outages), ("C", Pattern::Swings)])?;
+    let Some(pattern) = pattern else { return Ok(Trace::constant(rate)) };
+    let period = access.within("period", Duration::from_secs(1)..=Duration::from_secs(86_400))?;
+    let half = period.map_or(20.0, |period| period.as_secs_f64() / 2.0);
+    let low = access.within("low", RATES)?.unwrap_or(Bitrate(rate.0 / 5));
+    let low = match pattern {
+        Pattern::Constant => return Ok(Trace::constant(rate)),
+        Pattern::Outages => 0.0,
+        Pattern::Swings => low.0 as f64,
+    };
+    Trace::from_steps([(half, rate.0 as f64, 0.0), (half, low, 0.0)]).map_err(|cause| access.error("pattern", cause))
+}

@@ -1,0 +1,118 @@
+//! `[cache]`: how much each router holds, and the policies that a scenario compares.
+
+use std::str::FromStr;
+
+use riffle_dash::ByteSize;
+use riffle_placement::{PolicyKind, Settings, Shares};
+
+use super::keys::{Keys, Read};
+use super::network::Network;
+use super::spelling::nearest;
+use super::topology;
+use super::value::Value;
+
+const TRANSCODE: &str = "transcode";
+const MAX_CAPACITY: ByteSize = ByteSize(1 << 48);
+
+/// What all the routers of a run do.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Strategy {
+    Deployed(PolicyKind),
+    /// See [`crate::transcode`].
+    Transcode,
+}
+
+/// What `partition` needs to know.
+pub(crate) struct Caches {
+    shares: Option<Shares>,
+    edge_shares: Option<Shares>,
+}
+
+/// What one router does in a run.
+#[derive(Clone)]
+pub(crate) struct Assignment {
+    pub(crate) policy: PolicyKind,
+    pub(crate) settings: Settings,
+    /// The room of a transcoder in front of the proxy.
+    pub(crate) transcoder: Option<ByteSize>,
+}
+
+impl Caches {
+    /// Also gives the routers their capacities.
+    pub(super) fn read(keys: &Keys<'_>, network: &mut Network, catalogue_bytes: f64) -> Read<Self> {
+        let (cache, routers) = (keys.table("cache"), network.routers());
+        let total = match cache.one_of(&["omega", "capacity"])? {
+            Some("capacity") => {
+                cache.within("capacity", ByteSize(0)..=MAX_CAPACITY)?.unwrap_or_default().0 as f64
+                    * routers.len() as f64
+            }
+            _ => cache.within("omega", 0.0..=1000.0)?.unwrap_or(0.2) * catalogue_bytes,
+        };
+        let epsilon = cache.within("epsilon", 1e-6..=1e6)?.unwrap_or(1.0);
+        let weight = |viewers: usize| if viewers > 0 { epsilon } else { 1.0 };
+        let weights: f64 = network.nodes[routers.clone()].iter().map(|node| weight(node.viewers)).sum();
+        for node in &mut network.nodes[routers] {
+            node.capacity = ByteSize((total * weight(node.viewers) / weights).round() as u64).min(MAX_CAPACITY);
+        }
+        for table in keys.tables("node") {
+            let node = topology::router(&table, "name", &table.required::<String>("name")?, network)?;
+            let own = table.within("capacity", ByteSize(0)..=MAX_CAPACITY)?;
+            network.nodes[node].capacity = own.unwrap_or(network.nodes[node].capacity);
+        }
+        Ok(Self { shares: cache.get("shares")?, edge_shares: cache.get("edge_shares")? })
+    }
+
+    /// For each node; an origin's is to keep nothing. Strategies that cache at the edge alone have all the room there.
+    pub(crate) fn assign(&self, strategy: Strategy, network: &Network) -> Vec<Assignment> {
+        let total: u64 = network.nodes.iter().map(|node| node.capacity.0).sum();
+        let at_each_edge = total / network.nodes.iter().filter(|node| node.viewers > 0).count() as u64;
+        let assign = |node: &super::network::Node| {
+            let edge_room = (node.viewers > 0).then_some(ByteSize(at_each_edge).min(MAX_CAPACITY));
+            let mut assignment = Assignment::forwarding();
+            match strategy {
+                Strategy::Transcode => assignment.transcoder = edge_room,
+                Strategy::Deployed(policy) => {
+                    let room = if policy.name() == "edge-only" { edge_room.unwrap_or_default() } else { node.capacity };
+                    (assignment.policy, assignment.settings.capacity) = (policy, policy.room_in(room));
+                }
+            }
+            let shares = self.edge_shares.as_ref().filter(|_| node.viewers > 0).or(self.shares.as_ref());
+            assignment.settings.shares = shares.cloned().unwrap_or_default();
+            assignment
+        };
+        network.nodes.iter().map(assign).collect()
+    }
+}
+
+impl Assignment {
+    /// That of a router whose cache has failed.
+    pub(crate) fn forwarding() -> Self {
+        let policy = "none".parse().expect("none is registered");
+        Self { policy, settings: Settings::new(ByteSize(0)), transcoder: None }
+    }
+
+    pub(crate) fn room(&self) -> ByteSize {
+        self.transcoder.unwrap_or(self.settings.capacity)
+    }
+}
+
+impl Strategy {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Deployed(policy) => policy.name(),
+            Self::Transcode => TRANSCODE,
+        }
+    }
+}
+
+impl Value for Strategy {
+    fn read(text: &str) -> Result<Self, String> {
+        if text.eq_ignore_ascii_case(TRANSCODE) {
+            return Ok(Self::Transcode);
+        }
+        PolicyKind::from_str(text).map(Self::Deployed).map_err(|error| {
+            let meant = nearest(text, PolicyKind::all().map(PolicyKind::name).chain([TRANSCODE]));
+            format!("{error}, {TRANSCODE}; the nearest is {meant}")
+        })
+    }
+}

@@ -1,0 +1,204 @@
+//! `[catalogue]`: the titles, the most popular first, and the objects that caches see in them.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use riffle_dash::{Bitrate, MediaKind, Part, Resource, SegmentIdentity, TitleId};
+use riffle_net::file::FileError;
+use riffle_origin::Synthetic;
+use riffle_placement::{Object, ObjectId};
+use riffle_player::playback::Request;
+use riffle_player::programme::{Reel, SizeTable, Span, Track};
+
+use super::folder;
+use super::keys::{Read, Table};
+use super::title::{Strip, Title};
+
+const MAX_TITLES: u64 = 1_000_000;
+const MAX_SEGMENTS: u64 = 100_000;
+/// Results by bitrate have at most this many classes.
+const MAX_CLASSES: usize = 12;
+
+pub(crate) struct Catalogue {
+    pub(crate) content: Content,
+    /// One for all, if they are synthetic.
+    shapes: Vec<Title>,
+    /// The lowest bitrate of each class.
+    pub(crate) classes: Vec<Bitrate>,
+}
+
+/// What the origins serve.
+pub(crate) enum Content {
+    Synthetic { titles: Synthetic, size_table: Option<PathBuf> },
+    Folder { root: PathBuf, manifests: Vec<String> },
+}
+
+/// One segment at one bitrate.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Piece {
+    pub(crate) title: u32,
+    strip: u32,
+    cell: u32,
+}
+
+/// A synthetic catalogue whose titles have the ladder and the sizes of a size table.
+pub fn synthetic_with_sizes(file: &Path) -> Result<Synthetic, FileError> {
+    let (table, mut titles) = (SizeTable::read(file)?, Synthetic::default());
+    (titles.segments, titles.segment_duration) = (table.sizes().len() as u32, table.segment_duration());
+    (titles.bitrates, titles.sizes) = (table.ladder().to_vec(), Some(table.sizes().to_vec()));
+    Ok(titles)
+}
+
+impl Catalogue {
+    pub(super) fn read(catalogue: &Table<'_>) -> Read<Self> {
+        let (content, shapes) = match catalogue.one_of(&["bitrates", "sizes", "dir"])? {
+            Some("dir") => {
+                let root = catalogue.path("dir")?;
+                let (manifests, shapes) =
+                    folder::read(&root).map_err(|cause| catalogue.error("dir", cause))?.into_iter().unzip();
+                (Content::Folder { root, manifests }, shapes)
+            }
+            kind => {
+                let size_table = (kind == Some("sizes")).then(|| catalogue.path("sizes")).transpose()?;
+                let titles = synthetic(catalogue, size_table.as_deref())?;
+                let shape = Title::new(vec![strip_of(&titles)]);
+                (Content::Synthetic { titles, size_table }, vec![shape])
+            }
+        };
+        let mut bitrates: Vec<_> =
+            shapes.iter().flat_map(|title| &title.strips).flat_map(|strip| &strip.ladder).copied().collect();
+        bitrates.sort_unstable();
+        bitrates.dedup();
+        let classes = bitrates.iter().step_by(bitrates.len().div_ceil(MAX_CLASSES).max(1)).copied().collect();
+        Ok(Self { content, shapes, classes })
+    }
+
+    pub(crate) fn len(&self) -> u32 {
+        match &self.content {
+            Content::Synthetic { titles, .. } => titles.titles as u32,
+            Content::Folder { manifests, .. } => manifests.len() as u32,
+        }
+    }
+
+    pub(crate) fn title(&self, title: u32) -> &Title {
+        self.shapes.get(title as usize).unwrap_or(&self.shapes[0])
+    }
+
+    pub(crate) fn longest(&self) -> Duration {
+        self.shapes.iter().map(Title::length).max().unwrap_or_default()
+    }
+
+    /// Of every title at every bitrate.
+    pub(crate) fn bytes(&self) -> f64 {
+        self.shapes.iter().map(Title::bytes).sum::<f64>() * f64::from(self.len()) / self.shapes.len() as f64
+    }
+
+    pub(crate) fn mean_size(&self) -> f64 {
+        let strips = self.shapes.iter().flat_map(|title| &title.strips);
+        self.shapes.iter().map(Title::bytes).sum::<f64>() / strips.map(|strip| strip.sizes.len()).sum::<usize>() as f64
+    }
+
+    pub(crate) fn class_of(&self, bitrate: Bitrate) -> usize {
+        self.classes.iter().skip(1).filter(|lowest| **lowest <= bitrate).count()
+    }
+
+    /// The path of a manifest at an origin, without its first slash.
+    pub(crate) fn manifest(&self, title: u32) -> String {
+        match &self.content {
+            Content::Synthetic { .. } => format!("title-{}/manifest.mpd", title + 1),
+            Content::Folder { manifests, .. } => manifests[title as usize].clone(),
+        }
+    }
+
+    /// What a player of this title asks for.
+    pub(crate) fn piece(&self, title: u32, request: &Request) -> Piece {
+        let shape = self.title(title);
+        let strip = shape.strip_at(request.track, request.position).expect("the title offered this segment");
+        Piece { title, strip: strip as u32, cell: shape.strips[strip].cell(request.level, request.span.index) as u32 }
+    }
+
+    pub(crate) fn pieces(&self, title: u32) -> impl Iterator<Item = Piece> {
+        let strips = (0..).zip(&self.title(title).strips);
+        strips.flat_map(move |(place, strip)| {
+            (0..strip.sizes.len() as u32).map(move |cell| Piece { title, strip: place, cell })
+        })
+    }
+
+    /// The same segment at the top of its ladder.
+    pub(crate) fn top(&self, piece: Piece) -> Piece {
+        let levels = self.strip(piece).ladder.len() as u32;
+        Piece { cell: piece.cell / levels * levels + levels - 1, ..piece }
+    }
+
+    pub(crate) fn object(&self, piece: Piece) -> Object {
+        let (strip, (span, bitrate)) = (self.strip(piece), self.describe(piece));
+        let mut identity = SegmentIdentity::video(
+            TitleId(piece.title.into()),
+            bitrate,
+            Part::Media(span.number),
+            span.end - span.start,
+        );
+        (identity.kind, identity.period) = (strip.kind, piece.strip);
+        let id = u64::from(piece.title) << 40 | u64::from(piece.strip) << 24 | u64::from(piece.cell);
+        Object::new(ObjectId(id), strip.sizes[piece.cell as usize], Some(identity))
+    }
+
+    /// Where it is at an origin; the path has no first slash.
+    pub(crate) fn resource(&self, piece: Piece) -> Resource {
+        self.strip(piece).resources.get(piece.cell as usize).cloned().unwrap_or_else(|| {
+            let (span, bitrate) = self.describe(piece);
+            Resource { url: format!("title-{}/video-{}/{}.m4s", piece.title + 1, bitrate.0, span.number), range: None }
+        })
+    }
+
+    fn describe(&self, piece: Piece) -> (&Span, Bitrate) {
+        let strip = self.strip(piece);
+        let levels = strip.ladder.len() as u32;
+        (&strip.spans[(piece.cell / levels) as usize], strip.ladder[(piece.cell % levels) as usize])
+    }
+
+    fn strip(&self, piece: Piece) -> &Strip {
+        &self.title(piece.title).strips[piece.strip as usize]
+    }
+}
+
+fn synthetic(catalogue: &Table<'_>, size_table: Option<&Path>) -> Read<Synthetic> {
+    let mut titles = size_table
+        .map_or(Ok(Synthetic::default()), synthetic_with_sizes)
+        .map_err(|error| catalogue.error("sizes", error))?;
+    titles.titles = catalogue.within("titles", 1..=MAX_TITLES)?.unwrap_or(titles.titles);
+    if size_table.is_none() {
+        titles.segments = catalogue.within("segments", 1..=MAX_SEGMENTS)?.map_or(titles.segments, |count| count as u32);
+        let durations = Duration::from_millis(10)..=Duration::from_secs(600);
+        titles.segment_duration = catalogue.within("segment_duration", durations)?.unwrap_or(titles.segment_duration);
+        titles.bitrates = catalogue.list("bitrates")?.unwrap_or(titles.bitrates);
+    } else if u64::from(titles.segments) > MAX_SEGMENTS {
+        return Err(catalogue.error("sizes", format_args!("there are more segments than the limit of {MAX_SEGMENTS}")));
+    }
+    titles.checked().map_err(|error| catalogue.error(if size_table.is_some() { "sizes" } else { "bitrates" }, error))
+}
+
+fn strip_of(titles: &Synthetic) -> Strip {
+    let duration = titles.segment_duration;
+    let span = |index: u32| {
+        let start = duration * index;
+        Span {
+            index: index.into(),
+            number: u64::from(index) + 1,
+            start,
+            end: start + duration,
+            available: Duration::ZERO,
+        }
+    };
+    let nominal = || titles.bitrates.iter().map(|bitrate| bitrate.bytes_in(duration)).collect::<Vec<_>>();
+    Strip {
+        track: Track::Main,
+        kind: MediaKind::Video,
+        ladder: titles.bitrates.clone(),
+        segment_duration: duration,
+        spans: (0..titles.segments).map(span).collect(),
+        sizes: titles.sizes.as_ref().map_or_else(|| nominal().repeat(titles.segments as usize), |sizes| sizes.concat()),
+        resources: Vec::new(),
+        announced: None,
+    }
+}

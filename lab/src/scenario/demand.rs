@@ -1,0 +1,159 @@
+//! `[demand]`: who watches what, and when. It follows from the seed alone, so every policy and engine gets the same.
+
+use std::time::Duration;
+
+use rand::rngs::ChaCha8Rng;
+use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
+use rand_distr::{Exp1, Geometric, Zipf};
+use riffle_player::playback::Habits;
+
+use super::Catalogue;
+use super::keys::{Read, Table};
+use super::run::LONGEST;
+
+const MAX_VIEWINGS: f64 = 5e6;
+const MAX_MOVES: f64 = 1e8;
+
+pub(crate) struct Demand {
+    zipf: f64,
+    arrivals: Arrivals,
+    /// Between the starts of one viewer's viewings.
+    pub(crate) interval: Duration,
+    /// The chance of going on to the next segment.
+    keep_watching: f64,
+    habits: Habits,
+    /// How often ranks change, and the share of the titles that then swap theirs.
+    shift: Option<(Duration, f64)>,
+    /// Viewers go on coming after the measured time, so that the last measured viewings have company.
+    pub(crate) horizon: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Arrivals {
+    Poisson,
+    Regular,
+}
+
+/// A viewing that is due. It waits if the viewer's last one is still going on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Visit {
+    pub(crate) at: Duration,
+    pub(crate) title: u32,
+    stop_at: Option<Duration>,
+}
+
+/// Each use of chance has a generator of its own, so that changing one key leaves the other draws as they were.
+#[derive(Clone, Copy)]
+pub(crate) enum Purpose {
+    Arrivals,
+    Titles,
+    Lengths,
+    Shifts,
+    Rules,
+    Access,
+    Viewing,
+    Policies,
+}
+
+impl Purpose {
+    pub(crate) fn rng(self, seed: u64, viewer: usize, viewing: usize) -> ChaCha8Rng {
+        let words = [seed, self as u64, viewer as u64, viewing as u64].map(u64::to_le_bytes);
+        ChaCha8Rng::from_seed(words.as_flattened().try_into().expect("four words make a seed"))
+    }
+}
+
+impl Demand {
+    pub(super) fn read(demand: &Table<'_>, catalogue: &Catalogue, viewers: usize, end: Duration) -> Read<Self> {
+        let time = |key| demand.within(key, Duration::from_millis(100)..=LONGEST);
+        let mut habits = Habits::default();
+        (habits.leave_after, habits.seek_every) = (time("leave_after")?, time("seek_every")?);
+        let arrivals = demand.choice("arrivals", &[("poisson", Arrivals::Poisson), ("regular", Arrivals::Regular)])?;
+        let shift =
+            time("shift_every")?.map(|every| Ok((every, demand.within("shift_share", 0.0..=1.0)?.unwrap_or(0.1))));
+        let read = Self {
+            zipf: demand.within("zipf", 0.0..=10.0)?.unwrap_or(1.0),
+            arrivals: arrivals.unwrap_or(Arrivals::Poisson),
+            interval: time("interval")?.unwrap_or(3 * catalogue.longest()),
+            keep_watching: demand.within("keep_watching", 0.0..=1.0)?.unwrap_or(1.0),
+            habits,
+            shift: shift.transpose()?,
+            horizon: end + 4 * catalogue.longest(),
+        };
+        let viewings = read.horizon.div_duration_f64(read.interval) * viewers as f64;
+        if viewings > MAX_VIEWINGS {
+            let cause = format!("a run would have {viewings:.0} viewings, over the limit of {MAX_VIEWINGS}");
+            return Err(demand.error("interval", cause));
+        }
+        let moves = |(every, share): (Duration, f64)| {
+            read.horizon.div_duration_f64(every) * (share * f64::from(catalogue.len())).max(1.0)
+        };
+        if read.shift.map_or(0.0, moves) > MAX_MOVES {
+            return Err(
+                demand.error("shift_every", format_args!("titles would change rank over {MAX_MOVES} times in a run"))
+            );
+        }
+        Ok(read)
+    }
+
+    /// Each viewer's visits, in order.
+    pub(crate) fn visits(&self, catalogue: &Catalogue, viewers: usize, seed: u64) -> Vec<Vec<Visit>> {
+        let zipf = Zipf::new(catalogue.len().into(), self.zipf).expect("the shape is in range");
+        let by_rank = |viewer| {
+            let mut rng = Purpose::Titles.rng(seed, viewer, 0);
+            let visit = |at| Visit { at, title: rng.sample::<f64, _>(zipf) as u32 - 1, stop_at: None };
+            self.times(Purpose::Arrivals.rng(seed, viewer, 0)).map(visit).collect()
+        };
+        let mut visits: Vec<Vec<_>> = (0..viewers).map(by_rank).collect();
+        if let Some(shift) = self.shift {
+            shift_ranks(&mut visits, catalogue.len(), shift, Purpose::Shifts.rng(seed, 0, 0));
+        }
+        if self.keep_watching < 1.0 {
+            let further = Geometric::new(1.0 - self.keep_watching).expect("the chance is in range");
+            for (viewer, own) in visits.iter_mut().enumerate() {
+                let mut rng = Purpose::Lengths.rng(seed, viewer, 0);
+                for visit in own {
+                    visit.stop_at = catalogue.title(visit.title).after_segments(rng.sample(further).saturating_add(1));
+                }
+            }
+        }
+        visits
+    }
+
+    pub(crate) fn habits(&self, visit: &Visit) -> Habits {
+        let mut habits = self.habits;
+        habits.stop_at = visit.stop_at;
+        habits
+    }
+
+    fn times(&self, mut rng: ChaCha8Rng) -> impl Iterator<Item = Duration> {
+        let mut last = None::<Duration>;
+        let next = move || {
+            let gap = match self.arrivals {
+                Arrivals::Poisson => rng.sample(Exp1),
+                Arrivals::Regular if last.is_none() => rng.random(),
+                Arrivals::Regular => 1.0,
+            };
+            Some(*last.insert(last.unwrap_or_default() + self.interval.mul_f64(gap)))
+        };
+        std::iter::from_fn(next).take_while(|at| *at < self.horizon)
+    }
+}
+
+/// Turns the ranks in `visits` into the titles that hold them at the time.
+fn shift_ranks(visits: &mut [Vec<Visit>], titles: u32, (every, share): (Duration, f64), mut rng: ChaCha8Rng) {
+    let mut in_order: Vec<_> = visits.iter_mut().flatten().collect();
+    in_order.sort_by_key(|visit| visit.at);
+    let (mut holders, mut ranks): (Vec<_>, Vec<_>) = ((0..titles).collect(), (0..titles as usize).collect());
+    let moved = if share > 0.0 { ((share * f64::from(titles)).round() as usize).max(2) } else { 0 };
+    let mut next_shift = every;
+    for visit in in_order {
+        while next_shift <= visit.at {
+            // Round a ring, so that each chosen title does get another rank.
+            let (chosen, _) = ranks.partial_shuffle(&mut rng, moved);
+            chosen.windows(2).for_each(|pair| holders.swap(pair[0], pair[1]));
+            next_shift += every;
+        }
+        visit.title = holders[visit.title as usize];
+    }
+}

@@ -1,0 +1,107 @@
+//! A scenario: the network, the titles, the viewers, and what to compare. `docs/scenarios.md` describes each key.
+
+mod access;
+mod caches;
+mod catalogue;
+mod demand;
+mod events;
+mod folder;
+mod keys;
+mod network;
+mod run;
+mod setting;
+mod shapes;
+mod source;
+mod spelling;
+#[cfg(test)]
+mod tests;
+mod title;
+mod topology;
+mod value;
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use self::access::Access;
+use self::caches::Caches;
+pub(crate) use self::caches::{Assignment, Strategy};
+pub use self::catalogue::synthetic_with_sizes;
+pub(crate) use self::catalogue::{Catalogue, Content, Piece};
+use self::demand::Demand;
+pub(crate) use self::demand::{Purpose, Visit};
+pub(crate) use self::events::{Change, Routing};
+use self::keys::Keys;
+pub(crate) use self::network::{Network, Node, Way};
+use self::run::Run;
+pub(crate) use self::run::{Engine, Rules};
+pub use self::setting::Setting;
+pub use self::source::Source;
+
+const VERSION: u64 = 1;
+
+pub(crate) struct Scenario {
+    pub(crate) network: Network,
+    /// Whether a router passes a segment on only once it has all of it.
+    pub(crate) store_and_forward: bool,
+    pub(crate) access: Access,
+    pub(crate) caches: Caches,
+    pub(crate) catalogue: Catalogue,
+    pub(crate) demand: Demand,
+    pub(crate) changes: Vec<(Duration, Change)>,
+    pub(crate) run: Run,
+}
+
+/// A mistake in a scenario, with the line or flag that holds it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ScenarioError(String);
+
+impl Scenario {
+    /// Each setting has one value.
+    pub(crate) fn read(source: &Source, settings: &[Setting]) -> Result<Self, ScenarioError> {
+        let keys = Keys::new(source, settings)?;
+        if let Some(other) = keys.table("").get::<u64>("version")?.filter(|version| *version != VERSION) {
+            return Err(keys
+                .table("")
+                .error("version", format_args!("this release reads version {VERSION}, not {other}")));
+        }
+        let (run, links) = (Run::read(&keys)?, keys.table("links"));
+        let store_and_forward = links.choice("forwarding", &[("streaming", false), ("store-and-forward", true)])?;
+        if store_and_forward == Some(true) && run.engine != Engine::Sim {
+            return Err(links.error("forwarding", "real proxies stream; store-and-forward needs --engine sim"));
+        }
+        if run.strategies.contains(&Strategy::Transcode) && run.engine == Engine::Netns {
+            return Err(keys
+                .table("run")
+                .error("policies", "riffle proxy does not transcode; use --engine sim or sockets"));
+        }
+        let catalogue = Catalogue::read(&keys.table("catalogue"))?;
+        let mut network = topology::read(&keys)?;
+        let scenario = Self {
+            store_and_forward: store_and_forward.unwrap_or(false),
+            access: Access::read(&keys.table("access"))?,
+            caches: Caches::read(&keys, &mut network, catalogue.bytes())?,
+            demand: Demand::read(&keys.table("demand"), &catalogue, network.homes.len(), run.window.end)?,
+            changes: events::read(&keys, &network, &run.window)?,
+            network,
+            catalogue,
+            run,
+        };
+        keys.check_all_read().map(|()| scenario)
+    }
+
+    pub(crate) fn has_delays(&self) -> bool {
+        self.network.links.iter().map(|link| link.delay).chain([self.access.delay]).any(|delay| !delay.is_zero())
+    }
+
+    /// When a run ends even if measured viewings are still going on.
+    pub(crate) fn deadline(&self) -> Duration {
+        self.demand.horizon + 4 * self.catalogue.longest() + Duration::from_secs(60)
+    }
+}
+
+impl ScenarioError {
+    pub(crate) fn new(cause: impl Display) -> Self {
+        Self(riffle_dash::text::printable(&cause.to_string()))
+    }
+}

@@ -1,0 +1,110 @@
+//! Origins, routers, the links between them, and the routes over those links.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use riffle_dash::{Bitrate, ByteSize};
+
+#[derive(Debug, Default)]
+pub(crate) struct Network {
+    /// The origins, then the routers.
+    pub(crate) nodes: Vec<Node>,
+    pub(crate) origins: usize,
+    pub(crate) links: Vec<Link>,
+    /// Each viewer's router.
+    pub(crate) homes: Vec<usize>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Node {
+    pub(crate) name: Arc<str>,
+    /// A router with viewers is an edge.
+    pub(crate) viewers: usize,
+    pub(crate) capacity: ByteSize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Link {
+    pub(crate) ends: [usize; 2],
+    /// In each direction.
+    pub(crate) rate: Bitrate,
+    /// One way.
+    pub(crate) delay: Duration,
+}
+
+/// One direction of a link. Ways are numbered twice the link's number, plus the place of the sending end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Way {
+    pub(crate) number: usize,
+    pub(crate) from: usize,
+    pub(crate) to: usize,
+}
+
+/// For each origin and router, the way by which that origin's bytes arrive there.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Routes(Vec<Vec<Option<Way>>>);
+
+impl Way {
+    pub(crate) fn link(self) -> usize {
+        self.number / 2
+    }
+}
+
+impl Network {
+    pub(crate) fn routers(&self) -> std::ops::Range<usize> {
+        self.origins..self.nodes.len()
+    }
+
+    /// In the order of their numbers.
+    pub(crate) fn ways(&self) -> impl Iterator<Item = Way> {
+        let both = |(link, Link { ends, .. }): (usize, &Link)| {
+            [0, 1].map(|end| Way { number: 2 * link + end, from: ends[end], to: ends[1 - end] })
+        };
+        self.links.iter().enumerate().flat_map(both)
+    }
+
+    /// Titles are dealt out among the origins.
+    pub(crate) fn origin_of(&self, title: u32) -> usize {
+        title as usize % self.origins
+    }
+
+    /// By the fewest hops, then the least delay. A link that is cut is used only where there is no other route, and
+    /// no route leads through an origin.
+    pub(crate) fn routes(&self, is_cut: impl Fn(usize) -> bool) -> Routes {
+        let mut leaving = vec![Vec::new(); self.nodes.len()];
+        self.ways().filter(|way| way.to >= self.origins).for_each(|way| leaving[way.from].push(way));
+        let from_origin = |origin: usize| {
+            let mut arrivals = vec![None; self.nodes.len()];
+            let mut frontier = BinaryHeap::from([Reverse(((0, 0, Duration::ZERO), None::<(usize, usize)>))]);
+            while let Some(Reverse(((cuts, hops, delay), step))) = frontier.pop() {
+                let way = step.map(|(from, place)| -> Way { leaving[from][place] });
+                let node = way.map_or(origin, |way| way.to);
+                if arrivals[node].is_some() {
+                    continue;
+                }
+                arrivals[node] = way;
+                for (place, next) in leaving[node].iter().enumerate() {
+                    let link = next.link();
+                    let cost = (cuts + u32::from(is_cut(link)), hops + 1, delay + self.links[link].delay);
+                    frontier.push(Reverse((cost, Some((node, place)))));
+                }
+            }
+            arrivals
+        };
+        Routes((0..self.origins).map(from_origin).collect())
+    }
+}
+
+impl Routes {
+    /// `None` at an origin, and where there is no route.
+    pub(crate) fn arrival(&self, origin: usize, node: usize) -> Option<Way> {
+        self.0[origin][node]
+    }
+
+    /// The ways from `node` up to the origin.
+    pub(crate) fn climb(&self, origin: usize, node: usize) -> impl Iterator<Item = Way> {
+        std::iter::successors(self.arrival(origin, node), move |way| self.arrival(origin, way.from))
+    }
+}

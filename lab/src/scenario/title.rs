@@ -1,0 +1,108 @@
+//! A title as the simulator knows it: the place and size of each segment.
+
+use std::time::Duration;
+
+use riffle_dash::{Bitrate, ByteSize, MediaKind, Resource};
+use riffle_player::programme::{Next, Programme, Reel, Span, Track};
+
+pub(crate) struct Title {
+    /// Those of each track are in the order of their times.
+    pub(super) strips: Vec<Strip>,
+    end: Duration,
+}
+
+/// One track of one period.
+pub(super) struct Strip {
+    pub(super) track: Track,
+    pub(super) kind: MediaKind,
+    pub(super) ladder: Vec<Bitrate>,
+    pub(super) segment_duration: Duration,
+    /// Not empty.
+    pub(super) spans: Vec<Span>,
+    /// By segment, then by level.
+    pub(super) sizes: Vec<ByteSize>,
+    /// In the same order, from the root of a folder; empty for a synthetic title.
+    pub(super) resources: Vec<Resource>,
+    /// The mean size at each level, if the manifest tells players the sizes.
+    pub(super) announced: Option<Vec<ByteSize>>,
+}
+
+impl Title {
+    /// There is a strip of the main track.
+    pub(super) fn new(strips: Vec<Strip>) -> Self {
+        let ends = strips.iter().filter(|strip| strip.track == Track::Main).map(Strip::end);
+        Self { end: ends.max().unwrap_or_default(), strips }
+    }
+
+    pub(crate) fn length(&self) -> Duration {
+        self.end
+    }
+
+    pub(super) fn bytes(&self) -> f64 {
+        self.strips.iter().flat_map(|strip| &strip.sizes).map(|size| size.0 as f64).sum()
+    }
+
+    /// Where the segment after the first `count` of the main track starts, if there is one.
+    pub(super) fn after_segments(&self, count: u64) -> Option<Duration> {
+        let mut main = self.strips.iter().filter(|strip| strip.track == Track::Main).flat_map(|strip| &strip.spans);
+        main.nth(count.try_into().ok()?).map(|span| span.start)
+    }
+
+    /// The place of the track's first strip that ends after `position`.
+    pub(super) fn strip_at(&self, track: Track, position: Duration) -> Option<usize> {
+        self.strips.iter().position(|strip| strip.track == track && strip.end() > position)
+    }
+}
+
+impl Strip {
+    /// The place in `sizes` of a segment, by its index in the manifest.
+    pub(super) fn cell(&self, level: usize, index: u64) -> usize {
+        (index - self.spans[0].index) as usize * self.ladder.len() + level
+    }
+
+    fn end(&self) -> Duration {
+        self.spans[self.spans.len() - 1].end
+    }
+}
+
+impl Programme for Title {
+    fn at(&self, track: Track, position: Duration) -> Next<'_> {
+        match self.strip_at(track, position).map(|place| &self.strips[place]) {
+            Some(strip) if track == Track::Audio && strip.spans[0].start > position => {
+                Next::Absent(strip.spans[0].start)
+            }
+            Some(strip) => Next::Reel(strip),
+            None => Next::End,
+        }
+    }
+
+    fn end(&self) -> Option<Duration> {
+        Some(self.end)
+    }
+}
+
+impl Reel for Strip {
+    fn kind(&self) -> MediaKind {
+        self.kind
+    }
+
+    fn ladder(&self) -> &[Bitrate] {
+        &self.ladder
+    }
+
+    fn segment_duration(&self) -> Duration {
+        self.segment_duration
+    }
+
+    fn span(&self, _: usize, position: Duration) -> Option<Span> {
+        self.spans.get(self.spans.partition_point(|span| span.end <= position)).copied()
+    }
+
+    fn size(&self, level: usize, index: u64) -> Option<ByteSize> {
+        self.announced.as_ref().and_then(|_| self.sizes.get(self.cell(level, index)).copied())
+    }
+
+    fn mean_size(&self, level: usize) -> Option<ByteSize> {
+        Some(self.announced.as_ref()?[level])
+    }
+}

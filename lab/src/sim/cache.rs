@@ -1,0 +1,101 @@
+//! One router's cache: what the proxy's store and its table of fills come to when there are no bytes.
+
+use std::collections::hash_map::Entry;
+
+use foldhash::HashMap;
+use riffle_dash::{Bitrate, ByteSize};
+use riffle_placement::{Admission, Context, Object, ObjectId, Path, Policy};
+
+use super::flows::FlowId;
+use crate::scenario::Assignment;
+use crate::transcode::Transcoder;
+
+pub(super) struct Cache {
+    policy: Box<dyn Policy>,
+    pub(super) room: ByteSize,
+    objects: HashMap<ObjectId, State>,
+    pub(super) transcoder: Option<Transcoder>,
+}
+
+#[derive(Clone, Copy)]
+struct State {
+    /// While it is arriving.
+    fill: Option<FlowId>,
+    /// Its bitrate and size, if the policy has it.
+    kept: Option<(Bitrate, ByteSize)>,
+}
+
+pub(super) enum Found {
+    Whole,
+    Arriving(FlowId),
+    /// The caller's fill is to bring it.
+    Nothing(FlowId),
+}
+
+impl Cache {
+    pub(super) fn new(assignment: &Assignment) -> Self {
+        Self {
+            policy: assignment.policy.build(&assignment.settings),
+            room: assignment.settings.capacity,
+            objects: HashMap::default(),
+            transcoder: assignment.transcoder.map(Transcoder::new),
+        }
+    }
+
+    pub(super) fn request(
+        &mut self,
+        object: &Object,
+        path: Path,
+        context: &mut Context<'_>,
+        open_fill: impl FnOnce() -> FlowId,
+    ) -> Found {
+        self.policy.on_request(object.id, object.segment.as_ref(), context);
+        match self.objects.entry(object.id) {
+            Entry::Vacant(entry) => {
+                let fill = open_fill();
+                entry.insert(State { fill: Some(fill), kept: None });
+                Found::Nothing(fill)
+            }
+            Entry::Occupied(entry) => entry.get().fill.map(Found::Arriving).unwrap_or_else(|| {
+                if self.policy.hands_down(path) {
+                    self.policy.remove(entry.remove_entry().0);
+                }
+                Found::Whole
+            }),
+        }
+    }
+
+    /// The response's header has come, which is when the proxy asks its policy.
+    pub(super) fn on_fill_started(&mut self, object: &Object, context: &mut Context<'_>) {
+        let Admission::Keep { evict } = self.policy.offer(object, context) else { return };
+        for victim in evict {
+            match self.objects.entry(victim) {
+                Entry::Occupied(mut arriving) if arriving.get().fill.is_some() => arriving.get_mut().kept = None,
+                Entry::Occupied(whole) => drop(whole.remove()),
+                Entry::Vacant(_) => {}
+            }
+        }
+        let bitrate = object.segment.map(|segment| segment.bitrate).unwrap_or_default();
+        self.objects.entry(object.id).and_modify(|state| state.kept = Some((bitrate, object.size)));
+    }
+
+    pub(super) fn on_fill_ended(&mut self, id: ObjectId, whole: bool) {
+        self.transcoder.iter_mut().for_each(|transcoder| transcoder.on_fetched(id, whole));
+        match self.objects.entry(id) {
+            Entry::Occupied(mut kept) if whole && kept.get().kept.is_some() => kept.get_mut().fill = None,
+            Entry::Occupied(entry) => entry.remove().kept.into_iter().for_each(|_| self.policy.remove(id)),
+            Entry::Vacant(_) => {}
+        }
+    }
+
+    /// Whether a fill goes on without readers.
+    pub(super) fn wants(&self, id: ObjectId) -> bool {
+        self.objects.get(&id).is_some_and(|state| state.kept.is_some())
+            || self.transcoder.as_ref().is_some_and(|transcoder| transcoder.is_fetching(id))
+    }
+
+    pub(super) fn held(&self) -> impl Iterator<Item = (Bitrate, u64)> {
+        let kept = self.objects.values().filter_map(|state| state.kept).map(|(bitrate, size)| (bitrate, size.0));
+        kept.chain(self.transcoder.iter().flat_map(Transcoder::held))
+    }
+}

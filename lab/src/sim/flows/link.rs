@@ -1,0 +1,133 @@
+//! One direction of a link, and how its flows divide it.
+
+use std::sync::Arc;
+
+use riffle_net::trace::Trace;
+
+use super::FlowId;
+use crate::sim::timers::NEVER;
+
+/// With fewer flows than this, a link is exact.
+const CROWD: usize = 24;
+/// Links further down hear of a crowded link's share once it has moved by this much. Otherwise each arrival would
+/// touch every flow, and the cost of a request would grow with the network.
+const CROWD_TOLERANCE: f64 = 0.04;
+const ROUNDING: f64 = 1e-9;
+
+pub(in crate::sim) struct Link {
+    /// In bit/s, as all rates here.
+    pub(super) capacity: f64,
+    /// With the trace's time at the start of the run.
+    trace: Option<(Arc<Trace>, f64)>,
+    pub(super) capacity_until: f64,
+    /// The flows that only this link holds back, with the `service` at which each ends; the next to end is last.
+    pub(super) free: Vec<(f64, FlowId)>,
+    /// Those of them whose source is still arriving, so that they may catch up with it.
+    pub(super) chasing: Vec<FlowId>,
+    /// The flows that have caught up with their sources, and go at their rates.
+    pub(super) followers: Vec<FlowId>,
+    pub(super) followed: f64,
+    /// No follower is faster than this.
+    pub(super) fastest: f64,
+    /// The rate of each free flow, and that rate as their readers know it.
+    pub(super) share: f64,
+    pub(super) told: f64,
+    /// The bits that a flow would have got by `updated`, had it been free all along.
+    service: f64,
+    updated: f64,
+    /// What its timer is for.
+    pub(super) due: Due,
+    pub(super) unsettled: bool,
+    /// By the flows that are over.
+    pub(super) carried: f64,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Due {
+    NewCapacity,
+    Finish(FlowId),
+    CatchUp(FlowId),
+}
+
+impl Link {
+    pub(in crate::sim) fn steady(capacity: f64) -> Self {
+        Self {
+            capacity,
+            trace: None,
+            capacity_until: NEVER,
+            free: Vec::new(),
+            chasing: Vec::new(),
+            followers: Vec::new(),
+            followed: 0.0,
+            fastest: 0.0,
+            share: 0.0,
+            told: 0.0,
+            service: 0.0,
+            updated: 0.0,
+            due: Due::NewCapacity,
+            unsettled: false,
+            carried: 0.0,
+        }
+    }
+
+    pub(in crate::sim) fn traced(trace: Arc<Trace>, offset: f64) -> Self {
+        Self { trace: Some((trace, offset)), capacity_until: 0.0, ..Self::steady(0.0) }
+    }
+
+    pub(super) fn service_at(&self, now: f64) -> f64 {
+        self.service + self.share * (now - self.updated)
+    }
+
+    /// Closes the books at the old share, so that it can change.
+    pub(super) fn advance(&mut self, now: f64) {
+        (self.service, self.updated) = (self.service_at(now), now);
+        if self.free.is_empty() {
+            self.service = 0.0;
+        }
+        if let Some((trace, offset)) = self.trace.as_ref().filter(|_| now >= self.capacity_until) {
+            // A little ahead, or rounding could find the step that has just ended.
+            let (rate, until) = trace.rate_at(offset + now + 1e-6);
+            (self.capacity, self.capacity_until) = (rate, until - offset);
+        }
+    }
+
+    /// Returns the `service` at which the flow will end.
+    pub(super) fn add_free(&mut self, flow: FlowId, bits: f64, now: f64) -> f64 {
+        let finish = self.service_at(now) + bits;
+        self.free.insert(self.free.partition_point(|(other, _)| *other > finish), (finish, flow));
+        finish
+    }
+
+    pub(super) fn remove_free(&mut self, flow: FlowId) {
+        self.free.remove(self.free.iter().rposition(|(_, other)| *other == flow).expect("the flow is free"));
+        self.chasing.retain(|other| *other != flow);
+    }
+
+    /// Whether a change among its followers can matter to anyone.
+    pub(super) fn is_contended(&self) -> bool {
+        !self.free.is_empty() || self.followed > self.capacity * (1.0 + ROUNDING) || self.capacity_until < NEVER
+    }
+
+    /// What the followers leave to each free flow.
+    pub(super) fn fair_share(&self) -> f64 {
+        if self.free.is_empty() { 0.0 } else { (self.capacity - self.followed).max(0.0) / self.free.len() as f64 }
+    }
+
+    /// A follower that is faster than this takes more than is fair.
+    pub(super) fn ceiling(&self) -> f64 {
+        let lenient = 1.0 + self.tolerance();
+        if self.free.is_empty() && self.followed <= self.capacity * lenient {
+            NEVER
+        } else {
+            self.fair_share() * lenient
+        }
+    }
+
+    pub(super) fn has_news(&self) -> bool {
+        (self.share - self.told).abs() > self.told * self.tolerance()
+    }
+
+    fn tolerance(&self) -> f64 {
+        if self.free.len() + self.followers.len() < CROWD { ROUNDING } else { CROWD_TOLERANCE }
+    }
+}

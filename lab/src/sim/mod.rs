@@ -1,0 +1,117 @@
+//! The `sim` engine: the real policies, ABR rules and playback machine, on fluid links in virtual time.
+
+mod cache;
+mod delivery;
+mod flows;
+mod timers;
+mod viewer;
+
+use std::time::Duration;
+
+use riffle_player::event::Ending;
+use tokio_util::sync::CancellationToken;
+
+use self::delivery::{Delivery, News};
+use self::flows::FlowId;
+use self::timers::{NEVER, Timers};
+use self::viewer::{Stage, Viewer};
+use crate::trial::{Finished, Milestone, Observer, Readings, Trial};
+
+/// The wish to stop is looked at once in so many steps.
+const STEPS_BETWEEN_LOOKS: u32 = 1 << 16;
+
+struct World<'a> {
+    stage: Stage<'a>,
+    viewers: Vec<Viewer>,
+    timers: Timers,
+    /// The viewers whom a step has given something to do.
+    roused: Vec<usize>,
+    steps: u32,
+}
+
+/// `None` if it was stopped.
+pub(crate) fn run(trial: &Trial, stop: &CancellationToken) -> Option<Finished> {
+    let (mut world, mut readings) = (World::new(trial), Readings::default());
+    for (time, milestone) in trial.milestones() {
+        let measured = readings.is_complete();
+        if !world.run_until(time, |world| measured && world.stage.observer.is_satisfied(), stop)? {
+            break;
+        }
+        let (delivery, now) = (&mut world.stage.delivery, time.as_secs_f64());
+        match milestone {
+            Milestone::Start => readings.carried[0] = delivery.carried(now),
+            Milestone::End => (readings.carried[1], readings.held) = (delivery.carried(now), delivery.held()),
+            Milestone::Change(change) => {
+                delivery.apply(change, now).into_iter().for_each(|news| world.tell(news));
+                world.rouse();
+            }
+            Milestone::Deadline => break,
+        }
+    }
+    let cut_short = !world.stage.observer.is_satisfied();
+    world.viewers.iter_mut().for_each(|viewer| viewer.end(Ending::Stopped, &mut world.stage));
+    Some(world.stage.observer.finish(readings, cut_short))
+}
+
+impl<'a> World<'a> {
+    fn new(trial: &'a Trial) -> Self {
+        let (delivery, observer) = (Delivery::new(trial), Observer::new(trial));
+        let mut world = Self {
+            stage: Stage { trial, delivery, observer, now: Duration::ZERO, origin_name: "origin".into() },
+            viewers: (0..trial.viewers.len()).map(Viewer::new).collect(),
+            timers: Timers::new(trial.viewers.len()),
+            roused: (0..trial.viewers.len()).collect(),
+            steps: 0,
+        };
+        world.rouse();
+        world
+    }
+
+    /// Tells whether the time was reached before `is_over` held; `None` if it was stopped.
+    fn run_until(&mut self, time: Duration, is_over: impl Fn(&Self) -> bool, stop: &CancellationToken) -> Option<bool> {
+        let end = time.as_secs_f64();
+        while !is_over(self) {
+            self.steps = self.steps.wrapping_add(1);
+            if self.steps.is_multiple_of(STEPS_BETWEEN_LOOKS) && stop.is_cancelled() {
+                return None;
+            }
+            let (flows_at, (viewer_at, viewer)) = (self.stage.delivery.flows.next_time(), self.timers.earliest());
+            if flows_at.min(viewer_at) >= end {
+                self.stage.now = self.stage.now.max(time);
+                return Some(true);
+            }
+            if viewer_at < flows_at {
+                self.stage.now = self.stage.now.max(self.viewers[viewer].wake);
+                self.roused.push(viewer);
+            } else {
+                self.stage.now = self.stage.now.max(to_duration(flows_at));
+                self.stage.delivery.flows.step();
+                // All of it is heard before anyone acts, as a new flow may get the number of one that has ended.
+                while let Some(news) = self.stage.delivery.next_news(flows_at) {
+                    self.tell(news);
+                }
+            }
+            self.rouse();
+        }
+        Some(false)
+    }
+
+    fn tell(&mut self, (viewer, flow, news): (usize, FlowId, News)) {
+        if self.viewers[viewer].hear(flow, news, &mut self.stage) {
+            self.roused.push(viewer);
+        }
+    }
+
+    fn rouse(&mut self) {
+        while let Some(number) = self.roused.pop() {
+            let viewer = &mut self.viewers[number];
+            viewer.act(&mut self.stage);
+            self.timers.set(number, if viewer.wake == Duration::MAX { NEVER } else { viewer.wake.as_secs_f64() });
+        }
+    }
+}
+
+/// Rounded up, so that what a viewer does is never earlier than what it has heard of.
+fn to_duration(seconds: f64) -> Duration {
+    Duration::from_nanos((seconds * 1e9) as u64 + 1)
+}

@@ -1,0 +1,255 @@
+//! Driving one viewer's playback machine in virtual time, as `player/src/http` does on sockets.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use riffle_player::event::{Ending, Event, Record, ViewingId};
+use riffle_player::playback::{self, Action, Playback, Progress, Request};
+use riffle_player::programme::Track;
+
+use super::delivery::{Answerer, Delivery, News};
+use super::flows::FlowId;
+use crate::trial::{Observer, Trial};
+
+/// A rule that follows its downloads hears of them this often.
+const REPORT_INTERVAL: Duration = Duration::from_millis(100);
+/// As a real player's first retry.
+const RETRY_DELAY: Duration = Duration::from_millis(250);
+
+/// What all viewers act on.
+pub(super) struct Stage<'a> {
+    pub(super) trial: &'a Trial,
+    pub(super) delivery: Delivery<'a>,
+    pub(super) observer: Observer<'a>,
+    pub(super) now: Duration,
+    pub(super) origin_name: Arc<str>,
+}
+
+pub(super) struct Viewer {
+    id: ViewingId,
+    watching: Option<Watching>,
+    /// When it next has something to do by itself.
+    pub(super) wake: Duration,
+}
+
+struct Watching {
+    id: ViewingId,
+    title: u32,
+    playback: Playback,
+    /// When the manifest has come.
+    opens: Duration,
+    /// In the order of the requests.
+    downloads: Vec<Download>,
+    next_report: Duration,
+}
+
+struct Download {
+    request: Request,
+    size: u64,
+    answerer: Answerer,
+    /// When its timing starts: at the request, or when the track's download before it ended.
+    asked: Duration,
+    first_byte: Option<Duration>,
+    state: State,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Flowing(FlowId),
+    RetryAt(Duration),
+    /// All there, and waiting for its turn.
+    Arrived,
+}
+
+impl Viewer {
+    pub(super) fn new(player: usize) -> Self {
+        Self { id: ViewingId { player: player as u32, ..ViewingId::default() }, watching: None, wake: Duration::ZERO }
+    }
+
+    /// Does all that is due, and sets `wake`.
+    pub(super) fn act(&mut self, stage: &mut Stage<'_>) {
+        self.wake = loop {
+            let Some(watching) = &mut self.watching else {
+                match stage.trial.viewers[self.id.player as usize].visits.get(self.id.viewing as usize) {
+                    Some(visit) if visit.at <= stage.now => self.watching = Some(Watching::start(self.id, stage)),
+                    later => break later.map_or(Duration::MAX, |visit| visit.at),
+                }
+                continue;
+            };
+            match watching.act(stage) {
+                Ok(wake) => break wake,
+                Err(ending) => self.end(ending, stage),
+            }
+        };
+    }
+
+    /// Tells whether the viewer has to act on it.
+    pub(super) fn hear(&mut self, flow: FlowId, news: News, stage: &mut Stage<'_>) -> bool {
+        let Some(watching) = &mut self.watching else { return false };
+        let Some(download) = watching.downloads.iter_mut().find(|one| one.state == State::Flowing(flow)) else {
+            return false;
+        };
+        match news {
+            News::Started => {
+                download.first_byte = Some(stage.now);
+                return false;
+            }
+            News::Finished => download.state = State::Arrived,
+            News::Broken => {
+                download.state = State::RetryAt(stage.now + RETRY_DELAY);
+                let (url, cause) =
+                    (url_of(watching.title, &download.request, stage), "the body was cut short".to_owned());
+                stage.observer.observe(Record::new(stage.now, self.id, Event::Retry { url, cause }));
+            }
+        }
+        true
+    }
+
+    pub(super) fn end(&mut self, ending: Ending, stage: &mut Stage<'_>) {
+        let Some(mut watching) = self.watching.take() else { return };
+        watching.cancel_downloads(stage);
+        watching.playback.advance(stage.now);
+        watching.record_events(stage);
+        stage.observer.observe(Record::new(watching.playback.now(), self.id, Event::End(ending)));
+        self.id.viewing += 1;
+    }
+}
+
+impl Watching {
+    fn start(id: ViewingId, stage: &mut Stage<'_>) -> Self {
+        let (trial, viewer, viewing) = (stage.trial, id.player as usize, id.viewing as usize);
+        let (visit, rule) = (&trial.viewers[viewer].visits[viewing], trial.rule_of(viewer));
+        let trace = trial.viewers[viewer].last_mile.name().to_owned();
+        let start = Event::Start { url: trial.manifest_of(visit.title), abr: rule.label().to_owned(), trace };
+        stage.observer.observe(Record::new(stage.now, id, start));
+        Self {
+            id,
+            title: visit.title,
+            playback: Playback::new(
+                rule.build(),
+                trial.scenario.demand.habits(visit),
+                trial.rng_of(viewer, viewing),
+                stage.now,
+            ),
+            opens: stage.now + stage.delivery.round_trip(viewer, stage.now),
+            downloads: Vec::new(),
+            next_report: Duration::MAX,
+        }
+    }
+
+    /// When to act again, or how the viewing ended.
+    fn act(&mut self, stage: &mut Stage<'_>) -> Result<Duration, Ending> {
+        if stage.now < self.opens {
+            return Ok(self.opens);
+        }
+        self.tend_downloads(stage);
+        let title = stage.trial.scenario.catalogue.title(self.title);
+        let wake = loop {
+            match self.playback.poll(title, stage.now) {
+                Action::Fetch(request) => {
+                    let download = self.fetch(request, stage);
+                    self.downloads.push(download);
+                }
+                Action::CancelAll => self.cancel_downloads(stage),
+                Action::End(ending) => return Err(ending),
+                Action::Wait(wake) => break wake.unwrap_or(Duration::MAX),
+            }
+        };
+        self.record_events(stage);
+        let retries =
+            self.downloads.iter().filter_map(|one| if let State::RetryAt(at) = one.state { Some(at) } else { None });
+        Ok(retries.fold(wake.min(self.next_report), Duration::min))
+    }
+
+    fn fetch(&mut self, request: Request, stage: &mut Stage<'_>) -> Download {
+        let piece = stage.trial.scenario.catalogue.piece(self.title, &request);
+        let (flow, size, answerer) = stage.delivery.request(self.id.player as usize, piece, stage.now);
+
+        if request.track == Track::Main && self.playback.follows_downloads() {
+            self.next_report = self.next_report.min(stage.now + REPORT_INTERVAL);
+        }
+        Download { request, size, answerer, asked: stage.now, first_byte: None, state: State::Flowing(flow) }
+    }
+
+    fn tend_downloads(&mut self, stage: &mut Stage<'_>) {
+        let mut place = 0;
+        while let Some(download) = self.downloads.get(place) {
+            let has_turn = || self.downloads[..place].iter().all(|other| other.request.track != download.request.track);
+            match download.state {
+                State::Arrived if has_turn() => self.complete(place, stage),
+                State::RetryAt(at) if at <= stage.now => self.downloads[place] = self.fetch(download.request, stage),
+                _ => place += 1,
+            }
+        }
+        if self.next_report <= stage.now {
+            self.report(stage);
+        }
+    }
+
+    fn complete(&mut self, place: usize, stage: &mut Stage<'_>) {
+        let (download, scenario) = (self.downloads.remove(place), &stage.trial.scenario);
+        let (cache, served_by) = match download.answerer {
+            Answerer::Hit(node) => ("hit", &scenario.network.nodes[node].name),
+            Answerer::Collapsed(node) => ("collapsed", &scenario.network.nodes[node].name),
+            Answerer::Origin => ("miss", &stage.origin_name),
+        };
+        let mut delivery =
+            playback::Delivery::new(download.progress(download.size, stage.now), cache, Arc::clone(served_by));
+        if stage.trial.logged {
+            delivery.url = url_of(self.title, &download.request, stage);
+        }
+        let track = download.request.track;
+        self.playback.on_complete(scenario.catalogue.title(self.title), track, delivery, stage.now);
+        match self.downloads.iter_mut().find(|next| next.request.track == track) {
+            Some(next) if next.first_byte.is_some() => (next.asked, next.first_byte) = (stage.now, Some(stage.now)),
+            None if track == Track::Main => self.next_report = Duration::MAX,
+            _ => {}
+        }
+    }
+
+    fn report(&mut self, stage: &mut Stage<'_>) {
+        let is_main = |download: &Download| download.request.track == Track::Main;
+        self.next_report = stage.now + REPORT_INTERVAL;
+        let Some(download @ &Download { state: State::Flowing(flow), .. }) =
+            self.downloads.iter().find(|one| is_main(one))
+        else {
+            return;
+        };
+        let bytes = (stage.delivery.flows.arrived(flow, stage.now.as_secs_f64()) / 8.0) as u64;
+        let title = stage.trial.scenario.catalogue.title(self.title);
+        if bytes > 0 && !self.playback.on_progress(title, Track::Main, &download.progress(bytes, stage.now), stage.now)
+        {
+            self.downloads.extract_if(.., |one| is_main(one)).for_each(|download| download.cancel(stage));
+            self.next_report = Duration::MAX;
+        }
+    }
+
+    fn cancel_downloads(&mut self, stage: &mut Stage<'_>) {
+        self.downloads.drain(..).for_each(|download| download.cancel(stage));
+        self.next_report = Duration::MAX;
+    }
+
+    fn record_events(&mut self, stage: &mut Stage<'_>) {
+        self.playback.take_events().for_each(|(time, event)| stage.observer.observe(Record::new(time, self.id, event)));
+    }
+}
+
+impl Download {
+    fn progress(&self, bytes: u64, now: Duration) -> Progress {
+        let mut progress = Progress::default();
+        (progress.bytes, progress.size) = (bytes, Some(self.size));
+        (progress.latency, progress.elapsed) = (self.first_byte.unwrap_or(now) - self.asked, now - self.asked);
+        progress
+    }
+
+    fn cancel(self, stage: &mut Stage<'_>) {
+        if let State::Flowing(flow) = self.state {
+            stage.delivery.abandon(flow, stage.now.as_secs_f64());
+        }
+    }
+}
+
+fn url_of(title: u32, request: &Request, stage: &Stage<'_>) -> String {
+    let catalogue = &stage.trial.scenario.catalogue;
+    stage.trial.path_of(title, &catalogue.resource(catalogue.piece(title, request)).url)
+}

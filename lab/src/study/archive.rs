@@ -1,0 +1,136 @@
+//! A study's folder of results. `docs/formats.md` describes the files.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::path::{Path, PathBuf};
+
+use riffle_dash::ByteSize;
+use riffle_player::results::{Files, Folder, Metric, ResultsError, RunInfo, cell_of_text};
+use serde::Deserialize;
+
+use super::Comparison;
+use super::plan::Plan;
+use crate::trial::{Finished, NodeUse, Outcome};
+
+const OUTCOMES: &str = "runs.jsonl";
+const TABLE: &str = "runs.csv";
+const MAX_LINE: ByteSize = ByteSize::mib(64);
+
+/// A folder that is being written. Each trial is added whole, so a study that is killed keeps those that had ended.
+pub(super) struct Archive {
+    path: PathBuf,
+    pub(super) files: Files,
+    outcomes: File,
+}
+
+/// A folder that has been read.
+pub(super) struct Stored {
+    pub(super) folder: Folder,
+    pub(super) info: RunInfo,
+    pub(super) plan: Plan,
+    pub(super) outcomes: Vec<Outcome>,
+}
+
+impl Archive {
+    pub(super) fn create(path: &Path, plan: &Plan, info: &RunInfo) -> Result<Self, ResultsError> {
+        let mut files = Files::create(path, std::slice::from_ref(info))?;
+        let outcomes =
+            File::create(path.join(OUTCOMES)).map_err(|error| ResultsError::new(&path.join(OUTCOMES), error))?;
+        files.flush(Some(&Comparison::new(plan.clone(), info.clone(), Vec::new()).to_json()))?;
+        Ok(Self { path: path.to_owned(), files, outcomes })
+    }
+
+    pub(super) fn add(&mut self, Finished { outcome, viewings, records }: &Finished) -> Result<(), ResultsError> {
+        records.iter().try_for_each(|record| self.files.write_event(record))?;
+        viewings.iter().try_for_each(|viewing| self.files.write_viewing(viewing))?;
+        self.files.flush(None)?;
+        self.add_outcome(outcome)
+    }
+
+    pub(super) fn add_outcome(&mut self, outcome: &Outcome) -> Result<(), ResultsError> {
+        let line = serde_json::to_string(outcome).expect("every key is a string") + "\n";
+        self.outcomes.write_all(line.as_bytes()).map_err(|error| ResultsError::new(&self.path.join(OUTCOMES), error))
+    }
+
+    pub(super) fn close(mut self, comparison: &Comparison) -> Result<(), ResultsError> {
+        let table = self.path.join(TABLE);
+        write_table(&table, comparison).map_err(|error| ResultsError::new(&table, error))?;
+        self.files.flush(Some(&comparison.to_json()))
+    }
+}
+
+impl Stored {
+    /// `None` if the folder is not the lab's.
+    pub(super) fn open(folder: Folder) -> Result<Option<Self>, ResultsError> {
+        #[derive(Deserialize)]
+        struct Document {
+            scenario: Option<Plan>,
+        }
+        let Some(plan) = folder.read_summary::<Document>()?.scenario else { return Ok(None) };
+        let info = folder.runs().first().filter(|_| plan.is_sound());
+        let info =
+            info.ok_or_else(|| ResultsError::new(folder.path(), "its summary describes no possible scenario"))?.clone();
+        let outcomes = read_outcomes(&folder.path().join(OUTCOMES), &plan, info.complete)?;
+        Ok(Some(Self { folder, info, plan, outcomes }))
+    }
+}
+
+/// The last line of a study that was killed may be cut short, and is then left out.
+fn read_outcomes(path: &Path, plan: &Plan, complete: bool) -> Result<Vec<Outcome>, ResultsError> {
+    let unreadable = |error| ResultsError::new(path, error);
+    let (mut file, mut line, mut outcomes) =
+        (BufReader::new(File::open(path).map_err(unreadable)?), Vec::new(), Vec::new());
+    let trials: Vec<_> = plan.trials().collect();
+    let fits = |Outcome { run, nodes, ways_kbps, turns, .. }: &Outcome| {
+        let Some(point) = trials.get(*run as usize).map(|(combination, _)| &plan.points[combination.point]) else {
+            return false;
+        };
+        let lengths = |node: &NodeUse| [node.requests.len(), node.hits.len(), node.held_bytes.len()];
+        let by_class =
+            nodes.iter().flat_map(lengths).chain([turns.len()]).all(|length| length == point.classes_kbps.len());
+        by_class && (nodes.len(), ways_kbps.len()) == (point.nodes.len(), 2 * point.links.len())
+    };
+    for number in 1u64.. {
+        line.clear();
+        if file.by_ref().take(MAX_LINE.0).read_until(b'\n', &mut line).map_err(unreadable)? == 0 {
+            break;
+        }
+        match serde_json::from_slice(line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&line)) {
+            Ok(outcome) if fits(&outcome) => outcomes.push(outcome),
+            Ok(_) => {
+                return Err(ResultsError::new(
+                    path,
+                    format_args!("line {number}: the run is not one of this scenario's"),
+                ));
+            }
+            Err(error) if line.trim_ascii().is_empty() || !complete && error.is_eof() && !line.ends_with(b"\n") => {}
+            Err(error) => return Err(ResultsError::new(path, format_args!("line {number}: {error}"))),
+        }
+    }
+    Ok(outcomes)
+}
+
+fn write_table(path: &Path, Comparison { plan, outcomes, .. }: &Comparison) -> Result<(), csv::Error> {
+    let (mut table, trials) = (csv::Writer::from_path(path)?, plan.trials().collect::<Vec<_>>());
+    let mut keys: Vec<_> = plan.points.iter().flat_map(|point| &point.swept).map(|(key, _)| key.as_str()).collect();
+    keys.sort_unstable();
+    keys.dedup();
+    let leading = ["run", "seed", "viewings", "failed_viewings", "policy", "abr", "engine"];
+    table.write_record(
+        leading
+            .into_iter()
+            .chain(keys.iter().copied())
+            .chain(Metric::all().map(|metric| metric.name() as &str))
+            .map(cell_of_text),
+    )?;
+    for Outcome { run, seed, means, .. } in outcomes {
+        let swept = &plan.points[trials[*run as usize].0.point].swept;
+        let values = keys.iter().map(|key| swept.iter().find(|(own, _)| own == key).map_or("", |(_, value)| value));
+        let counts = [u64::from(*run), *seed, means.viewings, means.failed_viewings].map(|count| count.to_string());
+        let texts = [means.policy.as_deref().unwrap_or_default(), &means.abr, &means.engine].into_iter().chain(values);
+        let figures =
+            Metric::all().map(|metric| means.figures[metric].map(|value| value.to_string()).unwrap_or_default());
+        table.write_record(counts.into_iter().chain(texts.map(cell_of_text)).chain(figures))?;
+    }
+    Ok(table.flush()?)
+}

@@ -1,0 +1,174 @@
+//! What a row of the lab has beyond the figures of its viewers: its caches, its links and its switches.
+
+use riffle_player::results::{Figures, Row, rounded};
+use serde::Serialize;
+use serde_json::{Map, Value};
+
+use super::plan::{Combination, Point};
+use super::statistics::estimate;
+use crate::trial::{NodeUse, Outcome, Turns};
+
+#[derive(Serialize)]
+pub(crate) struct Detail {
+    #[serde(skip)]
+    pub(crate) combination: Combination,
+    /// The swept keys.
+    #[serde(skip_serializing_if = "Map::is_empty")]
+    set: Map<String, Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) versus: Option<Versus>,
+    /// The routers.
+    pub(crate) nodes: Vec<Router>,
+    /// The directions that carried anything.
+    pub(crate) links: Vec<LinkUse>,
+    pub(crate) switch_direction: Vec<Direction>,
+}
+
+/// This policy less the baseline, over the seeds that both have run.
+#[derive(Serialize)]
+pub(crate) struct Versus {
+    pub(crate) baseline: String,
+    pairs: usize,
+    pub(crate) difference: Figures,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) ci95: Option<Figures>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Router {
+    #[serde(skip)]
+    pub(crate) place: usize,
+    pub(crate) name: String,
+    pub(crate) capacity_bytes: u64,
+    #[serde(flatten)]
+    pub(crate) all: Use,
+    pub(crate) bitrates: Vec<Use>,
+}
+
+/// Requests are summed over the runs, and bytes are their mean.
+#[derive(Serialize)]
+pub(crate) struct Use {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    bitrate_kbps: Option<f64>,
+    pub(crate) requests: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) hit_percent: Option<f64>,
+    pub(crate) held_bytes: u64,
+}
+
+#[derive(Serialize)]
+pub(crate) struct LinkUse {
+    #[serde(skip)]
+    pub(crate) link: usize,
+    pub(crate) from: String,
+    pub(crate) to: String,
+    pub(crate) kbps: f64,
+    pub(crate) percent: f64,
+}
+
+/// What followed the segments of one bitrate that came over so many links.
+#[derive(Serialize)]
+pub(crate) struct Direction {
+    pub(crate) bitrate_kbps: f64,
+    pub(crate) hops: usize,
+    pub(crate) segments: u64,
+    pub(crate) down_percent: f64,
+    pub(crate) same_percent: f64,
+    pub(crate) up_percent: f64,
+}
+
+impl Detail {
+    /// `runs` is not empty. `baseline` has the runs of the baseline, unless these are they.
+    pub(super) fn new(combination: Combination, point: &Point, runs: &[&Outcome], baseline: &[&Outcome]) -> Self {
+        let value = |text: &str| serde_json::from_str(text).ok().filter(Value::is_number).unwrap_or(text.into());
+        let routers = (0..point.nodes.len()).filter(|place| point.nodes[*place].parent.is_some());
+        Self {
+            combination,
+            set: point.swept.iter().map(|(key, text)| (key.clone(), value(text))).collect(),
+            versus: Versus::new(&point.baseline, runs, baseline),
+            nodes: routers
+                .map(|place| Router::new(point, place, &runs.iter().map(|run| &run.nodes[place]).collect::<Vec<_>>()))
+                .collect(),
+            links: (0..2 * point.links.len())
+                .map(|way| LinkUse::new(point, way, runs))
+                .filter(|way| way.kbps > 0.0)
+                .collect(),
+            switch_direction: (0..point.classes_kbps.len()).flat_map(|class| directions(point, class, runs)).collect(),
+        }
+    }
+    /// Its `row`, with the paired differences from the baseline in place of the figures.
+    pub(crate) fn difference(&self, row: &Row) -> Option<Row> {
+        let (versus, mut difference) = (self.versus.as_ref()?, row.clone());
+        (difference.figures, difference.ci95) = (versus.difference, versus.ci95);
+        Some(difference)
+    }
+}
+
+impl Versus {
+    fn new(name: &str, runs: &[&Outcome], baseline: &[&Outcome]) -> Option<Self> {
+        let difference = |run: &&Outcome| {
+            let other = baseline.iter().find(|other| other.seed == run.seed)?;
+            Some(Figures::from_fn(|metric| Some(run.means.figures[metric]? - other.means.figures[metric]?)))
+        };
+        let differences: Vec<_> = runs.iter().filter_map(difference).collect();
+        let (difference, ci95) = estimate(&differences);
+        (!differences.is_empty()).then(|| Self {
+            baseline: name.to_owned(),
+            pairs: differences.len(),
+            difference,
+            ci95,
+        })
+    }
+}
+
+impl Router {
+    fn new(point: &Point, place: usize, runs: &[&NodeUse]) -> Self {
+        let over = |classes: std::ops::Range<usize>, bitrate_kbps| {
+            let sum = |counts: fn(&NodeUse) -> &[u64]| total(runs.iter().flat_map(|run| &counts(run)[classes.clone()]));
+            let (requests, hits, held) = (sum(|run| &run.requests), sum(|run| &run.hits), sum(|run| &run.held_bytes));
+            Use { bitrate_kbps, requests, hit_percent: percent(hits, requests), held_bytes: held / runs.len() as u64 }
+        };
+        Self {
+            place,
+            name: point.nodes[place].name.to_string(),
+            capacity_bytes: runs[0].capacity_bytes,
+            all: over(0..point.classes_kbps.len(), None),
+            bitrates: point
+                .classes_kbps
+                .iter()
+                .enumerate()
+                .map(|(class, kbps)| over(class..class + 1, Some(*kbps)))
+                .collect(),
+        }
+    }
+}
+
+impl LinkUse {
+    fn new(point: &Point, way: usize, runs: &[&Outcome]) -> Self {
+        let (link, kbps) =
+            (&point.links[way / 2], runs.iter().map(|run| run.ways_kbps[way]).sum::<f64>() / runs.len() as f64);
+        let [from, to] = [way % 2, 1 - way % 2].map(|end| point.nodes[link.ends[end]].name.to_string());
+        Self { link: way / 2, from, to, kbps: rounded(kbps), percent: rounded(100.0 * kbps / link.rate_kbps) }
+    }
+}
+
+fn directions(point: &Point, class: usize, runs: &[&Outcome]) -> Vec<Direction> {
+    let furthest = runs.iter().map(|run| run.turns[class].len()).max().unwrap_or(0);
+    let at = |hops: usize| {
+        let counts: Turns =
+            [0, 1, 2].map(|turn| total(runs.iter().filter_map(|run| Some(&run.turns[class].get(hops - 1)?[turn]))));
+        let segments = total(&counts);
+        let [down, same, up] = counts.map(|count| percent(count, segments));
+        let bitrate_kbps = point.classes_kbps[class];
+        Some(Direction { bitrate_kbps, hops, segments, down_percent: down?, same_percent: same?, up_percent: up? })
+    };
+    (1..=furthest).filter_map(at).collect()
+}
+
+fn total<'a>(counts: impl IntoIterator<Item = &'a u64>) -> u64 {
+    counts.into_iter().fold(0, |sum, count| sum.saturating_add(*count))
+}
+
+fn percent(part: u64, whole: u64) -> Option<f64> {
+    (whole > 0).then(|| rounded(100.0 * part as f64 / whole as f64))
+}

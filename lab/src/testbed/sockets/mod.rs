@@ -1,0 +1,192 @@
+//! The `sockets` engine: everything in one process, joined over loopback by relays that shape the links.
+
+mod relay;
+mod transcoding;
+
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use riffle_dash::Bitrate;
+use riffle_net::BoxError;
+use riffle_net::clock::Clock;
+use riffle_net::link::Link;
+use riffle_net::server::{bind, serve};
+use riffle_net::trace::Trace;
+use riffle_origin::Origin;
+use riffle_proxy::{Config, Proxy, Reloader};
+use tokio::net::TcpListener;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use self::relay::{Relay, Shaping};
+use self::transcoding::{Front, Pieces};
+use super::router::{Router, Wiring};
+use super::{PATIENCE, Testbed, conduct, in_fresh_runtime};
+use crate::scenario::{Change, Content, Scenario, Way};
+use crate::trial::{Finished, Trial};
+
+const ANY_PORT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
+
+struct Loopback {
+    trial: Arc<Trial>,
+    /// One server stands for every origin. Their links are their own.
+    origin: SocketAddr,
+    /// For each way, and then for each viewer.
+    relays: Vec<Arc<Relay>>,
+    /// Theirs, until the links are opened.
+    listeners: Vec<TcpListener>,
+    routers: HashMap<usize, Running>,
+    pieces: OnceLock<Arc<Pieces>>,
+}
+
+struct Running {
+    reloader: Reloader,
+    front: Option<Arc<Front>>,
+    _stop: DropGuard,
+}
+
+/// `None` if it was stopped.
+pub(crate) fn run(
+    trial: Trial,
+    speed: u32,
+    stop: &CancellationToken,
+    on_progress: impl FnMut(Duration),
+) -> Result<Option<Finished>, BoxError> {
+    let trial = Arc::new(trial);
+    in_fresh_runtime(async { conduct(&trial, Loopback::new(Arc::clone(&trial))?, speed, stop, on_progress).await })
+}
+
+impl Loopback {
+    fn new(trial: Arc<Trial>) -> Result<Self, BoxError> {
+        let Scenario { network, catalogue, .. } = &*trial.scenario;
+        let content = match &catalogue.content {
+            Content::Synthetic { titles, .. } => Origin::synthetic(titles.clone(), None),
+            Content::Folder { root, .. } => Origin::folder(root, None),
+        };
+        let (listener, origin) = bind(ANY_PORT)?;
+        tokio::spawn(content?.serve(listener, CancellationToken::new()));
+        let bound = (0..2 * network.links.len() + network.homes.len()).map(|_| bind(ANY_PORT));
+        let (listeners, addresses): (Vec<_>, Vec<_>) = bound.collect::<Result<_, _>>()?;
+        let relays: Vec<_> = addresses.into_iter().map(Relay::new).map(Arc::new).collect();
+        network
+            .ways()
+            .filter(|way| way.from < network.origins)
+            .for_each(|way| relays[way.number].redirect(Some(origin)));
+        Ok(Self { trial, origin, relays, listeners, routers: HashMap::new(), pieces: OnceLock::new() })
+    }
+
+    fn last_miles(&self) -> &[Arc<Relay>] {
+        &self.relays[2 * self.trial.scenario.network.links.len()..]
+    }
+}
+
+impl Testbed for Loopback {
+    fn upstream(&self, way: Way) -> SocketAddr {
+        self.relays[way.number].address
+    }
+
+    fn entrance(&self, viewer: usize) -> SocketAddr {
+        self.last_miles()[viewer].address
+    }
+
+    async fn start_router(&mut self, router: Router<'_>) -> Result<SocketAddr, BoxError> {
+        let (proxy, stop, network) =
+            (Proxy::start(config(&router)?).await?, CancellationToken::new(), &router.scenario.network);
+        let (address, admin, reloader) =
+            (proxy.address(), proxy.admin_address().ok_or("no admin listener")?, proxy.reloader());
+        tokio::spawn(proxy.serve(stop.clone()));
+        let (mut entrance, mut front) = (address, None);
+        if let Some(room) = router.assignment.transcoder {
+            let pieces = Arc::clone(self.pieces.get_or_init(|| Arc::new(Pieces::of(&self.trial))));
+            let server = Arc::clone(front.insert(Arc::new(Front::new(
+                Arc::clone(&self.trial),
+                pieces,
+                router.name(),
+                room,
+                [address, self.origin],
+            ))));
+            let listener;
+            (listener, entrance) = bind(ANY_PORT)?;
+            tokio::spawn(serve(listener, stop.clone(), move |request| Arc::clone(&server).respond(request)));
+        }
+        for way in network.ways().filter(|way| [way.from, way.to].contains(&router.node)) {
+            self.relays[way.number].redirect((way.from == router.node).then_some(address));
+        }
+        let own_viewers = self.last_miles().iter().zip(&network.homes).filter(|(_, home)| **home == router.node);
+        own_viewers.for_each(|(relay, _)| relay.redirect(Some(entrance)));
+        self.routers.insert(router.node, Running { reloader, front, _stop: stop.drop_guard() });
+        Ok(admin)
+    }
+
+    async fn reroute(&mut self, router: Router<'_>) -> Result<(), BoxError> {
+        Ok(self.routers[&router.node].reloader.reload(config(&router)?).map(drop)?)
+    }
+
+    fn begin(&mut self, clock: Clock) {
+        let scenario = &self.trial.scenario;
+        let shaping = |trace, offset: Duration, delay: Duration, is_last_mile| Shaping {
+            link: Link::new(trace, offset + clock.now(), clock),
+            clock,
+            round_trip: 2 * delay,
+            is_last_mile,
+            owed: 0.0.into(),
+        };
+        let ways = scenario.network.ways().map(|way| {
+            shaping(
+                rates_of(scenario, way.link()).into(),
+                Duration::ZERO,
+                scenario.network.links[way.link()].delay,
+                false,
+            )
+        });
+        let last_miles = self
+            .trial
+            .viewers
+            .iter()
+            .map(|viewer| shaping(viewer.last_mile.clone(), viewer.offset, scenario.access.delay, true));
+        for ((relay, listener), shaping) in self.relays.iter().zip(self.listeners.drain(..)).zip(ways.chain(last_miles))
+        {
+            tokio::spawn(Arc::clone(relay).serve(listener, shaping));
+        }
+    }
+
+    /// The rate itself follows from the link's trace.
+    async fn set_rate(&mut self, link: usize, rate: Bitrate) -> Result<(), BoxError> {
+        self.relays[2 * link..][..2].iter().filter(|_| rate.0 == 0).for_each(|relay| relay.redirect(None));
+        Ok(())
+    }
+
+    async fn carried(&mut self) -> Result<Vec<f64>, BoxError> {
+        Ok(self.trial.scenario.network.ways().map(|way| self.relays[way.number].carried_bits()).collect())
+    }
+
+    fn held_elsewhere(&self) -> Vec<(usize, Bitrate, u64)> {
+        let fronts = self.routers.iter().filter_map(|(node, running)| Some((*node, running.front.as_ref()?)));
+        fronts
+            .flat_map(|(node, front)| {
+                front.transcoder.lock().held().map(|(bitrate, bytes)| (node, bitrate, bytes)).collect::<Vec<_>>()
+            })
+            .collect()
+    }
+}
+
+fn config(router: &Router<'_>) -> Result<Config, BoxError> {
+    let wiring = Wiring { listen: ANY_PORT, admin: ANY_PORT, neighbours: "127.0.0.1", upstream_timeout: PATIENCE };
+    Ok(toml::from_str(&router.config(wiring))?)
+}
+
+/// A link's rate over the run, with the scenario's events.
+fn rates_of(scenario: &Scenario, link: usize) -> Trace {
+    let usual = scenario.network.links[link].rate;
+    let own = scenario.changes.iter().filter_map(|(time, change)| match change {
+        Change::Rate(changed, rate) if *changed == link && *time < scenario.deadline() => Some((*time, *rate)),
+        _ => None,
+    });
+    // A trace must carry something, even if the link is cut for good.
+    let end = scenario.deadline();
+    let corners: Vec<_> =
+        [(Duration::ZERO, usual)].into_iter().chain(own).chain([(end, usual), (2 * end, usual)]).collect();
+    let steps = corners.windows(2).map(|pair| ((pair[1].0 - pair[0].0).as_secs_f64(), pair[0].1.0 as f64, 0.0));
+    Trace::from_steps(steps).unwrap_or_else(|_| Trace::constant(usual))
+}

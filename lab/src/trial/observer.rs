@@ -1,0 +1,184 @@
+//! From a trial's events to its figures. Every engine is measured by this code.
+
+use std::time::Duration;
+
+use riffle_dash::Bitrate;
+use riffle_player::event::{Event, Record, SegmentEvent, ViewingId};
+use riffle_player::results::{Failures, Meter, Metric, Tally, Viewing, rounded};
+
+use super::{NodeUse, Outcome, Trial, Turns};
+use crate::scenario::{Routing, Visit};
+
+pub(crate) struct Observer<'a> {
+    trial: &'a Trial,
+    routing: Routing<'a>,
+    changes_applied: usize,
+    /// For each viewer, the measured viewing under way.
+    watching: Vec<Option<Watching>>,
+    /// Measured viewings that have not ended.
+    awaited: usize,
+    requests: u64,
+    tally: Tally,
+    failures: Failures,
+    nodes: Vec<NodeUse>,
+    turns: Vec<Vec<Turns>>,
+    viewings: Vec<Viewing>,
+    records: Vec<Record>,
+}
+
+struct Watching {
+    meter: Meter,
+    origin: usize,
+    /// Of the main track's last segment: its kbit/s, its class, and the hops that it came.
+    last: Option<(f64, usize, usize)>,
+}
+
+/// What an engine reads off its links and caches.
+#[derive(Default)]
+pub(crate) struct Readings {
+    /// For each way, the bits so far: at the start of the measured time, and at its end.
+    pub(crate) carried: [Vec<f64>; 2],
+    /// Bytes at the end of the measured time, by node and bitrate.
+    pub(crate) held: Vec<(usize, Bitrate, u64)>,
+}
+
+impl Readings {
+    /// Whether the measured time is over.
+    pub(crate) fn is_complete(&self) -> bool {
+        !self.carried[1].is_empty()
+    }
+}
+
+pub(crate) struct Finished {
+    pub(crate) outcome: Outcome,
+    pub(crate) viewings: Vec<Viewing>,
+    /// The events of the measured viewings, if the trial is logged.
+    pub(crate) records: Vec<Record>,
+}
+
+impl<'a> Observer<'a> {
+    pub(crate) fn new(trial: &'a Trial) -> Self {
+        let (scenario, classes) = (&trial.scenario, trial.scenario.catalogue.classes.len());
+        let unused = |capacity_bytes| NodeUse {
+            requests: vec![0; classes],
+            hits: vec![0; classes],
+            held_bytes: vec![0; classes],
+            capacity_bytes,
+        };
+        let visits = trial.viewers.iter().flat_map(|viewer| &viewer.visits);
+        Self {
+            trial,
+            routing: Routing::new(&scenario.network),
+            changes_applied: 0,
+            watching: trial.viewers.iter().map(|_| None).collect(),
+            awaited: visits.filter(|visit| scenario.run.window.contains(&visit.at)).count(),
+            requests: 0,
+            tally: Tally::default(),
+            failures: Failures::default(),
+            nodes: trial.assignments.iter().map(|assignment| unused(assignment.room().0)).collect(),
+            turns: vec![Vec::new(); classes],
+            viewings: Vec::new(),
+            records: Vec::new(),
+        }
+    }
+
+    /// Whether every measured viewing is over.
+    pub(crate) fn is_satisfied(&self) -> bool {
+        self.awaited == 0
+    }
+
+    /// Takes one event. Those of a viewer come in order.
+    pub(crate) fn observe(&mut self, mut record: Record) {
+        record.id.run = self.trial.number;
+        let (Record { time_s, id, event, .. }, viewer) = (&record, record.id.player as usize);
+        if let Event::Start { url, abr, trace } = event {
+            let Visit { at, title, .. } = self.visit(*id);
+            let (meter, origin) = (Meter::new(*time_s, url, abr, trace), self.trial.scenario.network.origin_of(title));
+            self.watching[viewer] =
+                self.trial.scenario.run.window.contains(&at).then_some(Watching { meter, origin, last: None });
+        }
+        self.requests += u64::from(matches!(event, Event::Segment(_) | Event::Abandon { .. }));
+        let Some(watching) = &mut self.watching[viewer] else { return };
+        watching.meter.observe(*time_s, event);
+        match event {
+            Event::Segment(segment) => self.count(viewer, *time_s, segment),
+            Event::End(ending) => {
+                let watching = self.watching[viewer].take().expect("it was there a moment ago");
+                let viewing = watching.meter.finish(*id, *time_s, ending.clone());
+                self.tally.add(&viewing);
+                self.failures.count(ending);
+                self.viewings.push(viewing);
+                self.awaited -= 1;
+            }
+            _ => {}
+        }
+        if self.trial.logged {
+            self.records.push(record);
+        }
+    }
+
+    /// `cut_short` tells that the deadline came before the end of the measured viewings.
+    pub(crate) fn finish(mut self, readings: Readings, cut_short: bool) -> Finished {
+        let (trial, scenario) = (self.trial, &self.trial.scenario);
+        let seconds = (scenario.run.window.end - scenario.run.window.start).as_secs_f64();
+        let [before, after] = readings.carried;
+        let ways_kbps: Vec<_> =
+            before.iter().zip(after).map(|(before, after)| rounded((after - before) / seconds / 1e3)).collect();
+        for (node, bitrate, bytes) in readings.held {
+            self.nodes[node].held_bytes[scenario.catalogue.class_of(bitrate)] += bytes;
+        }
+        let mut means = self.tally.row(&trial.rules().label, scenario.run.engine.name());
+        let from_origins = scenario.network.ways().filter(|way| way.from < scenario.network.origins);
+        means.figures[Metric::OriginLoad] =
+            Some(rounded(from_origins.filter_map(|way| ways_kbps.get(way.number)).sum()));
+        means.policy = Some(trial.strategy.name().to_owned());
+        let warnings = [
+            (cut_short, "the network could not serve the demand: some measured viewings were stopped or never began"),
+            (means.viewings == 0, "no viewing was due in the measured time; lengthen run.duration"),
+        ];
+        let outcome = Outcome {
+            run: trial.number,
+            seed: trial.seed,
+            means,
+            requests: self.requests,
+            nodes: self.nodes,
+            ways_kbps,
+            turns: self.turns,
+            failures: self.failures.list(),
+            warnings: warnings.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.to_owned()).collect(),
+            machine: None,
+        };
+        Finished { outcome, viewings: self.viewings, records: self.records }
+    }
+
+    fn visit(&self, id: ViewingId) -> Visit {
+        self.trial.viewers[id.player as usize].visits[id.viewing as usize]
+    }
+
+    /// Every router between the viewer and whoever served the segment was asked for it, and did not hold it.
+    fn count(&mut self, viewer: usize, time_s: f64, segment: &SegmentEvent) {
+        let scenario = &self.trial.scenario;
+        let is_past = |(at, _): &&(Duration, _)| at.as_secs_f64() <= time_s;
+        while let Some((_, change)) = scenario.changes.get(self.changes_applied).filter(is_past) {
+            self.routing.apply(*change);
+            self.changes_applied += 1;
+        }
+        let Some(watching) = &mut self.watching[viewer] else { return };
+        let class = scenario.catalogue.class_of(Bitrate((segment.bitrate_kbps * 1e3 + 0.5) as u64));
+        let (mut node, mut hops) = (scenario.network.homes[viewer], 1);
+        loop {
+            self.nodes[node].requests[class] += 1;
+            let way = self.routing.routes.arrival(watching.origin, node);
+            let Some(way) = way.filter(|_| scenario.network.nodes[node].name != segment.served_by) else { break };
+            (node, hops) = (way.from, hops + 1);
+        }
+        self.nodes[node].hits[class] += u64::from(segment.cache == "hit");
+        if segment.main
+            && let Some((kbps, class, hops)) = watching.last.replace((segment.bitrate_kbps, class, hops))
+        {
+            let by_hops = &mut self.turns[class];
+            by_hops.resize(by_hops.len().max(hops), Turns::default());
+            by_hops[hops - 1][(segment.bitrate_kbps.total_cmp(&kbps) as i8 + 1) as usize] += 1;
+        }
+    }
+}

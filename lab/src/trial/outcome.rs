@@ -1,0 +1,41 @@
+//! The figures of one trial: a line of `runs.jsonl`.
+
+use riffle_player::results::{Failure, Machine, Row};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Outcome {
+    pub(crate) run: u32,
+    pub(crate) seed: u64,
+    /// The means over its viewings.
+    pub(crate) means: Row,
+    /// The segments that players asked for, those of the warm-up too.
+    pub(crate) requests: u64,
+    /// For each node.
+    pub(crate) nodes: Vec<NodeUse>,
+    /// For each way, the mean over the measured time.
+    pub(crate) ways_kbps: Vec<f64>,
+    /// For each class of bitrate, by the hops to whoever served a segment, from 1.
+    pub(crate) turns: Vec<Vec<Turns>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) failures: Vec<Failure>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) warnings: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) machine: Option<Machine>,
+}
+
+/// Each list is by class of bitrate.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct NodeUse {
+    /// The viewers' segments that came through it or from it.
+    pub(crate) requests: Vec<u64>,
+    /// Those of them that it held.
+    pub(crate) hits: Vec<u64>,
+    /// At the end of the measured time.
+    pub(crate) held_bytes: Vec<u64>,
+    pub(crate) capacity_bytes: u64,
+}
+
+/// How often the next segment had a lower, the same, and a higher bitrate.
+pub(crate) type Turns = [u64; 3];
