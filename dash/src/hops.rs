@@ -22,7 +22,8 @@ impl Hops {
     pub const HEADER: &str = "riffle-hops";
 
     /// With one more proxy. One that can hold nothing is no cache, and does not count.
-    pub fn through(self, capacity: ByteSize) -> Self {
+    #[inline]
+pub fn through(self, capacity: ByteSize) -> Self {
         Self {
             caches: self.caches + u32::from(capacity.0 > 0),
             capacity: ByteSize((self.capacity.0 + capacity.0).min(MAX_CAPACITY)),

@@ -30,11 +30,8 @@ impl Lru {
         if size.0 > self.capacity {
             return Admission::Decline;
         }
-        self.remove(id);
-        let evict = std::iter::from_fn(|| (self.used + size.0 > self.capacity).then(|| self.evict())?).collect();
-        self.held.insert(id, size.0);
-        self.used += size.0;
-        Admission::Keep { evict }
+        self.used = self.used + size.0 - self.held.insert(id, size.0).unwrap_or(0);
+Admission::Keep { evict: std::iter::from_fn(|| (self.used > self.capacity).then(|| self.evict())?).collect() }
     }
 }
 

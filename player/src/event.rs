@@ -178,5 +178,5 @@ impl Ending {
 
 /// To the microsecond, which keeps the files short.
 pub(crate) fn seconds(time: Duration) -> f64 {
-    (time.as_secs_f64() * 1e6).round() / 1e6
+    (time.as_secs() as f64 * 1e6 + f64::from((time.subsec_nanos() + 500) / 1000)) / 1e6
 }

@@ -26,10 +26,8 @@ struct State {
 }
 
 pub(super) enum Found {
-    Whole,
-    Arriving(FlowId),
-    /// The caller's fill is to bring it.
-    Nothing(FlowId),
+Whole,
+Arriving(FlowId),
 }
 
 impl Cache {
@@ -42,42 +40,29 @@ impl Cache {
         }
     }
 
-    pub(super) fn request(
-        &mut self,
-        object: &Object,
-        path: Path,
-        context: &mut Context<'_>,
-        open_fill: impl FnOnce() -> FlowId,
-    ) -> Found {
-        self.policy.on_request(object.id, object.segment.as_ref(), context);
-        match self.objects.entry(object.id) {
-            Entry::Vacant(entry) => {
-                let fill = open_fill();
-                entry.insert(State { fill: Some(fill), kept: None });
-                Found::Nothing(fill)
-            }
-            Entry::Occupied(entry) => entry.get().fill.map(Found::Arriving).unwrap_or_else(|| {
-                if self.policy.hands_down(path) {
-                    self.policy.remove(entry.remove_entry().0);
-                }
-                Found::Whole
-            }),
-        }
-    }
+pub(super) fn request(&mut self, object: &Object, path: Path, context: &mut Context<'_>) -> Option<Found> {
+self.policy.on_request(object.id, object.segment.as_ref(), context);
+let fill = self.objects.get(&object.id)?.fill;
+if fill.is_none() && self.policy.hands_down(path) {
+self.policy.remove(object.id);
+self.objects.remove(&object.id);
+}
+Some(fill.map_or(Found::Whole, Found::Arriving))
+}
 
-    /// The response's header has come, which is when the proxy asks its policy.
-    pub(super) fn on_fill_started(&mut self, object: &Object, context: &mut Context<'_>) {
-        let Admission::Keep { evict } = self.policy.offer(object, context) else { return };
-        for victim in evict {
-            match self.objects.entry(victim) {
-                Entry::Occupied(mut arriving) if arriving.get().fill.is_some() => arriving.get_mut().kept = None,
-                Entry::Occupied(whole) => drop(whole.remove()),
-                Entry::Vacant(_) => {}
-            }
-        }
-        let bitrate = object.segment.map(|segment| segment.bitrate).unwrap_or_default();
-        self.objects.entry(object.id).and_modify(|state| state.kept = Some((bitrate, object.size)));
-    }
+/// As in the proxy, the policy is asked before the body comes.
+pub(super) fn on_fill_opened(&mut self, fill: FlowId, object: &Object, context: &mut Context<'_>) {
+let mut kept = None;
+if let Admission::Keep { evict } = self.policy.offer(object, context) {
+kept = Some((object.segment.map(|segment| segment.bitrate).unwrap_or_default(), object.size));
+for victim in evict {
+if let Some(arriving @ State { fill: Some(_), .. }) = self.objects.remove(&victim) {
+self.objects.insert(victim, State { kept: None, ..arriving });
+}
+}
+}
+self.objects.insert(object.id, State { fill: Some(fill), kept });
+}
 
     pub(super) fn on_fill_ended(&mut self, id: ObjectId, whole: bool) {
         self.transcoder.iter_mut().for_each(|transcoder| transcoder.on_fetched(id, whole));

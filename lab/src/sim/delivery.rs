@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use rand::rngs::ChaCha8Rng;
 use riffle_dash::{Bitrate, Hops};
-use riffle_placement::{Context, Object, Path};
+use riffle_placement::{Context, Object, ObjectId, Path};
 
 use super::cache::{Cache, Found};
 use super::flows::{FlowId, Flows, Link, Notice};
-use super::to_duration;
+
 use crate::scenario::{Assignment, Change, Piece, Purpose, Routing, Scenario};
 use crate::transcode::Verdict;
 use crate::trial::Trial;
@@ -25,8 +25,8 @@ pub(super) struct Delivery<'a> {
     round_trips: Vec<f64>,
     caches: Vec<Cache>,
     rng: ChaCha8Rng,
-    /// The fills of the request in hand, from the edge up.
-    chain: Vec<(FlowId, usize)>,
+    /// The fills of the request in hand, from the edge up, with their nodes and the caches below those.
+    chain: Vec<(FlowId, usize, Hops)>,
 }
 
 pub(super) struct Transfer {
@@ -36,7 +36,7 @@ pub(super) struct Transfer {
 
 enum Receiver {
     Viewer(usize),
-    Cache { node: usize, object: Object, path: Path },
+    Cache { node: usize, object: ObjectId },
 }
 
 /// Who answers a request.
@@ -108,20 +108,15 @@ impl<'a> Delivery<'a> {
     }
 
     /// What the last step did to viewers' flows, one at a time.
-    pub(super) fn next_news(&mut self, now: f64) -> Option<(usize, FlowId, News)> {
+    pub(super) fn next_news(&mut self) -> Option<(usize, FlowId, News)> {
         loop {
             match self.flows.next_notice()? {
-                Notice::Started(flow) => match &self.flows.cargo(flow).receiver {
-                    Receiver::Viewer(viewer) => return Some((*viewer, flow, News::Started)),
-                    Receiver::Cache { node, object, path } => {
-                        let mut context = Context::new(to_duration(now), &mut self.rng);
-                        context.path = Some(*path);
-                        self.caches[*node].on_fill_started(object, &mut context);
-                    }
-                },
+Notice::Started(flow) => {
+if let Receiver::Viewer(viewer) = self.flows.cargo(flow).receiver { return Some((viewer, flow, News::Started)); }
+}
                 Notice::Finished(flow, Transfer { receiver, .. }) => match receiver {
                     Receiver::Viewer(viewer) => return Some((viewer, flow, News::Finished)),
-                    Receiver::Cache { node, object, .. } => self.caches[node].on_fill_ended(object.id, true),
+                    Receiver::Cache { node, object } => self.caches[node].on_fill_ended(object, true),
                 },
             }
         }
@@ -174,29 +169,31 @@ impl<'a> Delivery<'a> {
         mut first_byte: f64,
     ) -> Answerer {
         let (origin, context) = (self.scenario.network.origin_of(title), &mut Context::new(now, &mut self.rng));
-        let (mut node, mut path) = (edge, Path::default());
-        let answerer = loop {
-            let Some(way) = self.routing.routes.arrival(origin, node) else { break Answerer::Origin };
-            let transfer = || Transfer { sender: way.from, receiver: Receiver::Cache { node, object: *object, path } };
-            let open_fill = || self.flows.open(way.number, 8.0 * object.size.0 as f64, transfer());
-            let found = self.caches[node].request(object, path, context, open_fill);
-            let (Found::Arriving(fill) | Found::Nothing(fill)) = found else { break Answerer::Hit(node) };
-            reader.inspect(|reader| self.flows.feed(fill, *reader));
-            if matches!(found, Found::Arriving(_)) {
-                break Answerer::Collapsed(node);
-            }
-            self.chain.push((fill, node));
-            path.below = path.below.through(self.caches[node].room);
-            (reader, node, first_byte) = (Some(fill), way.from, first_byte + self.round_trips[way.link()]);
-        };
-        reader.inspect(|top| self.flows.release(*top, first_byte));
-        let mut above = Hops::default();
-        while let Some((fill, node)) = self.chain.pop() {
-            if let Receiver::Cache { path, .. } = &mut self.flows.cargo(fill).receiver {
-                path.above = above;
-            }
-            above = above.through(self.caches[node].room);
-        }
+let (mut node, mut below) = (edge, Hops::default());
+let answerer = loop {
+let Some(way) = self.routing.routes.arrival(origin, node) else { break Answerer::Origin };
+match self.caches[node].request(object, Path::new(below, Hops::default()), context) {
+Some(Found::Whole) => break Answerer::Hit(node),
+Some(Found::Arriving(fill)) => {
+reader.inspect(|reader| self.flows.feed(fill, *reader));
+break Answerer::Collapsed(node);
+}
+None => {}
+}
+let transfer = Transfer { sender: way.from, receiver: Receiver::Cache { node, object: object.id } };
+let fill = self.flows.open(way.number, 8.0 * object.size.0 as f64, transfer);
+reader.inspect(|reader| self.flows.feed(fill, *reader));
+self.chain.push((fill, node, below));
+below = below.through(self.caches[node].room);
+(reader, node, first_byte) = (Some(fill), way.from, first_byte + self.round_trips[way.link()]);
+};
+reader.inspect(|top| self.flows.release(*top, first_byte));
+let mut above = Hops::default();
+while let Some((fill, node, below)) = self.chain.pop() {
+context.path = Some(Path::new(below, above));
+self.caches[node].on_fill_opened(fill, object, context);
+above = above.through(self.caches[node].room);
+}
         answerer
     }
 
@@ -208,7 +205,7 @@ impl<'a> Delivery<'a> {
         let (transfer, source) = self.flows.cancel(flow, now);
         match transfer.receiver {
             Receiver::Viewer(viewer) => broken.push((viewer, flow, News::Broken)),
-            Receiver::Cache { node, object, .. } => self.caches[node].on_fill_ended(object.id, false),
+            Receiver::Cache { node, object } => self.caches[node].on_fill_ended(object, false),
         }
         source
     }
@@ -216,7 +213,7 @@ impl<'a> Delivery<'a> {
     fn end_if_unwanted(&mut self, mut next: Option<FlowId>, now: f64) {
         while let Some(fill) = next.filter(|fill| self.flows.first_reader(*fill).is_none()) {
             next = match &self.flows.cargo(fill).receiver {
-                Receiver::Cache { node, object, .. } if self.caches[*node].wants(object.id) => None,
+                Receiver::Cache { node, object } if self.caches[*node].wants(*object) => None,
                 _ => self.end(fill, now, &mut Vec::new()),
             };
         }

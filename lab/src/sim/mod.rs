@@ -87,7 +87,7 @@ impl<'a> World<'a> {
                 self.stage.now = self.stage.now.max(to_duration(flows_at));
                 self.stage.delivery.flows.step();
                 // All of it is heard before anyone acts, as a new flow may get the number of one that has ended.
-                while let Some(news) = self.stage.delivery.next_news(flows_at) {
+                while let Some(news) = self.stage.delivery.next_news() {
                     self.tell(news);
                 }
             }

@@ -11,7 +11,8 @@ impl Playback {
     /// A request, or else the time at which to ask again.
     pub(super) fn next_request(&mut self, programme: &dyn Programme, track: Track) -> Result<Request, Duration> {
         const NOT_BY_TIME: Duration = Duration::MAX;
-        let overlap = self.rule.overlap().filter(|_| track == Track::Main);
+        if self.lane(track).ended { return Err(NOT_BY_TIME); }
+let overlap = self.rule.overlap().filter(|_| track == Track::Main);
         // Audio keeps level with the main track, whose rule decides how much is buffered.
         let (reel, span) = loop {
             let enough_audio = self.audio.is_ready() && self.audio.buffer > self.main.buffer + self.main.last_duration;
@@ -70,9 +71,8 @@ impl Playback {
 
     /// Takes the rule through idling, choosing and waiting. Waits are spent in buffer, so they pause in a stall.
     fn decide(&mut self, programme: &dyn Programme, reel: &dyn Reel, span: Span) -> Result<usize, Duration> {
-        loop {
-            let (situation, buffer) = (self.situation(programme, reel, span), self.main.buffer);
-            self.main.plan = match self.main.plan {
+        let (situation, buffer) = (self.situation(programme, reel, span), self.main.buffer);
+loop { self.main.plan = match self.main.plan {
                 Plan::Idle { until_buffer } | Plan::Chosen { until_buffer, .. }
                     if buffer > until_buffer && self.main.is_ready() =>
                 {
@@ -97,7 +97,9 @@ impl Playback {
     }
 
     fn situation<'a>(&self, programme: &dyn Programme, reel: &'a dyn Reel, span: Span) -> Situation<'a> {
-        let left = programme.end().map(|end| end.saturating_sub(span.start));
+        // Dividing 128-bit numbers is slow, and 64 bits hold centuries.
+let nanos = |time: Duration| u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
+let left = programme.end().map(|end| end.saturating_sub(span.start));
         Situation {
             now: self.now,
             buffer: self.main.buffer,
@@ -106,7 +108,7 @@ impl Playback {
                 .current
                 .map(|bitrate| reel.ladder().partition_point(|rung| *rung <= bitrate).saturating_sub(1)),
             fetched: self.fetched,
-            remaining: left.map(|left| left.as_nanos().div_ceil(reel.segment_duration().as_nanos()) as u64),
+            remaining: left.map(|left| nanos(left).div_ceil(nanos(reel.segment_duration()))),
             headroom: programme.live(self.now).map(|live| live.headroom),
             reel,
             index: span.index,

@@ -10,7 +10,7 @@ use crate::sim::timers::NEVER;
 /// With fewer flows than this, a link is exact.
 const CROWD: usize = 24;
 /// Links further down hear of a crowded link's share once it has moved by this much. Otherwise each arrival would
-/// touch every flow, and the cost of a request would grow with the network.
+/// touch every busy link below it, and the cost of a request would grow with the network.
 const CROWD_TOLERANCE: f64 = 0.04;
 const ROUNDING: f64 = 1e-9;
 
@@ -24,12 +24,15 @@ pub(in crate::sim) struct Link {
     pub(super) free: Vec<(f64, FlowId)>,
     /// Those of them whose source is still arriving, so that they may catch up with it.
     pub(super) chasing: Vec<FlowId>,
-    /// The flows that have caught up with their sources, and go at their rates.
-    pub(super) followers: Vec<FlowId>,
-    pub(super) followed: f64,
-    /// No follower is faster than this.
-    pub(super) fastest: f64,
-    /// The rate of each free flow, and that rate as their readers know it.
+/// The flows that have caught up with their sources, and go at their rates.
+pub(super) followers: Vec<FlowId>,
+/// The links that set the followers' rates.
+pub(super) heads: Vec<Head>,
+/// The most that could come from those.
+inflow_bound: f64,
+/// The links to settle when this one's share next changes.
+pub(super) listeners: Vec<u32>,
+    /// The rate of each free flow, and that rate as other links know it.
     pub(super) share: f64,
     pub(super) told: f64,
     /// The bits that a flow would have got by `updated`, had it been free all along.
@@ -40,6 +43,12 @@ pub(in crate::sim) struct Link {
     pub(super) unsettled: bool,
     /// By the flows that are over.
     pub(super) carried: f64,
+}
+
+pub(super) struct Head {
+pub(super) link: u32,
+pub(super) followers: u32,
+pub(super) capacity: f64,
 }
 
 #[derive(Clone, Copy)]
@@ -58,8 +67,7 @@ impl Link {
             free: Vec::new(),
             chasing: Vec::new(),
             followers: Vec::new(),
-            followed: 0.0,
-            fastest: 0.0,
+            heads: Vec::new(), inflow_bound: 0.0, listeners: Vec::new(),
             share: 0.0,
             told: 0.0,
             service: 0.0,
@@ -103,25 +111,44 @@ impl Link {
         self.chasing.retain(|other| *other != flow);
     }
 
-    /// Whether a change among its followers can matter to anyone.
-    pub(super) fn is_contended(&self) -> bool {
-        !self.free.is_empty() || self.followed > self.capacity * (1.0 + ROUNDING) || self.capacity_until < NEVER
-    }
+pub(super) fn add_head(&mut self, link: u32, capacity: f64) {
+match self.heads.iter_mut().find(|head| head.link == link) {
+Some(head) => head.followers += 1,
+None => {
+self.heads.push(Head { link, followers: 1, capacity });
+self.inflow_bound += capacity;
+}
+}
+}
 
-    /// What the followers leave to each free flow.
-    pub(super) fn fair_share(&self) -> f64 {
-        if self.free.is_empty() { 0.0 } else { (self.capacity - self.followed).max(0.0) / self.free.len() as f64 }
-    }
+pub(super) fn remove_head(&mut self, link: u32) {
+let place = self.heads.iter().position(|head| head.link == link).expect("a follower's head is listed");
+self.heads[place].followers -= 1;
+if self.heads[place].followers == 0 {
+self.heads.swap_remove(place);
+self.add_up_heads();
+}
+}
 
-    /// A follower that is faster than this takes more than is fair.
-    pub(super) fn ceiling(&self) -> f64 {
-        let lenient = 1.0 + self.tolerance();
-        if self.free.is_empty() && self.followed <= self.capacity * lenient {
-            NEVER
-        } else {
-            self.fair_share() * lenient
-        }
-    }
+pub(super) fn add_up_heads(&mut self) {
+self.inflow_bound = self.heads.iter().map(|head| head.capacity).sum();
+}
+
+/// Whether its followers' rates can matter. On most links, most of the time, they cannot.
+pub(super) fn is_contended(&self) -> bool {
+!self.free.is_empty() || self.inflow_bound > self.capacity || self.capacity_until < NEVER
+}
+
+/// What followers that take so much leave to each free flow.
+pub(super) fn fair_share(&self, followed: f64) -> f64 {
+if self.free.is_empty() { 0.0 } else { (self.capacity - followed).max(0.0) / self.free.len() as f64 }
+}
+
+/// Whether a follower of this rate takes more than is fair.
+pub(super) fn is_unfair(&self, rate: f64, followed: f64) -> bool {
+let lenient = 1.0 + self.tolerance();
+if self.free.is_empty() { followed > self.capacity * lenient } else { rate > self.fair_share(followed) * lenient }
+}
 
     pub(super) fn has_news(&self) -> bool {
         (self.share - self.told).abs() > self.told * self.tolerance()

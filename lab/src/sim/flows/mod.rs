@@ -34,8 +34,8 @@ pub(super) struct Flows<T> {
     notices: VecDeque<Notice<T>>,
 }
 
-/// A source's notice comes before those of its readers.
 pub(super) enum Notice<T> {
+/// Only of a flow that takes no reader along.
     Started(FlowId),
     Finished(FlowId, T),
 }
@@ -61,11 +61,8 @@ enum Pace {
     Free {
         finish: f64,
     },
-    /// `place` is in the link's followers.
-    Following {
-        rate: f64,
-        place: u32,
-    },
+    /// `head` is the link of the nearest free flow above it, and `place` is in its own link's followers.
+Following { head: u32, place: u32 },
 }
 
 impl<T> Flows<T> {
@@ -123,11 +120,15 @@ impl<T> Flows<T> {
 
     pub(super) fn set_capacity(&mut self, link: usize, capacity: f64, now: f64) {
         (self.now, self.links[link].capacity) = (now, capacity);
-        self.unsettle(link);
-        self.settle_all();
-    }
+        for number in 0..self.links.len() {
+self.links[number].heads.iter_mut().filter(|head| head.link as usize == link).for_each(|head| head.capacity = capacity);
+self.links[number].add_up_heads();
+self.unsettle(number);
+}
+self.settle_all();
+}
 
-    /// When [`Self::step`] has something to do.
+/// When [`Self::step`] has something to do.
     pub(super) fn next_time(&self) -> f64 {
         self.next_release().min(self.timers.earliest().0)
     }
@@ -147,7 +148,8 @@ impl<T> Flows<T> {
                 Due::Finish(id) => self.finish(id),
                 Due::CatchUp(id) => {
                     self.leave_link(id);
-                    self.follow(id);
+self.follow(id);
+self.lead_readers(id);
                 }
             }
         }
@@ -177,8 +179,7 @@ impl<T> Flows<T> {
         carried
     }
 
-    pub(super) fn cargo(&mut self, id: FlowId) -> &mut T {
-        &mut self.flow_mut(id).cargo
+    pub(super) fn cargo(&self, id: FlowId) -> &T { &self.flow(id).cargo
     }
 
     pub(super) fn first_reader(&self, id: FlowId) -> Option<FlowId> {
@@ -209,14 +210,13 @@ impl<T> Flows<T> {
             return;
         }
         self.set_free(id, bits);
-        // Its readers need to know its rate.
-        self.settle(link as usize);
+        self.unsettle(link as usize);
         self.announce_start(id);
     }
 
     fn announce_start(&mut self, id: FlowId) {
-        self.notices.push_back(Notice::Started(id));
-        let mut next = self.flow(id).first_reader.filter(|_| !self.store_and_forward);
+        let mut next = self.flow(id).first_reader;
+if next.is_none() || self.store_and_forward { return self.notices.push_back(Notice::Started(id)); }
         while let Some(reader) = next {
             next = self.flow(reader).next_reader;
             if self.flow(reader).pace == Pace::Waiting {
@@ -266,71 +266,61 @@ impl<T> Flows<T> {
         link.chasing.extend(flow.source.map(|_| id));
     }
 
-    fn follow(&mut self, id: FlowId) {
-        let Flow { source, link, .. } = *self.flow(id);
-        let followers = &mut self.links[link as usize].followers;
-        self.flows[id as usize].pace = Pace::Following { rate: 0.0, place: followers.len() as u32 };
-        followers.push(id);
-        self.hear(id, self.rate_told(source.expect("only a reader can follow")));
-    }
+fn follow(&mut self, id: FlowId) {
+let Flow { source, link: number, .. } = *self.flow(id);
+let head = self.head_of(source.expect("only a reader can follow"));
+let capacity = self.links[head as usize].capacity;
+let link = &mut self.links[number as usize];
+self.flows[id as usize].pace = Pace::Following { head, place: link.followers.len() as u32 };
+link.followers.push(id);
+link.add_head(head, capacity);
+if link.is_contended() { self.unsettle(number as usize); }
+}
 
-    fn leave_link(&mut self, id: FlowId) {
-        let Flow { pace, link: number, .. } = *self.flow(id);
-        let link = &mut self.links[number as usize];
-        let contended = link.is_contended();
-        match pace {
-            Pace::Delayed(_) | Pace::Waiting => return,
-            Pace::Free { .. } => link.remove_free(id),
-            Pace::Following { rate, place } => {
-                link.followers.swap_remove(place as usize);
-                // Starting again from zero keeps rounding errors from adding up.
-                (link.followed, link.fastest) =
-                    if link.followers.is_empty() { (0.0, 0.0) } else { (link.followed - rate, link.fastest) };
-                if let Some(moved) = link.followers.get(place as usize)
-                    && let Pace::Following { place: old, .. } = &mut self.flows[*moved as usize].pace
-                {
-                    *old = place;
-                }
-            }
-        }
-        if contended {
-            self.unsettle(number as usize);
-        }
-    }
+fn leave_link(&mut self, id: FlowId) {
+let Flow { pace, link: number, .. } = *self.flow(id);
+let link = &mut self.links[number as usize];
+let contended = link.is_contended();
+match pace {
+Pace::Delayed(_) | Pace::Waiting => return,
+Pace::Free { .. } => link.remove_free(id),
+Pace::Following { head, place } => {
+link.remove_head(head);
+link.followers.swap_remove(place as usize);
+if let Some(moved) = link.followers.get(place as usize)
+&& let Pace::Following { place: old, .. } = &mut self.flows[*moved as usize].pace
+{
+*old = place;
+}
+}
+}
+if contended { self.unsettle(number as usize); }
+}
 
-    /// A flow's source has a new rate.
-    fn hear(&mut self, id: FlowId, new_rate: f64) {
-        let flow = &mut self.flows[id as usize];
-        let number = flow.link as usize;
-        match &mut flow.pace {
-            Pace::Delayed(_) | Pace::Waiting => {}
-            Pace::Free { .. } => self.unsettle(number),
-            Pace::Following { rate, .. } => {
-                let link = &mut self.links[number];
-                link.followed += new_rate - std::mem::replace(rate, new_rate);
-                link.fastest = link.fastest.max(new_rate);
-                if link.is_contended() {
-                    self.unsettle(number);
-                }
-                self.tell_readers(id, new_rate);
-            }
-        }
-    }
+/// Another link now sets the rate of a flow, and so of all that follow it.
+fn lead_readers(&mut self, id: FlowId) {
+let mut next = self.flow(id).first_reader;
+while let Some(reader) = next {
+let Flow { pace, link, next_reader, .. } = *self.flow(reader);
+match pace {
+Pace::Delayed(_) | Pace::Waiting => {}
+Pace::Free { .. } => self.unsettle(link as usize),
+Pace::Following { .. } => {
+self.leave_link(reader);
+self.follow(reader);
+self.lead_readers(reader);
+}
+}
+next = next_reader;
+}
+}
 
-    fn tell_readers(&mut self, id: FlowId, rate: f64) {
-        let mut next = self.flow(id).first_reader;
-        while let Some(reader) = next {
-            next = self.flow(reader).next_reader;
-            self.hear(reader, rate);
-        }
-    }
-
-    fn rate_told(&self, id: FlowId) -> f64 {
-        match *self.flow(id) {
-            Flow { pace: Pace::Following { rate, .. }, .. } => rate,
-            Flow { link, .. } => self.links[link as usize].told,
-        }
-    }
+fn head_of(&self, id: FlowId) -> u32 {
+match *self.flow(id) {
+Flow { pace: Pace::Following { head, .. }, .. } => head,
+Flow { link, .. } => link,
+}
+}
 
     fn unsettle(&mut self, link: usize) {
         if !std::mem::replace(&mut self.links[link].unsettled, true) {
@@ -341,40 +331,54 @@ impl<T> Flows<T> {
     fn settle_all(&mut self) {
         while let Some(link) = self.unsettled.pop_front() {
             self.settle(link);
-            self.links[link].unsettled = false;
+self.links[link].unsettled = false;
         }
     }
 
     /// Divides a link anew, by water-filling from the fastest follower down.
     fn settle(&mut self, number: usize) {
         self.links[number].advance(self.now);
-        let mut any_freed = false;
-        while let Some(id) = self.unfair_follower(number) {
-            let bits_left = self.flow(id).bits - self.arrived(id, self.now);
-            self.leave_link(id);
-            self.set_free(id, bits_left);
-            any_freed = true;
-        }
-        let link = &mut self.links[number];
-        link.share = link.fair_share();
-        if any_freed || link.has_news() {
-            link.told = link.share;
-            for place in 0..link.free.len() {
-                let Link { free, told, .. } = &self.links[number];
-                self.tell_readers(free[place].1, *told);
-            }
-        }
-        self.set_timer(number);
-    }
+let followed = loop {
+let (link, mut followed, mut fastest) = (&self.links[number], 0.0, (0.0, 0));
+for head in &link.heads {
+let rate = self.links[head.link as usize].told;
+followed += rate * f64::from(head.followers);
+fastest = if rate > fastest.0 { (rate, head.link) } else { fastest };
+}
+if !link.is_unfair(fastest.0, followed) { break followed; }
+let id = link.followers.iter().copied().rfind(|id| self.head_of(*id) == fastest.1).expect("a head has followers");
+let bits_left = self.flow(id).bits - self.arrived(id, self.now);
+self.leave_link(id);
+self.set_free(id, bits_left);
+self.lead_readers(id);
+};
+let link = &mut self.links[number];
+link.share = link.fair_share(followed);
+if link.has_news() {
+link.told = link.share;
+while let Some(listener) = self.links[number].listeners.pop() { self.unsettle(listener as usize); }
+}
+self.listen_upstream(number);
+self.set_timer(number);
+}
 
-    fn unfair_follower(&mut self, number: usize) -> Option<FlowId> {
-        let link = &self.links[number];
-        let ceiling = Some(link.ceiling()).filter(|ceiling| link.fastest > *ceiling)?;
-        let (rate, id) =
-            link.followers.iter().map(|id| (self.rate_told(*id), *id)).max_by(|a, b| a.0.total_cmp(&b.0))?;
-        self.links[number].fastest = rate;
-        (rate > ceiling).then_some(id)
-    }
+fn listen_upstream(&mut self, number: usize) {
+let link = &self.links[number];
+let heads = if link.is_contended() { link.heads.len() } else { 0 };
+for place in 0..heads + link.chasing.len() {
+let link = &self.links[number];
+let head = match place.checked_sub(heads) {
+None => link.heads[place].link,
+Some(place) => self.head_of(self.chased_by(link.chasing[place])),
+};
+let listeners = &mut self.links[head as usize].listeners;
+if !listeners.contains(&(number as u32)) { listeners.push(number as u32); }
+}
+}
+
+fn chased_by(&self, id: FlowId) -> FlowId {
+self.flow(id).source.expect("a flow that chases has a source")
+}
 
     fn set_timer(&mut self, number: usize) {
         let (link, now) = (&self.links[number], self.now);
@@ -385,8 +389,8 @@ impl<T> Flows<T> {
             next = if time < next.0 { (time, due) } else { next };
         };
         for id in &link.chasing {
-            let source = self.flow(*id).source.expect("a flow that chases has a source");
-            let gain = link.share - self.rate_told(source);
+            let source = self.chased_by(*id);
+let gain = link.share - self.links[self.head_of(source) as usize].told;
             if gain > 0.0 {
                 consider(self.arrived(source, now) - self.arrived(*id, now), gain, Due::CatchUp(*id));
             }
