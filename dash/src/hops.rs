@@ -23,7 +23,7 @@ impl Hops {
 
     /// With one more proxy. One that can hold nothing is no cache, and does not count.
     #[inline]
-pub fn through(self, capacity: ByteSize) -> Self {
+    pub fn through(self, capacity: ByteSize) -> Self {
         Self {
             caches: self.caches + u32::from(capacity.0 > 0),
             capacity: ByteSize((self.capacity.0 + capacity.0).min(MAX_CAPACITY)),

@@ -31,7 +31,7 @@ impl Lru {
             return Admission::Decline;
         }
         self.used = self.used + size.0 - self.held.insert(id, size.0).unwrap_or(0);
-Admission::Keep { evict: std::iter::from_fn(|| (self.used > self.capacity).then(|| self.evict())?).collect() }
+        Admission::Keep { evict: std::iter::from_fn(|| (self.used > self.capacity).then(|| self.evict())?).collect() }
     }
 }
 

@@ -61,3 +61,32 @@ test("a report of 10,000 players stays small and draws", async (context) => {
   assert.ok((await page.getByRole("img", { name: "Start-up (s)" }).locator("polyline").boundingBox()).width > 100);
   assert.ok(statSync(join(out, "report.html")).size < 300_000);
 });
+
+test("the lab's report draws a sweep, and outside text stays text", async (context) => {
+  const [browser, out] = [await launch(), mkdtempSync(join(tmpdir(), "report-"))];
+  context.after(async () => {
+    await browser.close();
+    rmSync(out, { recursive: true });
+  });
+  const scenario = join(out, "<img src=x>.toml");
+  writeFileSync(scenario, `# </pre><script>alert(1)</script>\n${await run("lab", "demo", "--print")}`);
+  await run("lab", scenario, "--engine", "sim", "--runs", "3", "--set", "demand.zipf=0.8,1.2", "--out", out);
+
+  const page = await browser.newPage();
+  await page.context().setOffline(true);
+  await page.goto(pathToFileURL(join(out, "report.html")).href);
+  assert.match(await page.locator("h1").textContent(), /has the best QoE in \d of 2 comparisons/);
+  assert.equal(await page.locator("[src], [href], script").count(), 0);
+  const curves = page.getByRole("img", { name: "QoE" }).first();
+  assert.ok((await curves.boundingBox()).height > 150);
+  assert.equal(await curves.locator("circle").count(), 4);
+  const held = await page.getByRole("img", { name: "partition" }).first().locator("rect title").allTextContents();
+  assert.deepEqual(
+    held.filter((tip) => tip.includes(" of ")).map((tip) => tip.replace(/: .* of/, "")),
+    ["core 300kbit/s", "core 750kbit/s", "edge 1.5Mbit/s", "edge 3Mbit/s"],
+  );
+
+  await page.goto(pathToFileURL(join(out, "plots", "switches-demand.zipf-0.8-lru.svg")).href);
+  assert.equal(await page.locator("parsererror").count(), 0);
+  assert.ok((await page.locator("rect").count()) > 12);
+});

@@ -71,14 +71,15 @@ fn inspect_goes_both_ways() {
 #[test]
 fn the_demo_compares_two_policies_from_any_folder() {
     let dir = tempfile::tempdir().unwrap();
-    let demo = Process::spawn(Process::command("demo --out results").current_dir(&dir));
-    demo.await_log("partition 5 s");
+    let demo = Process::spawn(Process::command("demo").current_dir(&dir));
+    demo.await_log("1 of 2 runs done");
     let printed = demo.finish().with_status(0).stdout;
     assert!(
-        printed.contains("lru  partition")
+        printed.contains("Against lru")
+            && dir.path().join("riffle-demo/plots/topology-partition.svg").exists()
             && ["riffle origin", "riffle proxy", "riffle play"].iter().all(|command| printed.contains(command))
     );
-    let summary = riffle(&format!("report {} --json", dir.path().join("results").display())).with_status(0).json();
+    let summary = riffle(&format!("report {} --json", dir.path().join("riffle-demo").display())).with_status(0).json();
     for (row, policy) in summary["results"].as_array().unwrap().iter().zip(["lru", "partition"]) {
         assert!(row["policy"] == policy && row["hit_percent"].as_f64() > Some(0.0), "{row}");
     }

@@ -7,6 +7,7 @@ mod cli;
 mod disk;
 mod faults;
 mod isolation;
+mod lab;
 mod live;
 mod manifests;
 mod operation;

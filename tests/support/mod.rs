@@ -1,14 +1,16 @@
 //! What the end-to-end tests and the benchmarks share: processes, a plain client and an origin that misbehaves.
 
-// Each of the two uses only some of it.
+// Each of them uses only some of it.
 #![allow(dead_code, unused_imports)]
 
+mod agreement;
 mod client;
 mod mock;
 mod process;
 
 use std::time::{Duration, Instant};
 
+pub(crate) use agreement::{SMALL, engines_agree};
 pub(crate) use client::{Connection, Response};
 pub(crate) use mock::{Gate, Mock, Reply, Request};
 pub(crate) use process::{Finished, Process, Server, riffle};

@@ -1,1 +1,194 @@
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use riffle_dash::ByteSize;
 
+use super::*;
+
+fn read(text: &str, flags: &[&str]) -> Result<Scenario, ScenarioError> {
+    let source = Source::built_in().find(|source| source.name == text).unwrap_or(Source::new("s.toml", text));
+    Scenario::read(&source, &flags.iter().map(|flag| flag.parse().unwrap()).collect::<Vec<_>>())
+}
+
+fn hops_of_viewers(network: &Network) -> Vec<usize> {
+    let routes = network.routes(|_| false);
+    network.homes.iter().map(|home| 1 + routes.climb(0, *home).count()).collect()
+}
+
+#[test]
+fn the_built_in_scenarios_have_the_papers_numbers() {
+    // Routers, origins, edges, titles, and ω as a percentage.
+    let papers = [
+        ("ripple-16", [16, 1, 8, 25, 20]),
+        ("ripple-42", [42, 3, 21, 500, 5]),
+        ("streamcache-20", [20, 1, 12, 100, 5]),
+        ("dacplace-20", [20, 1, 12, 20, 15]),
+        ("predictive-16", [16, 1, 8, 200, 10]),
+        ("transcode-16", [16, 1, 8, 250, 2]),
+    ];
+    for (name, expected) in papers {
+        let Scenario { network, catalogue, .. } = read(name, &[]).unwrap();
+        let room: f64 = network.nodes.iter().map(|node| node.capacity.0 as f64).sum();
+        let edges = network.nodes.iter().filter(|node| node.viewers > 0).count();
+        let omega = (100.0 * room / catalogue.bytes()).round() as usize;
+        assert_eq!(
+            [network.routers().len(), network.origins, edges, catalogue.len() as usize, omega],
+            expected,
+            "{name}"
+        );
+    }
+    for (name, range) in [("ripple-16", (4, 7)), ("transcode-16", (3, 6))] {
+        let hops = hops_of_viewers(&read(name, &[]).unwrap().network);
+        assert_eq!((hops.len(), hops.iter().min(), hops.iter().max()), (32, Some(&range.0), Some(&range.1)), "{name}");
+    }
+}
+
+#[test]
+fn epsilon_divides_the_room_and_edge_strategies_get_all_of_it() {
+    let text = "topology.routers = 3\ntopology.fanout = 2\ncache.capacity = 900\ncache.epsilon = 4";
+    let rooms = |text: &str, policy: &str| {
+        let scenario = read(text, &[&format!("run.policies={policy}")]).unwrap();
+        let assignments = scenario.caches.assign(scenario.run.strategies[0], &scenario.network);
+        assignments.iter().map(Assignment::room).collect::<Vec<_>>()
+    };
+    assert_eq!(rooms(text, "lru"), [0, 300, 1200, 1200].map(ByteSize));
+    assert_eq!(rooms(text, "edge-only"), [0, 0, 1350, 1350].map(ByteSize));
+    assert_eq!(rooms(text, "transcode"), rooms(text, "edge-only"));
+    assert_eq!(
+        rooms(&format!("{text}\n[[node]]\nname = 'R2'\ncapacity = '1KiB'"), "lru"),
+        [0, 300, 1024, 1200].map(ByteSize)
+    );
+}
+
+#[test]
+fn routes_take_sibling_links_only_around_a_cut_and_never_pass_an_origin() {
+    let network = read("topology = { routers = 3, fanout = 2, siblings = true, origins = 2 }", &[]).unwrap().network;
+    let route = |cut: &[usize]| {
+        let routes = network.routes(|link| cut.contains(&link));
+        routes.climb(1, 4).map(|way| &*network.nodes[way.from].name).collect::<Vec<_>>().join(" ")
+    };
+    assert_eq!([route(&[]), route(&[3]), route(&[1])], ["r1 origin2", "r2 r1 origin2", "r1 origin2"]);
+}
+
+#[test]
+fn demand_follows_its_distributions() {
+    let text =
+        "catalogue.titles = 10\nrun.duration = '10h'\ndemand = { viewers = 20, interval = 100, keep_watching = 0.9 }";
+    let Scenario { demand, catalogue, .. } = read(text, &[]).unwrap();
+    let visits = demand.visits(&catalogue, 20, 1);
+    let share = |holds: &dyn Fn(&[Visit]) -> bool| {
+        let pairs = || visits.iter().flat_map(|own| own.windows(2));
+        pairs().filter(|pair| holds(pair)).count() as f64 / pairs().count() as f64
+    };
+    let stops_by = |visit: &Visit, seconds| demand.habits(visit).stop_at.is_some_and(|at| at.as_secs() <= seconds);
+    let cases: [(f64, &dyn Fn(&[Visit]) -> bool); 5] = [
+        (0.341, &|pair| pair[0].title == 0),
+        (0.034, &|pair| pair[0].title == 9),
+        ((-1f64).exp(), &|pair| (pair[1].at - pair[0].at).as_secs() >= 100),
+        (0.1, &|pair| stops_by(&pair[0], 4)),
+        (1.0 - 0.9f64.powi(10), &|pair| stops_by(&pair[0], 40)),
+    ];
+    for (expected, holds) in cases {
+        assert!((share(holds) - expected).abs() < 0.015, "{} against {expected}", share(holds));
+    }
+    assert_ne!(visits, demand.visits(&catalogue, 20, 2));
+}
+
+#[test]
+fn a_shift_gives_the_top_rank_to_another_title_and_moves_no_arrival() {
+    let visits = |flags: &[&str]| {
+        let Scenario { demand, catalogue, .. } =
+            read("demand = { zipf = 10, interval = 100 }\nrun.duration = '1h'", flags).unwrap();
+        demand.visits(&catalogue, 1, 1).remove(0)
+    };
+    let (steady, shifting) = (visits(&[]), visits(&["demand.shift_every=30m", "demand.shift_share=1"]));
+    for (steady, shifted) in steady.iter().zip(&shifting).filter(|(visit, _)| visit.at.as_secs() < 3600) {
+        assert_eq!((shifted.at, shifted.title == steady.title), (steady.at, steady.at.as_secs() < 1800));
+    }
+}
+
+#[test]
+fn a_mistake_is_reported_with_its_place() {
+    let cases: &[(&str, &[&str], &str)] = &[
+        ("[cache]\n\nomgea = 0.2", &[], "s.toml: line 3: unknown key cache.omgea; the nearest is cache.omega"),
+        ("[cache]\nzipf = 1", &[], "line 2: unknown key cache.zipf; the nearest is demand.zipf"),
+        ("[[events]]\nat = 1", &[], "line 2: unknown key events.at; the nearest is event.at"),
+        ("", &["demand.zpif=1"], "--set demand.zpif: unknown key demand.zpif; the nearest is demand.zipf"),
+        ("\nlinks.rate = 20M", &[], "goes in quotes"),
+        ("links.rate = 20", &[], "line 1: links.rate: it must be from 1k to 1000G"),
+        ("cache.omega = 0.1\ncache.capacity = '1G'", &[], "line 2: cache.capacity: give either this or omega"),
+        ("cache.omega = [1, 2]", &[], "give one value, not a list"),
+        ("cache.omega = 1\ncache.Omega = 2", &[], "cache.omega is given twice"),
+        ("run.policies = ['lur']", &[], "the nearest is lru"),
+        ("players.abr = 'festiv'", &[], "line 1: players.abr: unknown ABR rule"),
+        ("version = 2", &[], "this release reads version 1, not 2"),
+        ("topology.shape = 'ring'", &[], "\"ring\" is not one of chain, tree"),
+        ("topology = { shape = 'chain', fanout = 2 }", &[], "topology.fanout has no effect"),
+        ("topology.routers = 65", &[], "over the limit of 64 hops"),
+        ("topology.paths = ['origin a', 'b c']", &[], "no route leads from origin to b"),
+        ("topology.paths = ['a b']", &[], "nodes named origin"),
+        ("topology.paths = ['origin <b']", &[], "is not a name"),
+        ("[[node]]\nname = 'r7'", &[], "line 2: node.1.name: there is no node \"r7\"; the nearest is r1"),
+        ("[[event]]\nat = 1\nfail = 'origin'", &[], "is an origin, not a router"),
+        ("[[event]]\nfail = 'r1'", &[], "line 2: event.1.at: this key is needed"),
+        ("event = [{ at = 1, fail = 'r1' }, { at = 9, fail = 'r1' }]", &[], "still going on"),
+        ("links.forwarding = 'store-and-forward'", &[], "needs --engine sim"),
+        ("demand = { viewers = 100000, interval = 1 }", &[], "over the limit of 5000000"),
+        ("catalogue.dir = 'nowhere'", &[], "catalogue.dir: nowhere: No such file"),
+        ("ripple-16", &["topology.routers=4"], "--set topology.routers: topology.routers has no effect"),
+    ];
+    for (text, flags, expected) in cases {
+        let error = read(text, flags).err().map(|error| error.to_string()).unwrap_or_default();
+        assert!(error.contains(expected), "{text}: {error}");
+    }
+}
+
+#[test]
+fn a_flag_wins_over_what_it_excludes() {
+    let scenario = read("ripple-16", &["Cache.Capacity=1MiB", "topology.shape=chain", "topology.routers=2"]).unwrap();
+    assert_eq!(
+        (scenario.network.nodes[2].capacity, hops_of_viewers(&scenario.network)),
+        (ByteSize::mib(1), vec![3; 32])
+    );
+}
+
+#[test]
+fn the_manual_has_every_key() {
+    let manual = include_str!("../../../docs/scenarios.md");
+    assert_eq!(keys::KEYS.split(' ').filter(|key| !manual.contains(&format!("`{key}`"))).collect::<Vec<_>>(), [""; 0]);
+}
+
+fn any_settings() -> impl prop::strategy::Strategy<Value = Vec<(&'static str, &'static str)>> {
+    let values = "0 1 2 7 -1 0.5 1e300 nan 18446744073709551615 1ms 5s 1M tree barabasi-albert B r1 [] [1,2] [r1,r2] [origin,r1] true";
+    let keys: Vec<_> = keys::KEYS.split(' ').collect();
+    prop::collection::vec(
+        (prop::sample::select(keys), prop::sample::select(values.split(' ').collect::<Vec<_>>())),
+        0..4,
+    )
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 1500, ..Default::default() })]
+
+    #[test]
+    fn whatever_is_set_is_refused_or_runs(settings in any_settings()) {
+        let listed = |key: &str| ["node", "link", "event"].iter().fold(key.to_owned(), |key, list| key.replace(&format!("{list}."), &format!("{list}.1.")));
+        let flags: Vec<_> = settings.iter().map(|(key, value)| format!("{}={value}", listed(key))).collect();
+        let text = "topology.routers = 2\ncatalogue.segments = 3\nrun.duration = 20\n[[event]]\nat = 5\nfail = 'r1'\nfor = 3";
+        if let Ok(scenario) = read(text, &flags.iter().map(String::as_str).collect::<Vec<_>>()) {
+            let strategy = scenario.run.strategies[0];
+            let trial = crate::trial::Trial::new(scenario.into(), strategy, 0, 1);
+            if trial.viewers.iter().map(|viewer| viewer.visits.len()).sum::<usize>() < 200 {
+                prop_assert_eq!(crate::sim::run(&trial, &Default::default()).unwrap().outcome.means.failed_viewings, 0);
+            }
+        }
+    }
+
+    #[test]
+    fn a_damaged_file_does_not_panic(from in 0..700usize, length in 0..20usize, with in "[]\\[\"=.a0 \n{},é-]{0,3}") {
+        let mut text = Source::open("demo").unwrap().text;
+        text.replace_range(from..from + length, &with);
+        if let Err(error) = read(&text, &[]) {
+            prop_assert!(error.to_string().starts_with("s.toml: "));
+        }
+    }
+}

@@ -96,9 +96,10 @@ impl Reel for Strip {
 
     fn span(&self, _: usize, position: Duration) -> Option<Span> {
         // Where segments are of one length, as most are, the guess is right.
-let guess = (position.saturating_sub(self.spans[0].start).as_secs_f32() / self.segment_duration.as_secs_f32() + 0.001) as usize;
-let guessed = self.spans.get(guess).filter(|span| (span.start..span.end).contains(&position));
-guessed.or_else(|| self.spans.get(self.spans.partition_point(|span| span.end <= position))).copied()
+        let guess = (position.saturating_sub(self.spans[0].start).as_secs_f32() / self.segment_duration.as_secs_f32()
+            + 0.001) as usize;
+        let guessed = self.spans.get(guess).filter(|span| (span.start..span.end).contains(&position));
+        guessed.or_else(|| self.spans.get(self.spans.partition_point(|span| span.end <= position))).copied()
     }
 
     fn size(&self, level: usize, index: u64) -> Option<ByteSize> {

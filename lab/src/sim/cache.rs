@@ -26,8 +26,8 @@ struct State {
 }
 
 pub(super) enum Found {
-Whole,
-Arriving(FlowId),
+    Whole,
+    Arriving(FlowId),
 }
 
 impl Cache {
@@ -40,29 +40,29 @@ impl Cache {
         }
     }
 
-pub(super) fn request(&mut self, object: &Object, path: Path, context: &mut Context<'_>) -> Option<Found> {
-self.policy.on_request(object.id, object.segment.as_ref(), context);
-let fill = self.objects.get(&object.id)?.fill;
-if fill.is_none() && self.policy.hands_down(path) {
-self.policy.remove(object.id);
-self.objects.remove(&object.id);
-}
-Some(fill.map_or(Found::Whole, Found::Arriving))
-}
+    pub(super) fn request(&mut self, object: &Object, path: Path, context: &mut Context<'_>) -> Option<Found> {
+        self.policy.on_request(object.id, object.segment.as_ref(), context);
+        let fill = self.objects.get(&object.id)?.fill;
+        if fill.is_none() && self.policy.hands_down(path) {
+            self.policy.remove(object.id);
+            self.objects.remove(&object.id);
+        }
+        Some(fill.map_or(Found::Whole, Found::Arriving))
+    }
 
-/// As in the proxy, the policy is asked before the body comes.
-pub(super) fn on_fill_opened(&mut self, fill: FlowId, object: &Object, context: &mut Context<'_>) {
-let mut kept = None;
-if let Admission::Keep { evict } = self.policy.offer(object, context) {
-kept = Some((object.segment.map(|segment| segment.bitrate).unwrap_or_default(), object.size));
-for victim in evict {
-if let Some(arriving @ State { fill: Some(_), .. }) = self.objects.remove(&victim) {
-self.objects.insert(victim, State { kept: None, ..arriving });
-}
-}
-}
-self.objects.insert(object.id, State { fill: Some(fill), kept });
-}
+    /// As in the proxy, the policy is asked before the body comes.
+    pub(super) fn on_fill_opened(&mut self, fill: FlowId, object: &Object, context: &mut Context<'_>) {
+        let mut kept = None;
+        if let Admission::Keep { evict } = self.policy.offer(object, context) {
+            kept = Some((object.segment.map(|segment| segment.bitrate).unwrap_or_default(), object.size));
+            for victim in evict {
+                if let Some(arriving @ State { fill: Some(_), .. }) = self.objects.remove(&victim) {
+                    self.objects.insert(victim, State { kept: None, ..arriving });
+                }
+            }
+        }
+        self.objects.insert(object.id, State { fill: Some(fill), kept });
+    }
 
     pub(super) fn on_fill_ended(&mut self, id: ObjectId, whole: bool) {
         self.transcoder.iter_mut().for_each(|transcoder| transcoder.on_fetched(id, whole));

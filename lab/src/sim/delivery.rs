@@ -111,9 +111,11 @@ impl<'a> Delivery<'a> {
     pub(super) fn next_news(&mut self) -> Option<(usize, FlowId, News)> {
         loop {
             match self.flows.next_notice()? {
-Notice::Started(flow) => {
-if let Receiver::Viewer(viewer) = self.flows.cargo(flow).receiver { return Some((viewer, flow, News::Started)); }
-}
+                Notice::Started(flow) => {
+                    if let Receiver::Viewer(viewer) = self.flows.cargo(flow).receiver {
+                        return Some((viewer, flow, News::Started));
+                    }
+                }
                 Notice::Finished(flow, Transfer { receiver, .. }) => match receiver {
                     Receiver::Viewer(viewer) => return Some((viewer, flow, News::Finished)),
                     Receiver::Cache { node, object } => self.caches[node].on_fill_ended(object, true),
@@ -169,31 +171,31 @@ if let Receiver::Viewer(viewer) = self.flows.cargo(flow).receiver { return Some(
         mut first_byte: f64,
     ) -> Answerer {
         let (origin, context) = (self.scenario.network.origin_of(title), &mut Context::new(now, &mut self.rng));
-let (mut node, mut below) = (edge, Hops::default());
-let answerer = loop {
-let Some(way) = self.routing.routes.arrival(origin, node) else { break Answerer::Origin };
-match self.caches[node].request(object, Path::new(below, Hops::default()), context) {
-Some(Found::Whole) => break Answerer::Hit(node),
-Some(Found::Arriving(fill)) => {
-reader.inspect(|reader| self.flows.feed(fill, *reader));
-break Answerer::Collapsed(node);
-}
-None => {}
-}
-let transfer = Transfer { sender: way.from, receiver: Receiver::Cache { node, object: object.id } };
-let fill = self.flows.open(way.number, 8.0 * object.size.0 as f64, transfer);
-reader.inspect(|reader| self.flows.feed(fill, *reader));
-self.chain.push((fill, node, below));
-below = below.through(self.caches[node].room);
-(reader, node, first_byte) = (Some(fill), way.from, first_byte + self.round_trips[way.link()]);
-};
-reader.inspect(|top| self.flows.release(*top, first_byte));
-let mut above = Hops::default();
-while let Some((fill, node, below)) = self.chain.pop() {
-context.path = Some(Path::new(below, above));
-self.caches[node].on_fill_opened(fill, object, context);
-above = above.through(self.caches[node].room);
-}
+        let (mut node, mut below) = (edge, Hops::default());
+        let answerer = loop {
+            let Some(way) = self.routing.routes.arrival(origin, node) else { break Answerer::Origin };
+            match self.caches[node].request(object, Path::new(below, Hops::default()), context) {
+                Some(Found::Whole) => break Answerer::Hit(node),
+                Some(Found::Arriving(fill)) => {
+                    reader.inspect(|reader| self.flows.feed(fill, *reader));
+                    break Answerer::Collapsed(node);
+                }
+                None => {}
+            }
+            let transfer = Transfer { sender: way.from, receiver: Receiver::Cache { node, object: object.id } };
+            let fill = self.flows.open(way.number, 8.0 * object.size.0 as f64, transfer);
+            reader.inspect(|reader| self.flows.feed(fill, *reader));
+            self.chain.push((fill, node, below));
+            below = below.through(self.caches[node].room);
+            (reader, node, first_byte) = (Some(fill), way.from, first_byte + self.round_trips[way.link()]);
+        };
+        reader.inspect(|top| self.flows.release(*top, first_byte));
+        let mut above = Hops::default();
+        while let Some((fill, node, below)) = self.chain.pop() {
+            context.path = Some(Path::new(below, above));
+            self.caches[node].on_fill_opened(fill, object, context);
+            above = above.through(self.caches[node].room);
+        }
         answerer
     }
 

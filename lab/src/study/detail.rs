@@ -17,6 +17,8 @@ pub(crate) struct Detail {
     set: Map<String, Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) versus: Option<Versus>,
+    /// The segments that players asked for in all the runs, those of the warm-up too.
+    requests: u64,
     /// The routers.
     pub(crate) nodes: Vec<Router>,
     /// The directions that carried anything.
@@ -85,6 +87,7 @@ impl Detail {
         Self {
             combination,
             set: point.swept.iter().map(|(key, text)| (key.clone(), value(text))).collect(),
+            requests: total(runs.iter().map(|run| &run.requests)),
             versus: Versus::new(&point.baseline, runs, baseline),
             nodes: routers
                 .map(|place| Router::new(point, place, &runs.iter().map(|run| &run.nodes[place]).collect::<Vec<_>>()))

@@ -11,8 +11,10 @@ impl Playback {
     /// A request, or else the time at which to ask again.
     pub(super) fn next_request(&mut self, programme: &dyn Programme, track: Track) -> Result<Request, Duration> {
         const NOT_BY_TIME: Duration = Duration::MAX;
-        if self.lane(track).ended { return Err(NOT_BY_TIME); }
-let overlap = self.rule.overlap().filter(|_| track == Track::Main);
+        if self.lane(track).ended {
+            return Err(NOT_BY_TIME);
+        }
+        let overlap = self.rule.overlap().filter(|_| track == Track::Main);
         // Audio keeps level with the main track, whose rule decides how much is buffered.
         let (reel, span) = loop {
             let enough_audio = self.audio.is_ready() && self.audio.buffer > self.main.buffer + self.main.last_duration;
@@ -72,7 +74,8 @@ let overlap = self.rule.overlap().filter(|_| track == Track::Main);
     /// Takes the rule through idling, choosing and waiting. Waits are spent in buffer, so they pause in a stall.
     fn decide(&mut self, programme: &dyn Programme, reel: &dyn Reel, span: Span) -> Result<usize, Duration> {
         let (situation, buffer) = (self.situation(programme, reel, span), self.main.buffer);
-loop { self.main.plan = match self.main.plan {
+        loop {
+            self.main.plan = match self.main.plan {
                 Plan::Idle { until_buffer } | Plan::Chosen { until_buffer, .. }
                     if buffer > until_buffer && self.main.is_ready() =>
                 {
@@ -98,8 +101,8 @@ loop { self.main.plan = match self.main.plan {
 
     fn situation<'a>(&self, programme: &dyn Programme, reel: &'a dyn Reel, span: Span) -> Situation<'a> {
         // Dividing 128-bit numbers is slow, and 64 bits hold centuries.
-let nanos = |time: Duration| u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
-let left = programme.end().map(|end| end.saturating_sub(span.start));
+        let nanos = |time: Duration| u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
+        let left = programme.end().map(|end| end.saturating_sub(span.start));
         Situation {
             now: self.now,
             buffer: self.main.buffer,

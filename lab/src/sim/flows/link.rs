@@ -24,14 +24,14 @@ pub(in crate::sim) struct Link {
     pub(super) free: Vec<(f64, FlowId)>,
     /// Those of them whose source is still arriving, so that they may catch up with it.
     pub(super) chasing: Vec<FlowId>,
-/// The flows that have caught up with their sources, and go at their rates.
-pub(super) followers: Vec<FlowId>,
-/// The links that set the followers' rates.
-pub(super) heads: Vec<Head>,
-/// The most that could come from those.
-inflow_bound: f64,
-/// The links to settle when this one's share next changes.
-pub(super) listeners: Vec<u32>,
+    /// The flows that have caught up with their sources, and go at their rates.
+    pub(super) followers: Vec<FlowId>,
+    /// The links that set the followers' rates.
+    pub(super) heads: Vec<Head>,
+    /// The most that could come from those.
+    inflow_bound: f64,
+    /// The links to settle when this one's share next changes.
+    pub(super) listeners: Vec<u32>,
     /// The rate of each free flow, and that rate as other links know it.
     pub(super) share: f64,
     pub(super) told: f64,
@@ -46,9 +46,9 @@ pub(super) listeners: Vec<u32>,
 }
 
 pub(super) struct Head {
-pub(super) link: u32,
-pub(super) followers: u32,
-pub(super) capacity: f64,
+    pub(super) link: u32,
+    pub(super) followers: u32,
+    pub(super) capacity: f64,
 }
 
 #[derive(Clone, Copy)]
@@ -67,7 +67,9 @@ impl Link {
             free: Vec::new(),
             chasing: Vec::new(),
             followers: Vec::new(),
-            heads: Vec::new(), inflow_bound: 0.0, listeners: Vec::new(),
+            heads: Vec::new(),
+            inflow_bound: 0.0,
+            listeners: Vec::new(),
             share: 0.0,
             told: 0.0,
             service: 0.0,
@@ -111,44 +113,48 @@ impl Link {
         self.chasing.retain(|other| *other != flow);
     }
 
-pub(super) fn add_head(&mut self, link: u32, capacity: f64) {
-match self.heads.iter_mut().find(|head| head.link == link) {
-Some(head) => head.followers += 1,
-None => {
-self.heads.push(Head { link, followers: 1, capacity });
-self.inflow_bound += capacity;
-}
-}
-}
+    pub(super) fn add_head(&mut self, link: u32, capacity: f64) {
+        match self.heads.iter_mut().find(|head| head.link == link) {
+            Some(head) => head.followers += 1,
+            None => {
+                self.heads.push(Head { link, followers: 1, capacity });
+                self.inflow_bound += capacity;
+            }
+        }
+    }
 
-pub(super) fn remove_head(&mut self, link: u32) {
-let place = self.heads.iter().position(|head| head.link == link).expect("a follower's head is listed");
-self.heads[place].followers -= 1;
-if self.heads[place].followers == 0 {
-self.heads.swap_remove(place);
-self.add_up_heads();
-}
-}
+    pub(super) fn remove_head(&mut self, link: u32) {
+        let place = self.heads.iter().position(|head| head.link == link).expect("a follower's head is listed");
+        self.heads[place].followers -= 1;
+        if self.heads[place].followers == 0 {
+            self.heads.swap_remove(place);
+            self.add_up_heads();
+        }
+    }
 
-pub(super) fn add_up_heads(&mut self) {
-self.inflow_bound = self.heads.iter().map(|head| head.capacity).sum();
-}
+    pub(super) fn add_up_heads(&mut self) {
+        self.inflow_bound = self.heads.iter().map(|head| head.capacity).sum();
+    }
 
-/// Whether its followers' rates can matter. On most links, most of the time, they cannot.
-pub(super) fn is_contended(&self) -> bool {
-!self.free.is_empty() || self.inflow_bound > self.capacity || self.capacity_until < NEVER
-}
+    /// Whether its followers' rates can matter. On most links, most of the time, they cannot.
+    pub(super) fn is_contended(&self) -> bool {
+        !self.free.is_empty() || self.inflow_bound > self.capacity || self.capacity_until < NEVER
+    }
 
-/// What followers that take so much leave to each free flow.
-pub(super) fn fair_share(&self, followed: f64) -> f64 {
-if self.free.is_empty() { 0.0 } else { (self.capacity - followed).max(0.0) / self.free.len() as f64 }
-}
+    /// What followers that take so much leave to each free flow.
+    pub(super) fn fair_share(&self, followed: f64) -> f64 {
+        if self.free.is_empty() { 0.0 } else { (self.capacity - followed).max(0.0) / self.free.len() as f64 }
+    }
 
-/// Whether a follower of this rate takes more than is fair.
-pub(super) fn is_unfair(&self, rate: f64, followed: f64) -> bool {
-let lenient = 1.0 + self.tolerance();
-if self.free.is_empty() { followed > self.capacity * lenient } else { rate > self.fair_share(followed) * lenient }
-}
+    /// Whether a follower of this rate takes more than is fair.
+    pub(super) fn is_unfair(&self, rate: f64, followed: f64) -> bool {
+        let lenient = 1.0 + self.tolerance();
+        if self.free.is_empty() {
+            followed > self.capacity * lenient
+        } else {
+            rate > self.fair_share(followed) * lenient
+        }
+    }
 
     pub(super) fn has_news(&self) -> bool {
         (self.share - self.told).abs() > self.told * self.tolerance()

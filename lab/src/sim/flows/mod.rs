@@ -35,7 +35,7 @@ pub(super) struct Flows<T> {
 }
 
 pub(super) enum Notice<T> {
-/// Only of a flow that takes no reader along.
+    /// Only of a flow that takes no reader along.
     Started(FlowId),
     Finished(FlowId, T),
 }
@@ -62,7 +62,10 @@ enum Pace {
         finish: f64,
     },
     /// `head` is the link of the nearest free flow above it, and `place` is in its own link's followers.
-Following { head: u32, place: u32 },
+    Following {
+        head: u32,
+        place: u32,
+    },
 }
 
 impl<T> Flows<T> {
@@ -121,14 +124,18 @@ impl<T> Flows<T> {
     pub(super) fn set_capacity(&mut self, link: usize, capacity: f64, now: f64) {
         (self.now, self.links[link].capacity) = (now, capacity);
         for number in 0..self.links.len() {
-self.links[number].heads.iter_mut().filter(|head| head.link as usize == link).for_each(|head| head.capacity = capacity);
-self.links[number].add_up_heads();
-self.unsettle(number);
-}
-self.settle_all();
-}
+            self.links[number]
+                .heads
+                .iter_mut()
+                .filter(|head| head.link as usize == link)
+                .for_each(|head| head.capacity = capacity);
+            self.links[number].add_up_heads();
+            self.unsettle(number);
+        }
+        self.settle_all();
+    }
 
-/// When [`Self::step`] has something to do.
+    /// When [`Self::step`] has something to do.
     pub(super) fn next_time(&self) -> f64 {
         self.next_release().min(self.timers.earliest().0)
     }
@@ -148,8 +155,8 @@ self.settle_all();
                 Due::Finish(id) => self.finish(id),
                 Due::CatchUp(id) => {
                     self.leave_link(id);
-self.follow(id);
-self.lead_readers(id);
+                    self.follow(id);
+                    self.lead_readers(id);
                 }
             }
         }
@@ -179,7 +186,8 @@ self.lead_readers(id);
         carried
     }
 
-    pub(super) fn cargo(&self, id: FlowId) -> &T { &self.flow(id).cargo
+    pub(super) fn cargo(&self, id: FlowId) -> &T {
+        &self.flow(id).cargo
     }
 
     pub(super) fn first_reader(&self, id: FlowId) -> Option<FlowId> {
@@ -216,7 +224,9 @@ self.lead_readers(id);
 
     fn announce_start(&mut self, id: FlowId) {
         let mut next = self.flow(id).first_reader;
-if next.is_none() || self.store_and_forward { return self.notices.push_back(Notice::Started(id)); }
+        if next.is_none() || self.store_and_forward {
+            return self.notices.push_back(Notice::Started(id));
+        }
         while let Some(reader) = next {
             next = self.flow(reader).next_reader;
             if self.flow(reader).pace == Pace::Waiting {
@@ -266,61 +276,65 @@ if next.is_none() || self.store_and_forward { return self.notices.push_back(Noti
         link.chasing.extend(flow.source.map(|_| id));
     }
 
-fn follow(&mut self, id: FlowId) {
-let Flow { source, link: number, .. } = *self.flow(id);
-let head = self.head_of(source.expect("only a reader can follow"));
-let capacity = self.links[head as usize].capacity;
-let link = &mut self.links[number as usize];
-self.flows[id as usize].pace = Pace::Following { head, place: link.followers.len() as u32 };
-link.followers.push(id);
-link.add_head(head, capacity);
-if link.is_contended() { self.unsettle(number as usize); }
-}
+    fn follow(&mut self, id: FlowId) {
+        let Flow { source, link: number, .. } = *self.flow(id);
+        let head = self.head_of(source.expect("only a reader can follow"));
+        let capacity = self.links[head as usize].capacity;
+        let link = &mut self.links[number as usize];
+        self.flows[id as usize].pace = Pace::Following { head, place: link.followers.len() as u32 };
+        link.followers.push(id);
+        link.add_head(head, capacity);
+        if link.is_contended() {
+            self.unsettle(number as usize);
+        }
+    }
 
-fn leave_link(&mut self, id: FlowId) {
-let Flow { pace, link: number, .. } = *self.flow(id);
-let link = &mut self.links[number as usize];
-let contended = link.is_contended();
-match pace {
-Pace::Delayed(_) | Pace::Waiting => return,
-Pace::Free { .. } => link.remove_free(id),
-Pace::Following { head, place } => {
-link.remove_head(head);
-link.followers.swap_remove(place as usize);
-if let Some(moved) = link.followers.get(place as usize)
-&& let Pace::Following { place: old, .. } = &mut self.flows[*moved as usize].pace
-{
-*old = place;
-}
-}
-}
-if contended { self.unsettle(number as usize); }
-}
+    fn leave_link(&mut self, id: FlowId) {
+        let Flow { pace, link: number, .. } = *self.flow(id);
+        let link = &mut self.links[number as usize];
+        let contended = link.is_contended();
+        match pace {
+            Pace::Delayed(_) | Pace::Waiting => return,
+            Pace::Free { .. } => link.remove_free(id),
+            Pace::Following { head, place } => {
+                link.remove_head(head);
+                link.followers.swap_remove(place as usize);
+                if let Some(moved) = link.followers.get(place as usize)
+                    && let Pace::Following { place: old, .. } = &mut self.flows[*moved as usize].pace
+                {
+                    *old = place;
+                }
+            }
+        }
+        if contended {
+            self.unsettle(number as usize);
+        }
+    }
 
-/// Another link now sets the rate of a flow, and so of all that follow it.
-fn lead_readers(&mut self, id: FlowId) {
-let mut next = self.flow(id).first_reader;
-while let Some(reader) = next {
-let Flow { pace, link, next_reader, .. } = *self.flow(reader);
-match pace {
-Pace::Delayed(_) | Pace::Waiting => {}
-Pace::Free { .. } => self.unsettle(link as usize),
-Pace::Following { .. } => {
-self.leave_link(reader);
-self.follow(reader);
-self.lead_readers(reader);
-}
-}
-next = next_reader;
-}
-}
+    /// Another link now sets the rate of a flow, and so of all that follow it.
+    fn lead_readers(&mut self, id: FlowId) {
+        let mut next = self.flow(id).first_reader;
+        while let Some(reader) = next {
+            let Flow { pace, link, next_reader, .. } = *self.flow(reader);
+            match pace {
+                Pace::Delayed(_) | Pace::Waiting => {}
+                Pace::Free { .. } => self.unsettle(link as usize),
+                Pace::Following { .. } => {
+                    self.leave_link(reader);
+                    self.follow(reader);
+                    self.lead_readers(reader);
+                }
+            }
+            next = next_reader;
+        }
+    }
 
-fn head_of(&self, id: FlowId) -> u32 {
-match *self.flow(id) {
-Flow { pace: Pace::Following { head, .. }, .. } => head,
-Flow { link, .. } => link,
-}
-}
+    fn head_of(&self, id: FlowId) -> u32 {
+        match *self.flow(id) {
+            Flow { pace: Pace::Following { head, .. }, .. } => head,
+            Flow { link, .. } => link,
+        }
+    }
 
     fn unsettle(&mut self, link: usize) {
         if !std::mem::replace(&mut self.links[link].unsettled, true) {
@@ -331,54 +345,65 @@ Flow { link, .. } => link,
     fn settle_all(&mut self) {
         while let Some(link) = self.unsettled.pop_front() {
             self.settle(link);
-self.links[link].unsettled = false;
+            self.links[link].unsettled = false;
         }
     }
 
     /// Divides a link anew, by water-filling from the fastest follower down.
     fn settle(&mut self, number: usize) {
         self.links[number].advance(self.now);
-let followed = loop {
-let (link, mut followed, mut fastest) = (&self.links[number], 0.0, (0.0, 0));
-for head in &link.heads {
-let rate = self.links[head.link as usize].told;
-followed += rate * f64::from(head.followers);
-fastest = if rate > fastest.0 { (rate, head.link) } else { fastest };
-}
-if !link.is_unfair(fastest.0, followed) { break followed; }
-let id = link.followers.iter().copied().rfind(|id| self.head_of(*id) == fastest.1).expect("a head has followers");
-let bits_left = self.flow(id).bits - self.arrived(id, self.now);
-self.leave_link(id);
-self.set_free(id, bits_left);
-self.lead_readers(id);
-};
-let link = &mut self.links[number];
-link.share = link.fair_share(followed);
-if link.has_news() {
-link.told = link.share;
-while let Some(listener) = self.links[number].listeners.pop() { self.unsettle(listener as usize); }
-}
-self.listen_upstream(number);
-self.set_timer(number);
-}
+        let followed = loop {
+            let (link, mut followed, mut fastest) = (&self.links[number], 0.0, (0.0, 0));
+            for head in &link.heads {
+                let rate = self.links[head.link as usize].told;
+                followed += rate * f64::from(head.followers);
+                fastest = if rate > fastest.0 { (rate, head.link) } else { fastest };
+            }
+            if !link.is_unfair(fastest.0, followed) {
+                break followed;
+            }
+            let id = link
+                .followers
+                .iter()
+                .copied()
+                .rfind(|id| self.head_of(*id) == fastest.1)
+                .expect("a head has followers");
+            let bits_left = self.flow(id).bits - self.arrived(id, self.now);
+            self.leave_link(id);
+            self.set_free(id, bits_left);
+            self.lead_readers(id);
+        };
+        let link = &mut self.links[number];
+        link.share = link.fair_share(followed);
+        if link.has_news() {
+            link.told = link.share;
+            while let Some(listener) = self.links[number].listeners.pop() {
+                self.unsettle(listener as usize);
+            }
+        }
+        self.listen_upstream(number);
+        self.set_timer(number);
+    }
 
-fn listen_upstream(&mut self, number: usize) {
-let link = &self.links[number];
-let heads = if link.is_contended() { link.heads.len() } else { 0 };
-for place in 0..heads + link.chasing.len() {
-let link = &self.links[number];
-let head = match place.checked_sub(heads) {
-None => link.heads[place].link,
-Some(place) => self.head_of(self.chased_by(link.chasing[place])),
-};
-let listeners = &mut self.links[head as usize].listeners;
-if !listeners.contains(&(number as u32)) { listeners.push(number as u32); }
-}
-}
+    fn listen_upstream(&mut self, number: usize) {
+        let link = &self.links[number];
+        let heads = if link.is_contended() { link.heads.len() } else { 0 };
+        for place in 0..heads + link.chasing.len() {
+            let link = &self.links[number];
+            let head = match place.checked_sub(heads) {
+                None => link.heads[place].link,
+                Some(place) => self.head_of(self.chased_by(link.chasing[place])),
+            };
+            let listeners = &mut self.links[head as usize].listeners;
+            if !listeners.contains(&(number as u32)) {
+                listeners.push(number as u32);
+            }
+        }
+    }
 
-fn chased_by(&self, id: FlowId) -> FlowId {
-self.flow(id).source.expect("a flow that chases has a source")
-}
+    fn chased_by(&self, id: FlowId) -> FlowId {
+        self.flow(id).source.expect("a flow that chases has a source")
+    }
 
     fn set_timer(&mut self, number: usize) {
         let (link, now) = (&self.links[number], self.now);
@@ -390,7 +415,7 @@ self.flow(id).source.expect("a flow that chases has a source")
         };
         for id in &link.chasing {
             let source = self.chased_by(*id);
-let gain = link.share - self.links[self.head_of(source) as usize].told;
+            let gain = link.share - self.links[self.head_of(source) as usize].told;
             if gain > 0.0 {
                 consider(self.arrived(source, now) - self.arrived(*id, now), gain, Due::CatchUp(*id));
             }

@@ -15,6 +15,7 @@ pub(super) const NETWORK: &str = "198.18.0.0/15";
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
 /// A private memory file system is mounted over this. It is always there, and nobody keeps content in it.
 const SCRATCH: &str = "/sys/class";
+const OWN_NAMESPACE: &str = "/proc/self/ns/net";
 /// The kernel counts whole frames, and a scenario's rates are of what they carry.
 const FRAME_PER_PAYLOAD: f64 = 1514.0 / 1448.0;
 /// An outage. A token bucket cannot have a rate of 0.
@@ -34,7 +35,7 @@ impl Fabric {
         run(None, "mount", &["-t", "tmpfs", "riffle", SCRATCH], "").await?;
         for handle in (0..nodes).map(|node| handle(Some(node))) {
             std::fs::write(&handle, "")?;
-            run(None, "unshare", &[&format!("--net={handle}"), "true"], "").await?;
+            run(None, "unshare", &["--net", "mount", "--bind", OWN_NAMESPACE, &handle], "").await?;
         }
         let pair = |(cable, [a, b]): (usize, &[Place; 2])| {
             format!("link add c{cable} netns {} type veth peer name c{cable} netns {}\n", handle(*a), handle(*b))
@@ -111,7 +112,7 @@ pub(super) fn command(place: Place, program: impl AsRef<std::ffi::OsStr>) -> Com
 }
 
 fn handle(place: Place) -> String {
-    place.map_or("/proc/self/ns/net".to_owned(), |node| format!("{SCRATCH}/node-{node}"))
+    place.map_or(OWN_NAMESPACE.to_owned(), |node| format!("{SCRATCH}/node-{node}"))
 }
 
 /// The bucket holds a millisecond, and the queue ten.

@@ -1,6 +1,8 @@
-//! Benchmarks on loopback sockets, for Linux with two cores or more. Run them with `scripts/bench`.
+//! Benchmarks, for Linux with two cores or more. Run them with `scripts/bench`.
 
+mod engines;
 mod hits;
+mod sim;
 mod soak;
 #[path = "../../tests/support/mod.rs"]
 mod support;
@@ -12,12 +14,13 @@ use std::process::ExitCode;
 /// Prints its figures, and tells whether its target was met.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 3] = [("hits", hits::run), ("soak", soak::run), ("swarm", swarm::run)];
+const BENCHMARKS: [(&str, Benchmark); 5] =
+    [("hits", hits::run), ("soak", soak::run), ("swarm", swarm::run), ("sim", sim::run), ("engines", engines::run)];
 
 fn main() -> ExitCode {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     if let Some(unknown) = wanted.iter().find(|name| BENCHMARKS.iter().all(|(known, _)| known != name)) {
-        eprintln!("unknown benchmark {unknown:?}; choose from hits, soak, swarm");
+        eprintln!("unknown benchmark {unknown:?}; choose from {}", BENCHMARKS.map(|(name, _)| name).join(", "));
         return ExitCode::from(2);
     }
     riffle_net::server::raise_file_limit();

@@ -1,0 +1,10 @@
+//! A short form of `scripts/bench engines`. It is a test program of its own, so that it has the machine to itself.
+
+mod support;
+
+use support::{SMALL, engines_agree};
+
+#[test]
+fn the_three_engines_agree() {
+    assert!(engines_agree(&format!("{SMALL} --policy lfu --engine sim,sockets,netns --runs 1 --speed 10")));
+}
