@@ -32,7 +32,7 @@ pub(crate) fn of_study() -> impl FnMut(Progress) {
     let mut line = Line::new();
     move |Progress { done, total, .. }| {
         let part = done / total as f64;
-        line.show(part, format!("{:.0}%, {} of {total} runs done", 100.0 * part, done.floor()));
+        line.show(part, format!("{:.0}%, {} of {total} runs done", (100.0 * part).floor(), done.floor()));
     }
 }
 

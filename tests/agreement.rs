@@ -6,5 +6,7 @@ use support::{SMALL, engines_agree};
 
 #[test]
 fn the_three_engines_agree() {
-    assert!(engines_agree(&format!("{SMALL} --policy lfu --engine sim,sockets,netns --runs 1 --speed 10")));
+    assert!(engines_agree(&format!(
+        "{SMALL} --policy lfu --engine sim,sockets,netns --runs 1 --speed 10 --set run.duration=6m"
+    )));
 }

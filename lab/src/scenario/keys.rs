@@ -60,10 +60,8 @@ impl<'a> Keys<'a> {
     pub(super) fn new(source: &'a Source, settings: &[Setting]) -> Read<Self> {
         let line_starts = [0].into_iter().chain(source.text.match_indices('\n').map(|(at, _)| at + 1)).collect();
         let mut keys = Self { source, line_starts, given: BTreeMap::new() };
-        let document = DeTable::parse(&source.text).map_err(|error| {
-            let hint = if error.message().contains("number") { "; a value with a unit goes in quotes" } else { "" };
-            keys.blame(&keys.line(error.span().map_or(0, |span| span.start)), format_args!("{}{hint}", error.message()))
-        })?;
+        let document = DeTable::parse(&source.text)
+            .map_err(|error| keys.blame(&keys.line(error.span().map_or(0, |span| span.start)), error.message()))?;
         keys.take_table("", document.get_ref())?;
         for setting in settings {
             let place = Place::Flag(setting.flag.clone());

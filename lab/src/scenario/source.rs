@@ -53,7 +53,10 @@ impl Source {
                 names().collect::<Vec<_>>().join(", ")
             )));
         }
-        Ok(Self::new(name, &riffle_net::file::read_text(path, MAX_FILE).map_err(ScenarioError::new)?))
+        match riffle_net::file::read_text(path, MAX_FILE).map_err(ScenarioError::new)? {
+            text if text.trim().is_empty() => Err(ScenarioError::new(format_args!("{name}: the file is empty"))),
+            text => Ok(Self::new(name, &text)),
+        }
     }
 
     /// Its opening comment, as one line.

@@ -75,12 +75,13 @@ fn demand_follows_its_distributions() {
         "catalogue.titles = 10\nrun.duration = '10h'\ndemand = { viewers = 20, interval = 100, keep_watching = 0.9 }";
     let Scenario { demand, catalogue, .. } = read(text, &[]).unwrap();
     let visits = demand.visits(&catalogue, 20, 1);
-    let share = |holds: &dyn Fn(&[Visit]) -> bool| {
+    let share = |holds: Holds<'_>| {
         let pairs = || visits.iter().flat_map(|own| own.windows(2));
         pairs().filter(|pair| holds(pair)).count() as f64 / pairs().count() as f64
     };
     let stops_by = |visit: &Visit, seconds| demand.habits(visit).stop_at.is_some_and(|at| at.as_secs() <= seconds);
-    let cases: [(f64, &dyn Fn(&[Visit]) -> bool); 5] = [
+    type Holds<'a> = &'a dyn Fn(&[Visit]) -> bool;
+    let cases: [(f64, Holds<'_>); 5] = [
         (0.341, &|pair| pair[0].title == 0),
         (0.034, &|pair| pair[0].title == 9),
         ((-1f64).exp(), &|pair| (pair[1].at - pair[0].at).as_secs() >= 100),
@@ -113,7 +114,7 @@ fn a_mistake_is_reported_with_its_place() {
         ("[cache]\nzipf = 1", &[], "line 2: unknown key cache.zipf; the nearest is demand.zipf"),
         ("[[events]]\nat = 1", &[], "line 2: unknown key events.at; the nearest is event.at"),
         ("", &["demand.zpif=1"], "--set demand.zpif: unknown key demand.zpif; the nearest is demand.zipf"),
-        ("\nlinks.rate = 20M", &[], "goes in quotes"),
+        ("\nlinks.rate = 20M", &[], "line 2: string values must be quoted"),
         ("links.rate = 20", &[], "line 1: links.rate: it must be from 1k to 1000G"),
         ("cache.omega = 0.1\ncache.capacity = '1G'", &[], "line 2: cache.capacity: give either this or omega"),
         ("cache.omega = [1, 2]", &[], "give one value, not a list"),

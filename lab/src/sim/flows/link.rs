@@ -28,7 +28,7 @@ pub(in crate::sim) struct Link {
     pub(super) followers: Vec<FlowId>,
     /// The links that set the followers' rates.
     pub(super) heads: Vec<Head>,
-    /// The most that could come from those.
+    /// The most that could come from those: no link carries another's bytes twice.
     inflow_bound: f64,
     /// The links to settle when this one's share next changes.
     pub(super) listeners: Vec<u32>,

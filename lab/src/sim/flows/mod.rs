@@ -99,6 +99,7 @@ impl<T> Flows<T> {
         }) as FlowId
     }
 
+    /// No two flows with the same bytes share a link, as a router has one fill for each object.
     pub(super) fn feed(&mut self, source: FlowId, reader: FlowId) {
         let next = self.flow_mut(source).first_reader.replace(reader);
         let reader = self.flow_mut(reader);

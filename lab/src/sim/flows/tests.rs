@@ -61,9 +61,11 @@ fn by_steps(capacities: &[f64], plan: &[Planned], step: f64) -> Vec<f64> {
 fn random_plan(seed: u64, transfers: usize, span: f64) -> Vec<Planned> {
     let (mut rng, mut plan) = (ChaCha8Rng::seed_from_u64(seed), Vec::<Planned>::new());
     for _ in 0..transfers {
-        let joined = rng.random_range(0..plan.len().max(1) * 4);
-        let source = plan.get(joined).filter(|source| source.link < 3).map(|_| joined);
-        let link = source.map_or(rng.random_range(0..14usize).saturating_sub(7), |source| 2 * plan[source].link + 1);
+        let joined = rng.random_range(0..plan.len().max(1) * 2);
+        let has_one_reader = plan.iter().filter(|other| other.source == Some(joined)).count() == 1;
+        let source = has_one_reader.then_some(joined);
+        let other_branch = |source: usize| 4 * plan[source].link + 3 - plan[source + 1].link;
+        let link = source.map_or(rng.random_range(0..14usize).saturating_sub(7), other_branch);
         let bits = source.map_or(rng.random_range(1.0..10.0), |source| plan[source].bits);
         let mut next = Planned { link, bits, source, release: Some(rng.random_range(0.0..span)) };
         while next.link < 7 {
