@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use crate::representation::Addressing;
 use crate::template::{Template, Values};
 use crate::timeline::Slot;
-use crate::{ByteRange, Live, Part, Presentation, Representation, SegmentIdentity, SidxError, TitleId, url};
+use crate::{ByteRange, Live, Part, Presentation, Representation, Resource, SegmentIdentity, SidxError, TitleId, url};
 
 /// The titles that are known, searchable by request.
 ///
@@ -33,6 +33,23 @@ pub struct Located {
     pub live: bool,
     /// When a live segment leaves the time-shift window.
     pub expires: Option<SystemTime>,
+}
+
+/// One representation of an on-demand title.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Rung {
+    /// Its first segment.
+    pub first: SegmentIdentity,
+    /// How many it has.
+    pub count: u64,
+}
+
+impl Rung {
+    /// Describes a representation.
+    pub fn new(first: SegmentIdentity, count: u64) -> Self {
+        Self { first, count }
+    }
 }
 
 #[derive(Debug)]
@@ -129,6 +146,31 @@ impl Catalogue {
             }
         }
         Ok(())
+    }
+
+    /// None for a title that is live or not known.
+    pub fn rungs(&self, title: TitleId) -> Vec<Rung> {
+        let rung = |Track { identity, representation, .. }: &Track| {
+            let first = representation.segment(0)?;
+            Some(Rung::new(
+                SegmentIdentity { part: Part::Media(first.number), duration: first.duration, ..*identity },
+                representation.segment_count()?,
+            ))
+        };
+        self.titles
+            .get(&title)
+            .filter(|title| title.live.is_none())
+            .into_iter()
+            .flat_map(|title| &title.tracks)
+            .filter_map(rung)
+            .collect()
+    }
+
+    /// Where the segment with this number is, in the first of a title's representations that is `wanted`.
+    pub fn resource(&self, title: TitleId, wanted: impl Fn(&SegmentIdentity) -> bool, number: u64) -> Option<Resource> {
+        let Track { representation, .. } =
+            self.titles.get(&title)?.tracks.iter().find(|track| wanted(&track.identity))?;
+        Some(representation.segment(representation.timeline.with_number(number)?.index)?.resource)
     }
 
     /// Whether `url` is one of a title's files. Several titles may share a file.

@@ -15,6 +15,8 @@ pub struct Hops {
     pub caches: u32,
     /// What they can hold together.
     pub capacity: ByteSize,
+    /// The id of the first of them that takes part in planning.
+    pub edge: Option<u64>,
 }
 
 impl Hops {
@@ -27,12 +29,14 @@ impl Hops {
         Self {
             caches: self.caches + u32::from(capacity.0 > 0),
             capacity: ByteSize((self.capacity.0 + capacity.0).min(MAX_CAPACITY)),
+            edge: self.edge,
         }
     }
 
     /// The value of [`Self::HEADER`]: a structured-field dictionary.
     pub fn to_header(self) -> String {
-        format!("v=1, caches={}, bytes={}", self.caches, self.capacity.0)
+        let edge = self.edge.map(|id| format!(", edge=\"{id:016x}\"")).unwrap_or_default();
+        format!("v=1, caches={}, bytes={}{edge}", self.caches, self.capacity.0)
     }
 
     /// Reads the value of [`Self::HEADER`].
@@ -41,6 +45,7 @@ impl Hops {
         Some(Self {
             caches: fields.number("caches")?.min(MAX_CACHES) as u32,
             capacity: ByteSize(fields.number("bytes")?),
+            edge: fields.text("edge").and_then(|id| u64::from_str_radix(id, 16).ok()),
         })
     }
 }
@@ -51,7 +56,10 @@ mod tests {
 
     #[test]
     fn counts_caches_only_and_survives_its_header() {
-        let hops = [100, 0, 1 << 50].map(ByteSize).into_iter().fold(Hops::default(), Hops::through);
+        let hops = [100, 0, 1 << 50]
+            .map(ByteSize)
+            .into_iter()
+            .fold(Hops { edge: Some(u64::MAX), ..Hops::default() }, Hops::through);
         assert_eq!((hops.caches, Hops::from_header(&hops.to_header())), (2, Some(hops)));
         assert_eq!(Hops::from_header("v=1, caches=99999999999, bytes=0").unwrap().caches, 255);
         assert!(

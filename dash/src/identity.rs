@@ -120,7 +120,7 @@ impl Fields {
         i64::from(self.item(key)?.as_integer()?).try_into().ok()
     }
 
-    fn text(&self, key: &str) -> Option<&str> {
+    pub(crate) fn text(&self, key: &str) -> Option<&str> {
         text_of(self.item(key)?)
     }
 

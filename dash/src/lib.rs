@@ -20,7 +20,7 @@ mod timeline;
 pub mod units;
 mod url;
 
-pub use catalogue::{Catalogue, Located};
+pub use catalogue::{Catalogue, Located, Rung};
 pub use hops::Hops;
 pub use identity::{Part, SegmentIdentity, TitleId};
 pub use presentation::{AdaptationSet, ClockSource, Live, MediaKind, Period, Presentation};

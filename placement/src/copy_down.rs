@@ -4,7 +4,7 @@
 //! request. When moving, the cache that answered then drops its copy, unless it is the last before the client.
 
 use crate::selective::Selector;
-use crate::{Context, Path};
+use crate::{Context, Object, Path};
 
 #[derive(PartialEq)]
 pub(crate) enum CopyDown {
@@ -13,7 +13,7 @@ pub(crate) enum CopyDown {
 }
 
 impl Selector for CopyDown {
-    fn selects(&self, path: Path, _: &mut Context<'_>) -> bool {
+    fn selects(&self, _: &Object, path: Path, _: &mut Context<'_>) -> bool {
         path.above.caches == 0
     }
 

@@ -5,21 +5,25 @@ use hashlink::LinkedHashMap;
 use crate::ObjectId;
 
 /// A count that halves with each epoch. It is kept scaled up instead, so that ageing touches no entry: a request in
-/// epoch `e` adds 2^e. The stored value is the logarithm of that sum, which cannot overflow.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub(crate) struct Count(f64);
+/// epoch `e` adds 2^e. It is a floating-point number with 32 bits of exponent, which cannot overflow, and then 32 of
+/// mantissa, so that it sorts as an integer.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Count(u64);
 
 impl Count {
-    pub(crate) const ZERO: Self = Self(f64::NEG_INFINITY);
+    pub(crate) const ZERO: Self = Self(0);
+    const ONE: u64 = 1 << 31;
 
     pub(crate) fn plus_one(self, epoch: u64) -> Self {
-        let epoch = epoch as f64;
-        Self(epoch + ((self.0 - epoch).exp2() + 1.0).log2())
+        let (exponent, mantissa) = (self.0 >> 32, self.0 & u64::from(u32::MAX));
+        let top = exponent.max(epoch);
+        let sum = (mantissa >> (top - exponent).min(63)) + (Self::ONE >> (top - epoch).min(63));
+        let carry = sum >> 32;
+        Self((top + carry) << 32 | sum >> carry)
     }
 
-    /// An integer that sorts as the count does. Logarithms of counts are never negative, so their bits do.
     pub(crate) fn rank(self) -> u64 {
-        if self == Self::ZERO { 0 } else { self.0.to_bits() + 1 }
+        self.0
     }
 }
 
@@ -35,8 +39,10 @@ impl History {
         self.0.remove(&id);
     }
 
-    pub(crate) fn set(&mut self, id: ObjectId, count: Count, limit: usize) {
-        self.0.insert(id, count);
+    /// Changes a count, which makes it the last to be forgotten.
+    pub(crate) fn update(&mut self, id: ObjectId, change: impl FnOnce(Count) -> Count, limit: usize) {
+        let count = self.0.entry(id).or_insert(Count::ZERO);
+        *count = change(*count);
         while self.0.len() > limit {
             self.0.pop_front();
         }
@@ -59,7 +65,7 @@ mod tests {
     fn the_history_forgets_the_stalest() {
         let mut history = History::default();
         for id in [1, 2, 1, 3] {
-            history.set(ObjectId(id), Count::ZERO.plus_one(0), 2);
+            history.update(ObjectId(id), |count| count.plus_one(0), 2);
         }
         assert_eq!([1, 2, 3].map(|id| history.get(ObjectId(id)) == Count::ZERO), [false, true, false]);
     }

@@ -2,12 +2,12 @@
 //! other lies between it and the client.
 
 use crate::selective::Selector;
-use crate::{Context, Path};
+use crate::{Context, Object, Path};
 
 pub(crate) struct EdgeOnly;
 
 impl Selector for EdgeOnly {
-    fn selects(&self, path: Path, _: &mut Context<'_>) -> bool {
+    fn selects(&self, _: &Object, path: Path, _: &mut Context<'_>) -> bool {
         path.below.caches == 0
     }
 }

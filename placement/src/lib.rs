@@ -5,14 +5,20 @@
 mod copy_down;
 mod counts;
 mod edge_only;
+mod frequencies;
 mod lfu;
 mod lru;
 mod none;
 mod partition;
+mod planned;
+pub mod planning;
 mod probcache;
+mod probcache_ripple;
+mod quotas;
 mod registry;
 mod selective;
 mod shares;
+pub mod solver;
 mod tinylfu;
 
 pub use lru::Lru;
@@ -34,6 +40,9 @@ pub trait Policy: Send {
     fn hands_down(&self, _path: Path) -> bool {
         false
     }
+
+    /// Takes in a part of its planner's plan.
+    fn obey(&mut self, _order: &planning::Order) {}
 
     /// Gives up the object that it values least, because the cache is short of memory.
     fn evict(&mut self) -> Option<ObjectId>;
@@ -106,11 +115,13 @@ pub struct Path {
     pub below: Hops,
     /// The caches between this one and whoever answered.
     pub above: Hops,
+    /// The place of the response's origin among the cache's.
+    pub origin: usize,
 }
 
 impl Path {
-    /// Describes a place.
+    /// Describes a place on the way from the first origin.
     pub fn new(below: Hops, above: Hops) -> Self {
-        Self { below, above }
+        Self { below, above, origin: 0 }
     }
 }

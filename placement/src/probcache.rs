@@ -7,7 +7,7 @@ use rand::RngExt;
 use riffle_dash::ByteSize;
 
 use crate::selective::Selector;
-use crate::{Context, Path};
+use crate::{Context, Object, Path};
 
 /// The paper's target time window.
 const TIME_WINDOW: f64 = 10.0;
@@ -17,7 +17,7 @@ pub(crate) struct ProbCache {
 }
 
 impl ProbCache {
-    fn probability(&self, Path { below, above }: Path) -> f64 {
+    pub(crate) fn probability(&self, Path { below, above, .. }: Path) -> f64 {
         let own = self.capacity.0.max(1) as f64;
         let times_in = (own + below.capacity.0 as f64) / (TIME_WINDOW * own);
         let weight = f64::from(above.caches + 1) / f64::from(above.caches + 1 + below.caches);
@@ -26,7 +26,7 @@ impl ProbCache {
 }
 
 impl Selector for ProbCache {
-    fn selects(&self, path: Path, context: &mut Context<'_>) -> bool {
+    fn selects(&self, _: &Object, path: Path, context: &mut Context<'_>) -> bool {
         context.rng.random_bool(self.probability(path))
     }
 }

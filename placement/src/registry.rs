@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use riffle_dash::ByteSize;
 
@@ -10,23 +11,43 @@ use crate::edge_only::EdgeOnly;
 use crate::lfu::Lfu;
 use crate::none::KeepNothing;
 use crate::partition::Partition;
+use crate::planned::Planned;
+use crate::planning::{
+    Central, Node, Objective, Planner, Predictive, RippleFinder, RippleSharing, Scheme, StreamCache, Tuning,
+};
 use crate::probcache::ProbCache;
+use crate::probcache_ripple::ProbCacheRipple;
+use crate::quotas::Quotas;
 use crate::selective::Selective;
 use crate::tinylfu::TinyLfu;
 use crate::{Lru, Policy, Shares};
 
 type Build = fn(&Settings) -> Box<dyn Policy>;
+type Planning = Option<fn() -> Box<dyn Scheme>>;
 
-const POLICIES: &[(&str, Build)] = &[
-    ("none", |_| Box::new(KeepNothing)),
-    ("lru", |settings| Box::new(Lru::new(settings.capacity))),
-    ("lfu", |settings| Box::new(Lfu::new(settings.capacity))),
-    ("tinylfu", |settings| Box::new(TinyLfu::new(settings.capacity))),
-    ("partition", |settings| Box::new(Partition::new(settings.capacity, &settings.shares))),
-    ("probcache", |&Settings { capacity, .. }| Box::new(Selective(ProbCache { capacity }, Lru::new(capacity)))),
-    ("lcd", |settings| Box::new(Selective(CopyDown::Leave, Lru::new(settings.capacity)))),
-    ("mcd", |settings| Box::new(Selective(CopyDown::Move, Lru::new(settings.capacity)))),
-    ("edge-only", |settings| Box::new(Selective(EdgeOnly, Lfu::new(settings.capacity)))),
+const PLANNED: Build = |settings| Box::new(Planned::new(settings));
+
+const POLICIES: &[(&str, Build, Planning)] = &[
+    ("none", |_| Box::new(KeepNothing), None),
+    ("lru", |settings| Box::new(Lru::new(settings.capacity)), None),
+    ("lfu", |settings| Box::new(Lfu::new(settings.capacity)), None),
+    ("tinylfu", |settings| Box::new(TinyLfu::new(settings.capacity)), None),
+    ("partition", |settings| Box::new(Partition::new(settings.capacity, &settings.shares)), None),
+    ("probcache", |&Settings { capacity, .. }| Box::new(Selective(ProbCache { capacity }, Lru::new(capacity))), None),
+    ("lcd", |settings| Box::new(Selective(CopyDown::Leave, Lru::new(settings.capacity))), None),
+    ("mcd", |settings| Box::new(Selective(CopyDown::Move, Lru::new(settings.capacity))), None),
+    ("edge-only", |settings| Box::new(Selective(EdgeOnly, Lfu::new(settings.capacity))), None),
+    (
+        "probcache-ripple",
+        |settings| Box::new(Selective(ProbCacheRipple::new(settings), Lru::new(settings.capacity))),
+        Some(|| Box::new(RippleSharing::default())),
+    ),
+    ("ripple-finder", PLANNED, Some(|| Box::new(RippleFinder::default()))),
+    ("ripple-classic", PLANNED, Some(|| Box::new(Central::new(Objective::Reward)))),
+    ("predictive-ripple", |settings| Box::new(Quotas::new(settings)), Some(|| Box::new(Predictive::default()))),
+    ("streamcache", PLANNED, Some(|| Box::new(StreamCache::default()))),
+    ("dascache", PLANNED, Some(|| Box::new(Central::new(Objective::OnPathDelay)))),
+    ("dacplace", PLANNED, Some(|| Box::new(Central::new(Objective::OffPathDelay)))),
 ];
 
 /// What policies are built from.
@@ -37,12 +58,14 @@ pub struct Settings {
     pub capacity: ByteSize,
     /// How `partition` divides the capacity.
     pub shares: Shares,
+    /// For the policies that plan.
+    pub tuning: Tuning,
 }
 
 impl Settings {
     /// The defaults for a cache of this size.
     pub fn new(capacity: ByteSize) -> Self {
-        Self { capacity, shares: Shares::default() }
+        Self { capacity, shares: Shares::default(), tuning: Tuning::default() }
     }
 }
 
@@ -69,6 +92,16 @@ impl PolicyKind {
     /// A new, empty instance.
     pub fn build(self, settings: &Settings) -> Box<dyn Policy> {
         POLICIES[self.0].1(settings)
+    }
+
+    /// Whether it has a planner.
+    pub fn plans(self) -> bool {
+        POLICIES[self.0].2.is_some()
+    }
+
+    /// The planner that goes with such an instance, if it has one.
+    pub fn planner(self, node: Node, settings: &Settings, now: Duration) -> Option<Planner> {
+        Some(Planner::new(self.name(), POLICIES[self.0].2?(), node, settings.tuning.clone(), now))
     }
 }
 

@@ -2,12 +2,15 @@
 
 use riffle_dash::{ByteSize, SegmentIdentity};
 
+use crate::planning::Order;
 use crate::{Admission, Context, Object, ObjectId, Path, Policy};
 
 /// The part of such a policy that is its own.
 pub(crate) trait Selector: Send {
     /// Whether a response that came this way is worth keeping here.
-    fn selects(&self, path: Path, context: &mut Context<'_>) -> bool;
+    fn selects(&self, object: &Object, path: Path, context: &mut Context<'_>) -> bool;
+
+    fn obey(&mut self, _order: &Order) {}
 
     /// Whether a copy that has just served a hit along this path is given up.
     fn hands_down(&self, _path: Path) -> bool {
@@ -23,12 +26,16 @@ impl<S: Selector, P: Policy> Policy for Selective<S, P> {
     }
 
     fn offer(&mut self, object: &Object, context: &mut Context<'_>) -> Admission {
-        let selected = context.path.is_none_or(|path| self.0.selects(path, context));
+        let selected = context.path.is_none_or(|path| self.0.selects(object, path, context));
         if selected { self.1.offer(object, context) } else { Admission::Decline }
     }
 
     fn hands_down(&self, path: Path) -> bool {
         self.0.hands_down(path)
+    }
+
+    fn obey(&mut self, order: &Order) {
+        self.0.obey(order);
     }
 
     fn evict(&mut self) -> Option<ObjectId> {

@@ -8,7 +8,8 @@ use proptest::test_runner::RngSeed;
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 use riffle_dash::{Bitrate, ByteSize, Part, SegmentIdentity, TitleId};
-use riffle_placement::{Admission, Context, Object, ObjectId, Policy, PolicyKind, Settings};
+use riffle_placement::planning::{Class, Order, SegmentKey};
+use riffle_placement::{Admission, Context, Object, ObjectId, Path, Policy, PolicyKind, Settings};
 
 /// Does what a policy says, and checks that it keeps its word.
 struct Cache {
@@ -16,21 +17,26 @@ struct Cache {
     capacity: u64,
     held: HashMap<u64, u64>,
     rng: ChaCha8Rng,
+    path: Option<Path>,
 }
 
 impl Cache {
     fn new(name: &str, capacity: u64) -> Self {
+        Self { path: None, ..Self::with(name, capacity, false) }
+    }
+
+    fn with(name: &str, capacity: u64, strict: bool) -> Self {
         let mut settings = Settings::new(ByteSize(capacity));
+        settings.tuning.strict = strict;
         settings.shares = "..2M=25%,4M..=50%".parse().unwrap();
         let policy = name.parse::<PolicyKind>().unwrap().build(&settings);
-        Self { policy, capacity, held: HashMap::new(), rng: ChaCha8Rng::seed_from_u64(1) }
+        Self { policy, capacity, held: HashMap::new(), rng: ChaCha8Rng::seed_from_u64(1), path: Some(Path::default()) }
     }
 
     /// Tells whether it was a hit. The thousands of `id` are the object's bitrate in Mbit/s; 0 is plain HTTP.
     fn request(&mut self, id: u64, size: u64) -> bool {
-        let bitrate = Some(Bitrate(id / 1000 * 1_000_000)).filter(|bitrate| bitrate.0 > 0);
-        let segment = bitrate.map(|b| SegmentIdentity::video(TitleId(0), b, Part::Media(id), Duration::from_secs(1)));
-        let context = &mut Context::new(Duration::ZERO, &mut self.rng);
+        let (segment, context) = (segment(id), &mut Context::new(Duration::ZERO, &mut self.rng));
+        context.path = self.path;
         self.policy.on_request(ObjectId(id), segment.as_ref(), context);
         if self.held.contains_key(&id) {
             return true;
@@ -46,9 +52,28 @@ impl Cache {
         false
     }
 
+    fn held(&self) -> Vec<u64> {
+        let mut held: Vec<_> = self.held.keys().copied().collect();
+        held.sort_unstable();
+        held
+    }
+
     fn misses(&mut self, ids: impl IntoIterator<Item = u64>) -> usize {
         ids.into_iter().filter(|id| !self.request(*id, 1)).count()
     }
+}
+
+fn segment(id: u64) -> Option<SegmentIdentity> {
+    let bitrate = Some(Bitrate(id / 1000 * 1_000_000)).filter(|bitrate| bitrate.0 > 0);
+    bitrate.map(|b| SegmentIdentity::video(TitleId(0), b, Part::Media(id), Duration::from_secs(1)))
+}
+
+fn key(id: u64) -> SegmentKey {
+    segment(id).as_ref().and_then(SegmentKey::of).unwrap()
+}
+
+fn quota(mbps: u64, bytes: u64) -> Order {
+    Order::Quota { origin: 0, class: Class::of(Bitrate(mbps * 1_000_000)), bytes }
 }
 
 fn zipf(requests: usize) -> Vec<u64> {
@@ -96,9 +121,28 @@ fn a_partition_is_not_disturbed_by_the_others() {
     let mut cache = Cache::new("partition", 8);
     cache.misses(4000..4010);
     cache.misses((0..20).flat_map(|_| [1000, 1001, 1002, 3000, 1, 2]));
-    let mut held: Vec<_> = cache.held.keys().copied().collect();
-    held.sort_unstable();
-    assert_eq!(held, [1, 1000, 1001, 3000, 4000, 4001, 4002, 4003]);
+    assert_eq!(cache.held(), [1, 1000, 1001, 3000, 4000, 4001, 4002, 4003]);
+}
+
+#[test]
+fn a_plan_comes_first_and_lfu_has_the_rest_unless_it_is_strict() {
+    for (strict, expected) in [(false, &[1001, 1002, 2000][..]), (true, &[2000])] {
+        let mut cache = Cache::with("ripple-finder", 3, strict);
+        cache.misses([1000, 1001, 1002, 1001, 1002].repeat(3));
+        cache.policy.obey(&Order::Keep(key(2000)));
+        cache.misses([2000].into_iter().chain([1003].repeat(4)));
+        assert_eq!(cache.held(), expected);
+    }
+}
+
+#[test]
+fn a_share_that_shrinks_gives_way_as_the_other_needs_it() {
+    let mut cache = Cache::with("predictive-ripple", 4, false);
+    cache.misses((1000..1004).chain(1000..1002));
+    [quota(1, 2), quota(4, 2)].iter().for_each(|order| cache.policy.obey(order));
+    assert_eq!(cache.held(), [1000, 1001, 1002, 1003]);
+    cache.misses([4000, 4001, 4002, 4002, 4001]);
+    assert_eq!(cache.held(), [1000, 1001, 4001, 4002]);
 }
 
 proptest! {
@@ -120,6 +164,25 @@ proptest! {
                     let victim = cache.policy.evict();
                     prop_assert_eq!(victim.is_none(), cache.held.is_empty());
                     prop_assert!(victim.is_none_or(|victim| cache.held.remove(&victim.0).is_some()));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn capacity_holds_whatever_the_orders(
+        (capacity, strict) in (0..400u64, any::<bool>()),
+        steps in prop::collection::vec((1..4u64, 0..8u64, 1..120u64, 0..8u8), 0..400),
+    ) {
+        for name in ["ripple-finder", "predictive-ripple"] {
+            let mut cache = Cache::with(name, capacity, strict);
+            for &(class, number, size, action) in &steps {
+                let id = class * 1000 + number;
+                match action {
+                    0 => cache.policy.obey(&Order::Keep(key(id))),
+                    1 => cache.policy.obey(&Order::Release(key(id))),
+                    2 => cache.policy.obey(&quota(class, 3 * size)),
+                    _ => _ = cache.request(id, size),
                 }
             }
         }

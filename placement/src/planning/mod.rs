@@ -1,0 +1,48 @@
+//! Planners: policies that work in rounds, from statistics and their neighbours' messages.
+//!
+//! Each node has a [`Planner`], which tells its [`Policy`](crate::Policy) what to keep by [`Order`]s. All talk starts
+//! below. A [`Message`] climbs the route to one origin; each planner that it meets writes its answer into it and says
+//! whether it goes on; and it comes back to the node that sent it. Whatever a node has heard expires unless it is said
+//! again, so a neighbour can die or restart at any time.
+//!
+//! A driver, at [`Planner::next_beat`], sends what [`Planner::greet`] returns, then what [`Planner::beat`] returns, and
+//! then hands [`Planner::take_orders`] to the policy.
+
+mod central;
+mod key;
+mod message;
+mod plan;
+mod planner;
+mod predictive;
+mod reward;
+mod ripple_finder;
+mod ripples;
+mod scheme;
+mod statistics;
+mod streamcache;
+mod summary;
+#[cfg(test)]
+mod testing;
+mod tuning;
+
+pub use self::central::Offline;
+pub(crate) use self::central::{Central, Objective};
+pub use self::key::{Class, NodeId, SegmentKey};
+pub use self::message::{Envelope, Message};
+pub use self::plan::{Order, Plan, Planned};
+pub use self::planner::{Node, Planner};
+pub use self::predictive::Model;
+pub(crate) use self::predictive::Predictive;
+pub(crate) use self::ripple_finder::RippleFinder;
+pub(crate) use self::ripples::RippleSharing;
+pub(crate) use self::scheme::Scheme;
+pub use self::statistics::{Fill, Request};
+pub(crate) use self::streamcache::StreamCache;
+pub use self::summary::Library;
+pub use self::tuning::Tuning;
+
+/// Iterated in the same order whenever it was filled in the same order, so that a simulation can repeat a run.
+type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
+
+/// No table of a message has more segments than this.
+const MAX_ENTRIES: usize = 100_000;

@@ -1,0 +1,195 @@
+//! PredictiveRipple (chapter 5 of W. Li's dissertation): an agent for each node and origin learns how to divide its room
+//! among the bitrates, for the most reward over an episode.
+//!
+//! A round is one step. In its first beats the agents observe, learn the states of those above them, agree on the best
+//! joint action by max-sum, act, and update Q. The root says when an episode begins and whether to explore.
+
+mod agent;
+mod max_sum;
+mod model;
+mod table;
+
+use std::collections::BTreeMap;
+
+use rand::rngs::ChaCha8Rng;
+use rand::{RngExt, SeedableRng};
+use serde::{Deserialize, Serialize};
+
+use self::agent::{Agent, Phase, Word};
+pub use self::model::Model;
+use super::message::Body;
+use super::reward::Ladder;
+use super::ripples::RippleSharing;
+use super::scheme::Situation;
+use super::{Class, Library, NodeId, Order, Plan, Request, Scheme};
+
+/// Actions are pairs of classes, so their number grows as the square of this.
+const MAX_CLASSES: usize = 8;
+
+/// What happens at each beat, and when.
+const PHASES: [Phase; 7] =
+    [Phase::Observe, Phase::Meet, Phase::Sweep, Phase::Sweep, Phase::Sweep, Phase::Act, Phase::Learn];
+const BEATS: [f64; 7] = [0.0, 0.015, 0.03, 0.045, 0.06, 0.075, 0.09];
+
+/// An agent's function node asks the variable nodes on its path.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Coordination {
+    from: NodeId,
+    /// Its `r` for each agent on the path, from its own; empty before it has any.
+    offers: Vec<Vec<f64>>,
+    /// Each one's answer, in the same order.
+    words: Vec<Word>,
+    /// The root's.
+    directive: Option<Directive>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Directive {
+    classes: Vec<Class>,
+    /// The step of the episode, from 0.
+    step: u32,
+    /// The places of the two classes between which to explore; `None` to exploit.
+    explore: Option<(usize, usize)>,
+}
+
+#[derive(Default)]
+pub(crate) struct Predictive {
+    ripples: RippleSharing,
+    /// For each origin.
+    agents: Vec<Agent>,
+    /// In this step, by origin, edge and class.
+    hits: BTreeMap<(usize, Option<NodeId>, Class), f64>,
+    rng: Option<ChaCha8Rng>,
+    orders: Vec<Order>,
+    quotas: BTreeMap<(usize, Class), u64>,
+    changed: bool,
+}
+
+impl Scheme for Predictive {
+    fn beats(&self) -> &'static [f64] {
+        &BEATS
+    }
+
+    fn counts_passed_requests(&self) -> bool {
+        true
+    }
+
+    fn on_request(&mut self, request: &Request) {
+        let key = (request.origin, request.edge, Class::of(request.segment.bitrate));
+        if request.hit && self.hits.len() < 65_536 {
+            *self.hits.entry(key).or_default() += 1.0;
+        }
+    }
+
+    fn beat(&mut self, at: &Situation<'_>, beat: usize, library: &dyn Library) -> Vec<(usize, Body)> {
+        if self.agents.is_empty() {
+            self.agents = (0..at.routes.len())
+                .map(|origin| Agent::new(at.tuning.model.as_ref().and_then(|model| model.of(at.node.id, origin))))
+                .collect();
+        }
+        let rng = self.rng.get_or_insert_with(|| ChaCha8Rng::seed_from_u64(at.node.seed));
+        match PHASES[beat] {
+            Phase::Observe => {
+                self.observe(at);
+                return self.ripples.beat(at, 0, library);
+            }
+            Phase::Act => {
+                self.agents.iter_mut().for_each(|agent| agent.act(rng));
+                self.set_quotas(at);
+                return Vec::new();
+            }
+            _ => {}
+        }
+        let ask = |(origin, agent): (usize, &mut Agent)| {
+            let offers = agent.begin(PHASES[beat]);
+            (origin, Body::Coordination(Coordination { from: at.node.id, offers, words: Vec::new(), directive: None }))
+        };
+        self.agents.iter_mut().enumerate().map(ask).collect()
+    }
+
+    fn relay(&mut self, at: &Situation<'_>, origin: usize, body: &mut Body) -> bool {
+        let Body::Coordination(message) = body else { return self.ripples.relay(at, origin, body) };
+        let Some(agent) = self.agents.get_mut(origin) else { return false };
+        let offer = message.offers.get_mut(message.words.len()).map(std::mem::take);
+        message.words.push(agent.answer(message.from, offer));
+        message.directive = agent.directive.clone().filter(|_| at.is_root(origin));
+        true
+    }
+
+    fn on_answer(&mut self, at: &Situation<'_>, origin: usize, body: Body) -> Option<Body> {
+        if let (Body::Coordination(Coordination { words, directive: Some(directive), .. }), Some(agent)) =
+            (body, self.agents.get_mut(origin))
+            && (1..=MAX_CLASSES).contains(&directive.classes.len())
+        {
+            agent.hear(at, origin, directive, words);
+        }
+        None
+    }
+
+    fn take_orders(&mut self) -> Vec<Order> {
+        self.ripples.take_orders();
+        std::mem::take(&mut self.orders)
+    }
+
+    fn take_plan(&mut self, _: &Situation<'_>) -> Option<Plan> {
+        let mut plan = std::mem::take(&mut self.changed).then(Plan::default)?;
+        plan.quotas = self.quotas.iter().map(|((_, class), bytes)| (class.typical(), *bytes)).collect();
+        Some(plan)
+    }
+
+    fn learnt(&self, at: &Situation<'_>) -> Option<Model> {
+        Some(Model::new(
+            self.agents.iter().enumerate().filter_map(|(origin, agent)| agent.saved(at.node.id, origin)).collect(),
+        ))
+    }
+}
+
+impl Predictive {
+    /// Ends a step with its reward. A root also decides what the next is to be.
+    fn observe(&mut self, at: &Situation<'_>) {
+        let (ladder, mut rewards) = (Ladder::of(at.statistics), vec![0.0; self.agents.len()]);
+        for ((origin, edge, class), hits) in std::mem::take(&mut self.hits) {
+            // Until the edge has said otherwise, a hit comes in time.
+            let ripple = self.ripples.own.get(&(edge.unwrap_or(at.node.id), origin)).copied().unwrap_or(Some(class));
+            rewards
+                .get_mut(origin)
+                .into_iter()
+                .for_each(|reward| *reward += hits * ladder.reward(ripple, class, at.tuning.eta));
+        }
+        let rng = self.rng.as_mut().expect("it is made at the first beat");
+        for (origin, (agent, reward)) in self.agents.iter_mut().zip(rewards).enumerate() {
+            let step = agent.directive.as_ref().map_or(0, |last| (last.step + 1) % at.tuning.steps);
+            let classes = agent
+                .classes()
+                .or_else(|| (at.now >= f64::from(at.tuning.first_rounds)).then(|| busiest_classes(at, origin)));
+            if let Some(classes) = classes.filter(|classes| at.is_root(origin) && !classes.is_empty()) {
+                let pair = rand::seq::index::sample(rng, classes.len(), classes.len().min(2)).into_vec();
+                let explore = (pair.len() == 2 && rng.random_bool(at.tuning.explore)).then(|| (pair[0], pair[1]));
+                agent.directive = Some(Directive { classes, step, explore });
+            }
+            agent.observe(at, origin, reward);
+        }
+    }
+
+    /// Each origin has an equal part of the room.
+    fn set_quotas(&mut self, at: &Situation<'_>) {
+        let room = at.node.capacity.0 as f64 / self.agents.len() as f64;
+        for (origin, (class, share)) in
+            self.agents.iter().enumerate().flat_map(|(origin, agent)| agent.shares().map(move |share| (origin, share)))
+        {
+            let bytes = (room * share) as u64;
+            if self.quotas.insert((origin, class), bytes) != Some(bytes) {
+                self.orders.push(Order::Quota { origin, class, bytes });
+                self.changed = true;
+            }
+        }
+    }
+}
+
+fn busiest_classes(at: &Situation<'_>, origin: usize) -> Vec<Class> {
+    let mut own: Vec<_> = at.statistics.classes.iter().filter(|((own, _), _)| *own == origin).collect();
+    own.sort_by(|a, b| b.1.count.total_cmp(&a.1.count));
+    let mut classes: Vec<_> = own.into_iter().take(MAX_CLASSES).map(|((_, class), _)| *class).collect();
+    classes.sort_unstable();
+    classes
+}
