@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 
+use riffle_dash::Bitrate;
 use riffle_dash::units::parse_duration;
 use riffle_net::tls::Trust;
 use riffle_player::HttpSettings;
@@ -144,6 +145,11 @@ pub(crate) fn positive_duration(text: &str) -> Result<Duration, String> {
     duration(text).and_then(|duration| {
         if duration < Duration::from_millis(1) { Err("it must be 1ms or more".to_owned()) } else { Ok(duration) }
     })
+}
+
+pub(crate) fn rate(text: &str) -> Result<Bitrate, String> {
+    let rate = text.parse::<Bitrate>().map_err(|error| error.to_string())?;
+    if rate.0 < 1000 { Err("it must be 1k or more; write the unit, as in 5M".to_owned()) } else { Ok(rate) }
 }
 
 fn header(text: &str) -> Result<(HeaderName, HeaderValue), String> {

@@ -1,5 +1,7 @@
 //! A fixed, small set of labels for objects, so that titles with different ladders can be counted together.
 
+use riffle_dash::Bitrate;
+
 use crate::rules::Role;
 
 /// Upper ends of the bitrate classes, in bit/s; each class excludes its own.
@@ -18,11 +20,15 @@ impl Class {
 
     pub(crate) fn of(role: &Role) -> Self {
         match role.identity() {
-            Some(segment) if segment.is_media() => Self(BOUNDS.partition_point(|bound| *bound <= segment.bitrate.0)),
+            Some(segment) if segment.is_media() => Self::of_media(segment.bitrate),
             Some(_) => Self::INIT,
             None if matches!(role, Role::Manifest { .. }) => Self::MANIFEST,
             None => Self::OTHER,
         }
+    }
+
+    pub(crate) fn of_media(bitrate: Bitrate) -> Self {
+        Self(BOUNDS.partition_point(|bound| *bound <= bitrate.0))
     }
 
     pub(crate) fn all() -> [Self; Self::COUNT] {

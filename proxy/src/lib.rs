@@ -2,6 +2,7 @@
 //!
 //! A request comes in through `client`, is answered by `cache` from the `store` or from `upstream`, and leaves through
 //! `client` again. `rules` holds the decisions of RFC 9111, and `titles` what manifests have taught.
+//! `planning` runs the policies that work with their neighbours.
 
 mod admin;
 mod cache;
@@ -9,6 +10,7 @@ mod class;
 mod client;
 pub mod config;
 mod node;
+mod planning;
 mod rules;
 mod store;
 mod titles;
@@ -63,6 +65,8 @@ impl Proxy {
     /// Checks a configuration and the files that it names, without listening or changing anything.
     pub fn check(config: &Config) -> Result<(), ProxyError> {
         Settings::new(config.clone(), 0)?;
+        config.plan.read_secret()?;
+        config.plan.read_model()?;
         let log = config.access_log.as_deref().filter(|log| log.as_os_str() != "-");
         if let Some(log) = log.filter(|log| log.is_dir() || !log.with_file_name(".").is_dir()) {
             return Err(FileError::new(log, "the access log must be a file in a folder that exists").into());
@@ -114,6 +118,7 @@ impl Proxy {
         for (listener, _, transport) in self.listeners {
             tasks.spawn(client::listen(Arc::clone(&node), listener, transport, shutdown.clone(), tasks.clone()));
         }
+        tasks.spawn(planning::run(Arc::clone(&node), shutdown.clone()));
         if let Some((listener, _)) = self.admin {
             tokio::spawn(admin::serve(Arc::clone(&node), listener, shutdown.clone(), stopped));
         }

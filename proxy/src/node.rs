@@ -12,15 +12,17 @@ use crate::ProxyError;
 use crate::admin::{AccessLog, Metrics};
 use crate::cache::{self, Fills};
 use crate::config::Config;
+use crate::planning::Planning;
 use crate::store::Store;
 use crate::titles::Titles;
-use crate::upstream::Routes;
+use crate::upstream::{Peers, Routes};
 
 pub(crate) struct Node {
     pub(crate) settings: ArcSwap<Settings>,
     pub(crate) store: Arc<Store>,
     pub(crate) titles: Titles,
     pub(crate) fills: Fills,
+    pub(crate) planning: Option<Planning>,
     pub(crate) metrics: Metrics,
     pub(crate) access_log: AccessLog,
     pub(crate) connections: AtomicUsize,
@@ -39,6 +41,7 @@ pub(crate) struct Settings {
     pub(crate) status_name: String,
     pub(crate) via: HeaderValue,
     pub(crate) routes: Routes,
+    pub(crate) peers: Peers,
     pub(crate) tls: Option<TlsAcceptor>,
     pub(crate) admin_token: Option<String>,
 }
@@ -49,8 +52,9 @@ impl Node {
         let access_log = AccessLog::default();
         access_log.open(config.access_log.as_deref())?;
         let node = Arc::new(Self {
+            planning: Planning::open(&config, &settings.name, config.policy_settings())?,
             settings: ArcSwap::from_pointee(settings),
-            store: Store::open(&config.cache).map_err(ProxyError::Store)?,
+            store: Store::open(&config.cache, &config.policy_settings()).map_err(ProxyError::Store)?,
             titles: Titles::new(&config.limits),
             fills: Fills::default(),
             metrics: Metrics::default(),
@@ -87,6 +91,7 @@ impl Settings {
             status_name: if is_token { name.clone() } else { format!("\"{name}\"") },
             via: fields::value(format!("1.1 {name}")),
             routes: Routes::new(&config)?,
+            peers: Peers::new(&config.peers),
             tls: tls.map(TlsAcceptor::from),
             admin_token: config.admin.read_token()?,
             name,

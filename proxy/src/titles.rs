@@ -3,7 +3,10 @@
 use std::collections::HashMap;
 
 use parking_lot::Mutex;
-use riffle_dash::{ByteRange, ByteSize, Catalogue, Located, Presentation, TitleId};
+use riffle_dash::{
+    ByteRange, ByteSize, Catalogue, Located, MediaKind, Presentation, Resource, Rung, SegmentIdentity, TitleId,
+};
+use riffle_placement::planning::{Library, SegmentKey};
 use riffle_placement::{Admission, Lru, ObjectId};
 
 use crate::cache::Key;
@@ -37,10 +40,19 @@ impl Titles {
         Self { known: Mutex::new(known), min_weight: (limits.title_memory.0 / limits.titles as u64).max(1) }
     }
 
-    /// Takes in a manifest. `fingerprint` is a hash of its bytes.
-    pub(crate) fn learn(&self, manifest: &Key, fingerprint: u64, presentation: Presentation) -> TitleId {
-        let id = title_id(manifest, &presentation);
-        let known = &mut *self.known.lock();
+    /// Takes in a manifest. `fingerprint` is a hash of its bytes, and `named` what it is called upstream.
+    pub(crate) fn learn(
+        &self,
+        manifest: &Key,
+        fingerprint: u64,
+        presentation: Presentation,
+        named: Option<TitleId>,
+    ) -> TitleId {
+        let (own_name, known) = (title_id(manifest, &presentation), &mut *self.known.lock());
+        // One origin must not be able to take the name of another's title.
+        let is_free =
+            |id: &TitleId| known.records.get(id).is_none_or(|record| record.manifest.scope() == manifest.scope());
+        let id = named.filter(is_free).unwrap_or(own_name);
         if known.recency.touch(ObjectId(id.0)) && known.records[&id].fingerprint == fingerprint {
             return id;
         }
@@ -94,8 +106,31 @@ impl Titles {
         self.known.lock().catalogues.get(key.scope()).is_some_and(|catalogue| catalogue.names(title, key.target()))
     }
 
+    /// Where a segment is, with the key of its manifest.
+    pub(crate) fn resource(&self, key: SegmentKey) -> Option<(Key, Resource)> {
+        let known = self.known.lock();
+        let (manifest, catalogue) = known.home_of(key.title)?;
+        let is_its_rung = |track: &SegmentIdentity| {
+            (track.period, track.bitrate, track.kind == MediaKind::Audio) == (key.period, key.bitrate, key.audio)
+        };
+        Some((manifest.clone(), catalogue.resource(key.title, is_its_rung, key.number)?))
+    }
+
     pub(crate) fn count(&self) -> usize {
         self.known.lock().records.len()
+    }
+}
+
+impl Library for Titles {
+    fn rungs(&self, title: TitleId) -> Vec<Rung> {
+        self.known.lock().home_of(title).map(|(_, catalogue)| catalogue.rungs(title)).unwrap_or_default()
+    }
+}
+
+impl Known {
+    fn home_of(&self, title: TitleId) -> Option<(&Key, &Catalogue)> {
+        let manifest = &self.records.get(&title)?.manifest;
+        Some((manifest, self.catalogues.get(manifest.scope())?))
     }
 }
 

@@ -46,7 +46,7 @@ pub(crate) struct Args {
     #[arg(long, value_parser = |text: &str| number(text, 1e-4, 1e6), value_name = "PER_SECOND", conflicts_with = "ramp_up")]
     arrival_rate: Option<f64>,
     /// Limit each player's link to this rate, such as 5M
-    #[arg(long, value_parser = rate, value_name = "BITRATE")]
+    #[arg(long, value_parser = flags::rate, value_name = "BITRATE")]
     rate: Option<Bitrate>,
     /// Let each player's link follow this trace, or one of those in this folder
     #[arg(long, value_name = "FILE", conflicts_with = "rate")]
@@ -179,11 +179,6 @@ fn number(text: &str, low: f64, high: f64) -> Result<f64, String> {
         .ok()
         .filter(|value| (low..=high).contains(value))
         .ok_or_else(|| format!("it must be a number from {low} to {high}"))
-}
-
-fn rate(text: &str) -> Result<Bitrate, String> {
-    let rate = text.parse::<Bitrate>().map_err(|error| error.to_string())?;
-    if rate.0 < 1000 { Err("it must be 1k or more; write the unit, as in 5M".to_owned()) } else { Ok(rate) }
 }
 
 fn start_time(text: &str) -> Result<SystemTime, String> {

@@ -1,17 +1,18 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
-use riffle_dash::ByteSize;
+use riffle_dash::{Bitrate, ByteSize};
 use riffle_net::client::parse_url;
 use riffle_net::server::parse_address;
 use riffle_placement::{PolicyKind, Shares};
-use riffle_proxy::config::{IpNet, Origin, Tls, parse_network};
+use riffle_proxy::config::{IpNet, Origin, Peer, Tls, parse_network};
 use riffle_proxy::{Config, Proxy, ProxyError, Reloader};
 use tokio::signal::unix::{Signal, SignalKind};
 use url::Url;
 
 use crate::exit::{Failure, Outcome};
-use crate::{output, process};
+use crate::{flags, output, process};
 
 #[derive(clap::Args)]
 #[command(after_help = "Flags override the config file. SIGHUP reloads it; SIGTERM drains.\n\nExamples:\n  \
@@ -27,7 +28,8 @@ pub(crate) struct Args {
     /// The most that is stored [default: 1GiB]
     #[arg(long, value_name = "SIZE")]
     capacity: Option<ByteSize>,
-    /// none, lru, lfu, tinylfu, partition, probcache, lcd, mcd or edge-only [default: lru]
+    /// none, lru, lfu, tinylfu, partition, probcache, lcd, mcd or edge-only; or one that plans with its neighbours:
+    /// ripple-finder, ripple-classic, probcache-ripple, predictive-ripple, streamcache, dascache or dacplace [default: lru]
     #[arg(long, value_name = "NAME")]
     policy: Option<PolicyKind>,
     /// For partition: the capacity's shares by bitrate, as in '..2M=30%,2M..=70%'
@@ -66,6 +68,24 @@ pub(crate) struct Args {
     /// Let any client's CMCD pick the bitrate class of a URL that no known manifest names
     #[arg(long)]
     trust_cmcd: bool,
+    /// The file with the secret that planning neighbours share; or set RIFFLE_SECRET
+    #[arg(long, value_name = "FILE")]
+    secret_file: Option<PathBuf>,
+    /// How often a new plan is made [default: 1m]
+    #[arg(long, value_parser = flags::duration, value_name = "TIME")]
+    round: Option<Duration>,
+    /// Keep nothing but what the plan names
+    #[arg(long)]
+    strict: bool,
+    /// Fetch planned segments before anyone asks, at up to this rate
+    #[arg(long, value_parser = flags::rate, value_name = "BITRATE")]
+    prefetch: Option<Bitrate>,
+    /// A child or sibling from which dacplace and streamcache may fetch; it turns on streamcache's off-path form
+    #[arg(long = "peer", value_parser = peer, value_name = "NAME=URL")]
+    peers: Vec<Peer>,
+    /// What predictive-ripple has learnt in the lab
+    #[arg(long, value_name = "FILE")]
+    model: Option<PathBuf>,
     /// Append a JSON line for each request to this file; - is standard output
     #[arg(long, value_name = "FILE")]
     access_log: Option<PathBuf>,
@@ -93,6 +113,11 @@ pub(crate) fn run(args: Args) -> Outcome {
     })
 }
 
+fn peer(text: &str) -> Result<Peer, String> {
+    let (name, url) = text.split_once('=').ok_or("write NAME=URL, with the name that the peer has given itself")?;
+    Ok(Peer::new(name.trim(), parse_url(url.trim())?))
+}
+
 async fn reload_on(mut hangups: Signal, args: Args, reloader: Reloader) {
     while hangups.recv().await.is_some() {
         match args.config().and_then(|config| reloader.reload(config)) {
@@ -117,6 +142,13 @@ impl Args {
         config.admin.token = std::env::var("RIFFLE_ADMIN_TOKEN").ok().or(config.admin.token);
         config.trusted_proxies.extend(&self.trusted_proxies);
         config.trust_cmcd |= self.trust_cmcd;
+        config.peers.extend(self.peers.iter().cloned());
+        let plan = &mut config.plan;
+        plan.secret = std::env::var("RIFFLE_SECRET").ok().or(plan.secret.take());
+        plan.secret_file = self.secret_file.clone().or(plan.secret_file.take());
+        (plan.round, plan.prefetch) = (self.round.unwrap_or(plan.round), self.prefetch.or(plan.prefetch));
+        (plan.strict, plan.off_path) = (plan.strict || self.strict, plan.off_path || !self.peers.is_empty());
+        plan.model = self.model.clone().or(plan.model.take());
         let cache = &mut config.cache;
         cache.capacity = self.capacity.unwrap_or(cache.capacity);
         cache.policy = self.policy.unwrap_or(cache.policy);

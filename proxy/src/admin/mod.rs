@@ -80,10 +80,12 @@ fn document(content_type: &str, body: String) -> Response<Bytes> {
 
 fn status(node: &Node) -> Value {
     let (settings, holdings) = (node.settings.load(), node.store.holdings());
+    let planned = node.planning.as_ref().map(|planning| planning.plan().by_bitrate());
     let classes = Class::all().map(|class| {
         let requests = Outcome::ALL.map(|outcome| (outcome.name().to_owned(), node.metrics.requests(class, outcome).into()));
         let held = holdings[class.index()];
-        json!({"class": class.name(), "objects": held.objects, "bytes": held.bytes, "requests": serde_json::Map::from_iter(requests)})
+        let own = |planned: &Vec<(_, u64)>| planned.iter().filter(|(bitrate, _)| Class::of_media(*bitrate) == class).fold(0, |sum, (_, bytes)| bytes.saturating_add(sum));
+        json!({"class": class.name(), "objects": held.objects, "bytes": held.bytes, "planned_bytes": planned.as_ref().map(own), "requests": serde_json::Map::from_iter(requests)})
     });
     let bitrates =
         node.store.media(MAX_BITRATES).into_iter().map(|(bitrate, bytes)| json!({"bps": bitrate, "bytes": bytes}));
@@ -96,6 +98,7 @@ fn status(node: &Node) -> Value {
         "stored_bytes": holdings.iter().map(|held| held.bytes).sum::<u64>(),
         "titles": node.titles.count(),
         "connections": node.connections.load(Ordering::Relaxed),
+        "plan": node.planning.as_ref().map(|planning| planning.status()),
         "classes": classes,
         "bitrates": bitrates.collect::<Vec<_>>(),
         "upstreams": upstreams.map(|(url, up)| json!({"url": url.as_str(), "up": up})).collect::<Vec<_>>(),

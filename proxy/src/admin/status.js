@@ -1,9 +1,12 @@
 // Redraws the status page each second. Everything from the server is set as text, never as markup.
 
 /**
- * @typedef {{class: string, objects: number, bytes: number, requests: Record<string, number>}} Holding
+ * @typedef {{class: string, objects: number, bytes: number, planned_bytes: number | null,
+ *            requests: Record<string, number>}} Holding
+ * @typedef {{rounds: number, planners_above: number[], segments: number, solver: string | null}} Plan
  * @typedef {{name: string, policy: string, capacity_bytes: number, stored_bytes: number, titles: number,
- *            connections: number, classes: Holding[], upstreams: {url: string, up: boolean}[]}} Status
+ *            connections: number, plan: Plan | null, classes: Holding[],
+ *            upstreams: {url: string, up: boolean}[]}} Status
  */
 
 /** @param {string} id */
@@ -26,7 +29,11 @@ function row(holding, largest) {
   const share = requests ? `${Math.round((100 * (hit + stale + revalidated)) / requests)}%` : "–";
   const bar = element("td", "", "bar");
   bar.appendChild(element("div")).style.width = `${(100 * holding.bytes) / largest}%`;
-  const figures = [size(holding.bytes), holding.objects.toLocaleString(), requests.toLocaleString(), share];
+  const planned = holding.planned_bytes === null ? [] : [size(holding.planned_bytes)];
+  if (holding.planned_bytes !== null) {
+    bar.appendChild(element("div", "", "planned")).style.width = `${(100 * holding.planned_bytes) / largest}%`;
+  }
+  const figures = [size(holding.bytes), ...planned, holding.objects.toLocaleString(), requests.toLocaleString(), share];
   const line = element("tr");
   line.append(element("td", holding.class), bar, ...figures.map((figure) => element("td", figure)));
   return line;
@@ -39,7 +46,13 @@ function draw(status) {
     `${size(status.stored_bytes)} of ${size(status.capacity_bytes)} held · policy: ${status.policy} · ` +
       `titles: ${status.titles} · connections: ${status.connections}`,
   );
-  const largest = Math.max(1, ...status.classes.map((holding) => holding.bytes));
+  byId("plan").hidden = byId("planned").hidden = !status.plan;
+  if (status.plan) {
+    const { rounds, planners_above: above, segments, solver } = status.plan;
+    const facts = [`Round ${rounds}`, `segments planned: ${segments}`, `planners above: ${above.join(", ")}`];
+    byId("plan").textContent = [...facts, ...(solver ? [`solver: ${solver}`] : [])].join(" · ");
+  }
+  const largest = Math.max(1, ...status.classes.flatMap((holding) => [holding.bytes, holding.planned_bytes ?? 0]));
   byId("classes").replaceChildren(...status.classes.map((holding) => row(holding, largest)));
   byId("upstreams").replaceChildren(
     ...status.upstreams.map(({ url, up }) => element("li", up ? url : `${url} is failing`, up ? "" : "trouble")),

@@ -118,6 +118,10 @@ impl Answer {
 }
 
 impl Reply {
+    /// One that the proxy itself has made.
+    pub(crate) fn own(response: Response<Bytes>) -> Self {
+        Self { response: response.map(Content::Whole), class: Class::OTHER, outcome: Outcome::Pass }
+    }
     pub(crate) fn failure(failure: &Failure, status_name: &str) -> Self {
         let mut response = riffle_net::server::plain(failure.status, failure.text).map(Content::Whole);
         let forwarded = if matches!(failure.status.as_u16(), 502 | 504) { "; fwd=miss" } else { "" };

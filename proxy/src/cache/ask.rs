@@ -14,7 +14,7 @@ use super::key::{CMCD, Key, push_query};
 use crate::node::{Node, Settings};
 use crate::rules::headers::{self, CDN_LOOP, FORWARDED_FOR};
 use crate::rules::{Directives, Role};
-use crate::upstream::{Failure, Route};
+use crate::upstream::{Detour, Failure, Route};
 
 const MAX_TARGET: usize = 8192;
 
@@ -25,11 +25,13 @@ pub(crate) struct Ask {
     pub(crate) peer: IpAddr,
     pub(crate) method: Method,
     pub(crate) key: Key,
-    pub(super) headers: HeaderMap,
+    pub(crate) headers: HeaderMap,
     pub(super) directives: Directives,
     /// The caches below, if a proxy asks. A false count decides only whether this request's own miss is stored, as
     /// `no-store` would, so it is taken from anyone.
     pub(super) below: Option<Hops>,
+    /// If a peer asks.
+    pub(crate) detour: Option<Detour>,
     /// Whether the client is one of `trusted_proxies`.
     pub(super) trusted: bool,
     uri: Uri,
@@ -52,6 +54,7 @@ impl Ask {
         headers::strip_hop_by_hop(&mut headers);
         let trusted = settings.config.trusted_proxies.iter().any(|network| network.contains(&peer));
         let below = fields::text(&headers, Hops::HEADER).and_then(Hops::from_header);
+        let detour = fields::text(&headers, Detour::HEADER).and_then(Detour::from_header);
         let is_hint = |name: &str| name.starts_with("cmcd-") || trusted && name == SegmentIdentity::HEADER;
         let hints =
             headers.iter().filter(|(name, _)| is_hint(name.as_str())).map(|(n, v)| (n.clone(), v.clone())).collect();
@@ -69,7 +72,7 @@ impl Ask {
         }
 
         let (key, directives) = (route.key(uri.path(), uri.query()), Directives::of_request(&headers));
-        Ok(Self { node, settings, route, peer, method, key, headers, directives, below, trusted, uri, hints })
+        Ok(Self { node, settings, route, peer, method, key, headers, directives, below, detour, trusted, uri, hints })
     }
 
     /// The path and query to send upstream. Tokens go there; CMCD does not, as it could shape a shared response.

@@ -18,7 +18,7 @@ use super::pump::{Destination, Pump, store_pieces};
 use super::spool::Writer;
 use super::{Ask, manifest};
 use crate::rules::{Head, Role, Slice, Variant, headers, may_store};
-use crate::upstream::{self, Failure, Pieces, Received};
+use crate::upstream::{self, Failure, Pieces, Received, peers};
 
 const OTHER_VERSION: Failure = Failure::new(StatusCode::BAD_GATEWAY, "the upstream confirmed another version");
 
@@ -41,7 +41,9 @@ struct Described {
 
 impl Fetch {
     pub(super) fn new(ask: &Arc<Ask>, slice: Option<ByteRange>, stale: Option<Stored>, reason: &'static str) -> Self {
-        let path = Path::new(ask.below.unwrap_or_default(), Hops::default());
+        let mut path = Path::new(ask.below.unwrap_or_default(), Hops::default());
+        (path.origin, path.below.edge) =
+            (ask.route.number, path.below.edge.or(ask.node.planning.as_ref().map(|planning| planning.id.0)));
         Self { ask: Arc::clone(ask), slice, stale, reason, began: Instant::now(), path }
     }
 
@@ -68,8 +70,12 @@ impl Fetch {
     async fn receive(&mut self) -> Result<Arrival, Failure> {
         let role = self.ask.role(self.slice);
         let request = self.request_headers(&role);
-        let mut received =
-            upstream::send(&self.ask, &Method::GET, request, Default::default(), role.is_known_segment()).await?;
+        let mut received = match self.ask_a_peer(&role, &request).await {
+            Some(received) => received,
+            None => {
+                upstream::send(&self.ask, &Method::GET, request, Default::default(), role.is_known_segment()).await?
+            }
+        };
         let above = received.headers.remove(Hops::HEADER);
         self.path.above = above.and_then(|value| Hops::from_header(value.to_str().ok()?)).unwrap_or_default();
         if received.status == StatusCode::NOT_MODIFIED {
@@ -113,6 +119,12 @@ impl Fetch {
         described.obstacle =
             described.obstacle.or(too_large.then_some("too-large")).or(received.unframed.then_some("no-length"));
         Ok(Arrival::Streaming(described, received.body, received.length))
+    }
+
+    /// Only the origin can confirm a stale copy, or satisfy a client that wants a new one.
+    async fn ask_a_peer(&self, role: &Role, request: &HeaderMap) -> Option<Received> {
+        let may_ask = self.ask.node.planning.is_some() && self.stale.is_none() && !self.is_personal();
+        peers::fetch(&self.ask, role.identity().filter(|_| may_ask)?, request.clone()).await
     }
 
     /// The client's own conditions and range stay here: the response is for everyone.
@@ -199,7 +211,9 @@ impl Fetch {
         let source = Source::Spool(spool.spool());
         let content = source.join().expect("nothing has been written yet");
         self.share(&mut lead, &described, source);
-        tokio::spawn(Pump { ask: self.ask, head, lead, body, spool, path: self.path }.run(destination));
+        tokio::spawn(
+            Pump { ask: self.ask, head, lead, body, spool, path: self.path, began: self.began }.run(destination),
+        );
         described.answer(content, CacheStatus { stored, ..CacheStatus::forwarded(Outcome::Miss, self.reason) })
     }
 

@@ -4,16 +4,18 @@ use std::sync::{Arc, Once};
 use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
-use http::StatusCode;
-use riffle_dash::{ByteRange, Hops};
+use futures_util::StreamExt;
+use http::{Method, StatusCode};
+use riffle_dash::{ByteRange, ByteSize, Hops};
 use riffle_placement::Path;
+use riffle_placement::planning::{NodeId, Request};
 
 use super::answer::{Answer, CacheStatus, Content, Outcome};
 use super::fetch::Fetch;
 use super::fills::{Entered, Shared};
 use super::{Ask, manifest};
-use crate::rules::{Trouble, Verdict};
-use crate::store::Entry;
+use crate::rules::{Role, Trouble, Verdict};
+use crate::store::{Entry, Store};
 use crate::upstream::Failure;
 
 /// After waiting for this many fills that did not suit it, a request fetches for itself.
@@ -38,11 +40,46 @@ pub(super) fn is_stored(ask: &Ask) -> bool {
 }
 
 pub(super) async fn obtain(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, Failure> {
-    match from_store(ask, slice).await {
-        Ok(answer) => Ok(answer),
-        Err(_) if ask.directives.only_if_cached => Err(Failure::NOT_CACHED),
-        Err(miss) => Box::pin(from_upstream(ask, slice, miss)).await,
+    let answer = match from_store(ask, slice).await {
+        Ok(answer) => answer,
+        Err(_) if ask.directives.only_if_cached => return Err(Failure::NOT_CACHED),
+        Err(miss) => Box::pin(from_upstream(ask, slice, miss)).await?,
+    };
+    if let Some(planning) = &ask.node.planning
+        && let Some(request) = as_demand(ask, &answer)
+    {
+        planning.note_request(request);
     }
+    Ok(answer)
+}
+
+/// Fetches an object unless it is stored, and then tells whether it is.
+pub(crate) async fn prefetch(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Option<bool> {
+    let is_stored = || ask.node.store.find(&ask.key, slice, &ask.headers).is_some();
+    if is_stored() {
+        return None;
+    }
+    if let Ok(answer) = obtain(ask, slice).await {
+        answer.content.into_pieces().count().await;
+    }
+    Some(is_stored())
+}
+
+/// Planners count the requests that got a segment of an on-demand title, but for those of peers.
+fn as_demand(ask: &Ask, answer: &Answer) -> Option<Request> {
+    let head = &answer.head;
+    let counts = head.status == StatusCode::OK
+        && ask.method == Method::GET
+        && ask.detour.is_none()
+        && !matches!(head.role, Role::Segment { live: true, .. });
+    let size = head.slice.map(|slice| slice.end() - slice.range.first()).or_else(|| answer.size());
+    Some(Request {
+        origin: ask.route.number,
+        segment: *head.role.identity().filter(|_| counts)?,
+        size: ByteSize(Store::charge(&ask.key, head, size?)),
+        edge: ask.below.and_then(|below| below.edge).map(NodeId),
+        hit: answer.status.outcome == Outcome::Hit,
+    })
 }
 
 async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, Miss> {

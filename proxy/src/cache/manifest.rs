@@ -7,7 +7,7 @@ use futures_util::stream::{self, StreamExt, TryStreamExt};
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG};
 use riffle_dash::mpd::{self, Sniffed};
-use riffle_dash::{ByteSize, Part, Presentation};
+use riffle_dash::{ByteSize, Part, Presentation, TitleId};
 use riffle_net::coding::{self, Coding};
 use riffle_net::fields;
 use tokio::sync::Semaphore;
@@ -15,10 +15,13 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Ask, Key};
 use crate::node::Node;
+use crate::planning::{TITLE_HEADER, parse_title};
 use crate::rules::{Role, headers};
 use crate::store::Entry;
 use crate::upstream::{Failure, Received};
 
+/// Stands for this proxy in the URLs of the manifests that it has learnt.
+pub(crate) const OWN_HOST: &str = "proxy";
 /// More than [`mpd::sniff`] looks at, encoded or not.
 const SNIFF_LIMIT: ByteSize = ByteSize::kib(32);
 /// Parsing takes many times a manifest's size in memory, so few run at once.
@@ -57,7 +60,9 @@ pub(super) async fn intercept(
     let original = memory.adopt(start).ok_or(Failure::OVERLOADED)?;
 
     let (task_ask, body) = (Arc::clone(ask), original.clone());
-    let read = move || read(&task_ask, coding, &body);
+    let plans = ask.node.planning.is_some();
+    let named = fields::text(&received.headers, TITLE_HEADER).filter(|_| plans).and_then(parse_title);
+    let read = move || read(&task_ask, coding, &body, named);
     let read = if complete && sniffed == Sniffed::Manifest { parse_off_thread(read).await } else { None };
     let Some((learnt, rewritten)) = read else {
         let rest = if complete { stream::empty().boxed() } else { received.take_body() };
@@ -69,6 +74,9 @@ pub(super) async fn intercept(
         None => original,
     };
     received.headers.insert(CONTENT_LENGTH, body.len().into());
+    if let (Role::Manifest { title, .. }, true) = (&learnt, plans) {
+        received.headers.insert(TITLE_HEADER, fields::value(format!("{:016x}", title.0)));
+    }
     *role = learnt;
     Ok(Some(body))
 }
@@ -77,9 +85,10 @@ pub(super) async fn intercept(
 pub(super) async fn relearn(node: &Arc<Node>, entry: &Arc<Entry>, body: &Bytes) {
     match &entry.head.role {
         Role::Manifest { title, .. } if !node.titles.touch(*title) => {
-            let (node, entry, body) = (Arc::clone(node), Arc::clone(entry), body.clone());
-            let read =
-                move || learn(&node, &entry.key, &Coding::of(&entry.head.headers)?.decode(&body, mpd::MAX_SIZE).ok()?);
+            let (node, entry, body, named) = (Arc::clone(node), Arc::clone(entry), body.clone(), Some(*title));
+            let read = move || {
+                learn(&node, &entry.key, &Coding::of(&entry.head.headers)?.decode(&body, mpd::MAX_SIZE).ok()?, named)
+            };
             Box::pin(parse_off_thread(read)).await;
         }
         Role::Segment { identity, .. } if identity.part == Part::Index => node.titles.learn_index(&entry.key, body),
@@ -116,12 +125,12 @@ async fn parse_off_thread<T: Send + 'static>(parse: impl FnOnce() -> Option<T> +
 }
 
 /// The manifest's role, and its new text if any URL had to change.
-fn read(ask: &Ask, coding: Coding, body: &Bytes) -> Option<(Role, Option<Vec<u8>>)> {
+fn read(ask: &Ask, coding: Coding, body: &Bytes, named: Option<TitleId>) -> Option<(Role, Option<Vec<u8>>)> {
     let read = || {
         let text = coding.decode(body, mpd::MAX_SIZE).ok()?;
         let rewritten =
             mpd::rewrite_urls(&text, |url, on_own_host| ask.route.relocate(url, on_own_host)).unwrap_or_default();
-        Some((learn(&ask.node, &ask.key, rewritten.as_deref().unwrap_or(&text))?, rewritten))
+        Some((learn(&ask.node, &ask.key, rewritten.as_deref().unwrap_or(&text), named)?, rewritten))
     };
     read().or_else(|| {
         ask.node.metrics.unreadable_manifests.inc();
@@ -129,8 +138,8 @@ fn read(ask: &Ask, coding: Coding, body: &Bytes) -> Option<(Role, Option<Vec<u8>
     })
 }
 
-fn learn(node: &Node, key: &Key, text: &[u8]) -> Option<Role> {
-    let parsed = Presentation::parse(text, &format!("http://proxy{}", key.target())).inspect_err(|error| {
+fn learn(node: &Node, key: &Key, text: &[u8], named: Option<TitleId>) -> Option<Role> {
+    let parsed = Presentation::parse(text, &format!("http://{OWN_HOST}{}", key.target())).inspect_err(|error| {
         // Players ask again and again, so the log gets the 1st, 2nd, 4th time and so on.
         if (node.metrics.unreadable_manifests.get() + 1).is_power_of_two() {
             tracing::warn!("{:?} is passed on as it is: {error}", key.path());
@@ -138,7 +147,7 @@ fn learn(node: &Node, key: &Key, text: &[u8]) -> Option<Role> {
     });
     let presentation = parsed.ok()?;
     let update_period = presentation.live.as_ref().and_then(|live| live.update_period);
-    Some(Role::Manifest { title: node.titles.learn(key, xxh3_64(text), presentation), update_period })
+    Some(Role::Manifest { title: node.titles.learn(key, xxh3_64(text), presentation, named), update_period })
 }
 
 /// The body for a rewritten text. What vouched for the old bytes is dropped or weakened.

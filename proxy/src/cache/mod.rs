@@ -22,17 +22,32 @@ pub(crate) use self::answer::{Content, Outcome, Reply};
 pub(crate) use self::ask::Ask;
 pub(crate) use self::fills::Fills;
 pub(crate) use self::key::Key;
-pub(crate) use self::manifest::relearn_stored;
+pub(crate) use self::lookup::prefetch;
+pub(crate) use self::manifest::{OWN_HOST, relearn_stored};
+use crate::planning;
 use crate::upstream::Failure;
 
 /// The rarer paths are boxed, which keeps the future of a plain hit small.
 pub(crate) async fn reply(ask: &Arc<Ask>, body: Incoming) -> Result<Reply, Failure> {
     match ask.method {
         // A body on these is dropped: it would shape the response without being part of the key.
-        Method::GET => match RangeRequest::of(&ask.headers) {
-            Some(range) => Box::pin(ranges::reply(ask, range)).await,
-            None => whole(ask).await,
-        },
+        Method::GET => {
+            let result = match RangeRequest::of(&ask.headers) {
+                Some(range) => Box::pin(ranges::reply(ask, range)).await,
+                None => whole(ask).await,
+            };
+            match result {
+                Err(failure) if failure == Failure::NOT_CACHED && ask.detour.is_some() => {
+                    Box::pin(pass::forward_to_peer(ask)).await
+                }
+                result => result,
+            }
+        }
+        _ if planning::is_message(ask)
+            && let Some(planning) = &ask.node.planning =>
+        {
+            Box::pin(planning::answer(ask, planning, body)).await
+        }
         Method::HEAD if ask.is_manifest_path() || lookup::is_stored(ask) => whole(ask).await,
         Method::HEAD => Box::pin(pass::forward(ask, "uri-miss")).await,
         _ => Box::pin(pass::forward_with_body(ask, body)).await,

@@ -7,7 +7,8 @@ use futures_util::TryStreamExt;
 use http::header::{CONTENT_LENGTH, CONTENT_LOCATION, LOCATION};
 use http::{HeaderMap, StatusCode};
 use hyper::body::{Body, Incoming};
-use riffle_net::conditional::Selection;
+use riffle_dash::SegmentIdentity;
+use riffle_net::conditional::{RangeRequest, Selection};
 use riffle_net::fields;
 use url::Url;
 
@@ -15,7 +16,7 @@ use super::answer::{Answer, CacheStatus, Content, Outcome, Reply};
 use super::{Ask, Key};
 use crate::rules::Head;
 use crate::store::Purge;
-use crate::upstream::{self, Failure};
+use crate::upstream::{self, Failure, Received, peers};
 
 const TOO_LARGE: Failure = Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "the request's body is over the limit");
 const TOO_SLOW: Failure = Failure::new(StatusCode::REQUEST_TIMEOUT, "the request's body did not arrive in time");
@@ -25,6 +26,14 @@ pub(super) async fn forward(ask: &Ask, reason: &'static str) -> Result<Reply, Fa
         return Err(Failure::NOT_CACHED);
     }
     send(ask, ask.headers.clone(), Bytes::new(), reason).await
+}
+
+/// A peer has asked for what is not here, and the plan may know where it is.
+pub(super) async fn forward_to_peer(ask: &Ask) -> Result<Reply, Failure> {
+    let span = if let Some(RangeRequest::Span(span)) = RangeRequest::of(&ask.headers) { Some(span) } else { None };
+    let (segment, mut headers) = (*ask.role(span).identity().ok_or(Failure::NOT_CACHED)?, ask.headers.clone());
+    headers.insert(SegmentIdentity::HEADER, fields::value(segment.to_header()));
+    Ok(relayed(ask, peers::fetch(ask, &segment, headers).await.ok_or(Failure::NOT_CACHED)?, "uri-miss"))
 }
 
 /// The body is read first, so that a slow client does not tie up an upstream.
@@ -62,10 +71,14 @@ async fn send(ask: &Ask, headers: HeaderMap, body: Bytes, reason: &'static str) 
             ask.node.store.purge(Purge::Resource(key));
         }
     }
+    Ok(relayed(ask, received, reason))
+}
+
+fn relayed(ask: &Ask, received: Received, reason: &'static str) -> Reply {
     let head = Head::new(received.status, received.headers, ask.role(None), received.born, &ask.settings.config.cache);
     let answer =
         Answer::new(Arc::new(head), Content::Arriving(received.body), CacheStatus::forwarded(Outcome::Pass, reason));
-    Ok(answer.reply(ask, Selection::Whole))
+    answer.reply(ask, Selection::Whole)
 }
 
 /// The key of a URL in a response, if it is on this origin. URLs of the upstream have been relocated by now.

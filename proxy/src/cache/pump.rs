@@ -4,12 +4,14 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use http::header::CONTENT_LENGTH;
-use riffle_dash::Part;
+use riffle_dash::{ByteSize, Part};
 use riffle_placement::Path;
+use riffle_placement::planning::Fill;
 
 use super::Ask;
 use super::fills::Lead;
@@ -25,6 +27,7 @@ pub(super) struct Pump {
     pub(super) body: Pieces,
     pub(super) spool: Writer,
     pub(super) path: Path,
+    pub(super) began: Instant,
 }
 
 /// Where a body of known size goes.
@@ -75,6 +78,18 @@ impl Pump {
             self.ask.node.titles.learn_index(&self.ask.key, &body);
         }
         room.map(|room| room.commit(body, self.lead.mark));
+        if let Some((planning, segment)) =
+            self.ask.node.planning.as_ref().zip(self.head.role.identity().filter(|segment| segment.is_media()))
+        {
+            let (Path { origin, above, .. }, elapsed) = (self.path, self.began.elapsed());
+            planning.note_fill(Fill {
+                origin,
+                bitrate: segment.bitrate,
+                size: ByteSize(size),
+                caches_above: above.caches,
+                elapsed,
+            });
+        }
         Ok(Ending::Complete(last))
     }
 

@@ -22,8 +22,11 @@ impl Config {
 
         let log = config.access_log.as_mut().filter(|log| log.as_os_str() != "-");
         let paths = [log, config.cache.dir.as_mut(), config.admin.token_file.as_mut()].into_iter().flatten();
+        let plan = [&mut config.plan.secret_file, &mut config.plan.model, &mut config.plan.learn].into_iter().flatten();
         let tls = config.tls.iter_mut().flat_map(|tls| [&mut tls.certificate, &mut tls.key]);
-        for relative in paths.chain(tls).chain(config.origins.iter_mut().filter_map(|origin| origin.ca_file.as_mut())) {
+        for relative in
+            paths.chain(plan).chain(tls).chain(config.origins.iter_mut().filter_map(|origin| origin.ca_file.as_mut()))
+        {
             *relative = path.with_file_name("").join(&relative);
         }
         Ok(config)

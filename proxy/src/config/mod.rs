@@ -1,6 +1,7 @@
 //! The proxy's settings, as the TOML file spells them. `docs/configuration.md` describes each one.
 
 mod file;
+mod plan;
 mod validate;
 mod values;
 
@@ -9,11 +10,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use ipnet::IpNet;
-use riffle_dash::ByteSize;
-use riffle_placement::{PolicyKind, Shares};
+use riffle_dash::{Bitrate, ByteSize};
+use riffle_placement::{PolicyKind, Settings, Shares};
 use serde::Deserialize;
 use url::Url;
 
+pub use self::plan::{Peer, Plan};
 use crate::client::Transport;
 
 /// Everything that can be set.
@@ -39,6 +41,11 @@ pub struct Config {
     pub trust_cmcd: bool,
     /// What is kept, and for how long.
     pub cache: Cache,
+    /// How a policy that plans does so.
+    pub plan: Plan,
+    /// The neighbours from which planned segments may be fetched.
+    #[serde(rename = "peer")]
+    pub peers: Vec<Peer>,
     /// HTTPS towards clients.
     pub tls: Option<Tls>,
     /// The admin listener.
@@ -170,12 +177,21 @@ pub struct Origin {
     pub ignore_query: Vec<String>,
     /// Further authorities to trust for HTTPS upstreams, as PEM.
     pub ca_file: Option<PathBuf>,
+    /// The rate of the link to its upstream, for planners that model queues; measured if not given.
+    #[serde(deserialize_with = "values::some")]
+    pub link_rate: Option<Bitrate>,
 }
 
 impl Config {
     /// A proxy with default settings in front of one upstream.
     pub fn new(listen: SocketAddr, upstream: Url) -> Self {
         Self { listen: Some(listen), origins: vec![Origin::new(vec![upstream])], ..Self::default() }
+    }
+
+    pub(crate) fn policy_settings(&self) -> Settings {
+        let mut settings = Settings::new(self.cache.policy_capacity());
+        (settings.shares, settings.tuning) = (self.cache.shares.clone().unwrap_or_default(), self.plan.tuning());
+        settings
     }
 
     pub(crate) fn listeners(&self) -> Vec<(SocketAddr, Transport)> {
@@ -195,6 +211,7 @@ impl Config {
             ("cache.reserve", new.reserve != old.reserve),
             ("cache.policy", new.policy != old.policy),
             ("cache.shares", new.shares != old.shares),
+            ("plan", self.plan != initial.plan),
             ("cache.dir", new.dir != old.dir),
             ("cache.memory", new.memory != old.memory),
             ("cache.transit", new.transit != old.transit),

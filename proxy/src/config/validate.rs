@@ -5,9 +5,11 @@ use std::time::Duration;
 use http::uri::Authority;
 use riffle_dash::ByteSize;
 
+use super::plan::MIN_SECRET;
 use super::{Config, Limits, Origin};
 
 const MAX_ORIGINS: usize = 1024;
+const MAX_PEERS: usize = 256;
 const MAX_UPSTREAMS: usize = 16;
 
 impl Config {
@@ -29,10 +31,35 @@ impl Config {
             "an admin listener that is not on loopback needs a token: set RIFFLE_ADMIN_TOKEN or admin.token_file",
         )?;
         self.limits.validate()?;
+        self.validate_planning()?;
         for (position, origin) in self.origins.iter().enumerate() {
             origin.validate(&self.origins[..position]).map_err(|cause| format!("origin {}: {cause}", position + 1))?;
         }
         Ok(())
+    }
+
+    fn validate_planning(&self) -> Result<(), String> {
+        let Self { plan, peers, .. } = self;
+        plan.tuning().check().map_err(|(key, range)| format!("plan.{key} must be {range}"))?;
+        require(
+            plan.secret.as_ref().is_none_or(|secret| secret.trim().len() >= MIN_SECRET),
+            "a secret has 16 characters at least",
+        )?;
+        require((1..=100).contains(&plan.speed), "plan.speed must be from 1 to 100")?;
+        require(
+            (Duration::from_millis(10)..=Duration::from_secs(60)).contains(&plan.peer_timeout),
+            "plan.peer_timeout must be from 10ms to 1m",
+        )?;
+        require(peers.len() <= MAX_PEERS, "there are more peers than the limit of 256")?;
+        require(
+            peers.iter().all(|peer| is_name(&peer.name)),
+            "a peer's name has 1 to 64 letters, digits, '.', '_' or '-'",
+        )?;
+        let learns = self.cache.policy.name() == "predictive-ripple";
+        require(
+            learns || plan.model.is_none() && plan.learn.is_none(),
+            "a model needs the policy \"predictive-ripple\"",
+        )
     }
 }
 

@@ -6,6 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
+use riffle_dash::Bitrate;
+use riffle_placement::solver::Solver;
 use riffle_placement::{PolicyKind, Shares};
 use serde::de::{Deserialize, Deserializer, Error, SeqAccess, Visitor};
 use url::Url;
@@ -97,6 +99,19 @@ impl Written for PolicyKind {
 impl Written for Shares {
     fn read(text: &str) -> Result<Self, String> {
         text.parse::<Self>().map_err(|error| error.to_string())
+    }
+}
+
+impl Written for Bitrate {
+    fn read(text: &str) -> Result<Self, String> {
+        let rate = text.parse::<Self>().map_err(|error| error.to_string())?;
+        if rate.0 < 1000 { Err("a rate must be 1k or more; write the unit, as in 5M".to_owned()) } else { Ok(rate) }
+    }
+}
+
+impl Written for Solver {
+    fn read(text: &str) -> Result<Self, String> {
+        text.parse()
     }
 }
 

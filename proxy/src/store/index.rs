@@ -22,7 +22,7 @@ pub(super) struct Index {
     /// A resource's entries, sorted by slice, the newest variant of each first.
     resources: HashMap<Key, Vec<Arc<Entry>>, foldhash::fast::RandomState>,
     slots: HashMap<ObjectId, Slot, foldhash::fast::RandomState>,
-    policy: Box<dyn Policy>,
+    pub(super) policy: Box<dyn Policy>,
     policy_capacity: u64,
     reserve: Lru,
     /// Live segments, by when they leave their time-shift window.
@@ -50,13 +50,11 @@ struct Slot {
 }
 
 impl Index {
-    pub(super) fn new(config: &config::Cache) -> Self {
-        let mut settings = Settings::new(config.policy_capacity());
-        settings.shares = config.shares.clone().unwrap_or_default();
+    pub(super) fn new(config: &config::Cache, settings: &Settings) -> Self {
         Self {
             resources: HashMap::default(),
             slots: HashMap::default(),
-            policy: config.policy.build(&settings),
+            policy: config.policy.build(settings),
             policy_capacity: settings.capacity.0,
             reserve: Lru::new(ByteSize(config.capacity.0 - settings.capacity.0)),
             expiries: BTreeSet::new(),

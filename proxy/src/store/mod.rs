@@ -20,7 +20,8 @@ use bytes::Bytes;
 use http::HeaderMap;
 use parking_lot::Mutex;
 use riffle_dash::{Bitrate, ByteRange};
-use riffle_placement::{ObjectId, Path};
+use riffle_placement::planning::Order;
+use riffle_placement::{ObjectId, Path, Settings};
 
 use self::disk::{Disk, DiskFile, ReadError};
 use self::index::Index;
@@ -78,12 +79,12 @@ pub(crate) struct Reservation {
 }
 
 impl Store {
-    pub(crate) fn open(config: &config::Cache) -> Result<Arc<Self>, String> {
+    pub(crate) fn open(config: &config::Cache, policy: &Settings) -> Result<Arc<Self>, String> {
         let resident = if config.dir.is_some() { config.memory.min(config.capacity) } else { config.capacity };
         let memory = Arc::new(Memory::new(resident.0 + resident.0 / 20 + config.transit.0));
         let opened = config.dir.as_deref().map(|dir| Disk::open(dir, resident, Arc::clone(&memory))).transpose()?;
         let (disk, files) = opened.unzip();
-        let index = Mutex::new(Index::new(config));
+        let index = Mutex::new(Index::new(config, policy));
         let store = Arc::new(Self { memory, index, purges: PurgeLog::default(), disk, ids: RandomState::new() });
         if let Some((disk, serials)) = store.disk.as_ref().zip(files) {
             for (key, head, file) in serials.into_iter().filter_map(|serial| disk.recover(serial, config)) {
@@ -161,7 +162,7 @@ impl Store {
         path: Option<Path>,
     ) -> Option<Reservation> {
         let id = self.id_of(key, head);
-        let charge = Memory::footprint(size) + head.weight() + key.len() as u64 + ENTRY_OVERHEAD;
+        let charge = Self::charge(key, head, size);
         let ticket = self.edit(|index| {
             index.remove_superseded(key, head);
             index.admit(id, charge, &head.role, path)
@@ -173,6 +174,18 @@ impl Store {
             id,
             ticket: Some(ticket),
         })
+    }
+
+    /// The capacity that a response with a body of `size` takes.
+    pub(crate) fn charge(key: &Key, head: &Head, size: u64) -> u64 {
+        Memory::footprint(size) + head.weight() + key.len() as u64 + ENTRY_OVERHEAD
+    }
+
+    pub(crate) fn obey(&self, orders: &[Order]) {
+        let mut index = self.index.lock();
+        orders.iter().for_each(|order| index.policy.obey(order));
+        // Requests that have been waiting go first.
+        parking_lot::MutexGuard::unlock_fair(index);
     }
 
     /// Gives an entry the head that a 304 brought.

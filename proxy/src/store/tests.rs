@@ -6,7 +6,7 @@ use http::{HeaderMap, StatusCode};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use riffle_dash::{Bitrate, ByteRange, ByteSize, Part, SegmentIdentity, TitleId};
-use riffle_placement::PolicyKind;
+use riffle_placement::{PolicyKind, Settings};
 
 use super::{Purge, Store, format};
 use crate::cache::Key;
@@ -64,7 +64,8 @@ async fn contents(store: &Store) -> HashMap<u8, Vec<u8>> {
 }
 
 async fn run(config: config::Cache, steps: Vec<Step>) {
-    let (mut store, mut fills, mut latest) = (Store::open(&config).unwrap(), Vec::new(), HashMap::new());
+    let (mut store, mut fills, mut latest) =
+        (Store::open(&config, &Settings::new(config.policy_capacity())).unwrap(), Vec::new(), HashMap::new());
     for (number, step) in steps.into_iter().enumerate() {
         match step {
             Step::Begin { object, size } => {
@@ -93,7 +94,7 @@ async fn run(config: config::Cache, steps: Vec<Step>) {
                 let before = contents(&store).await;
                 store.flush().await;
                 drop(store);
-                store = Store::open(&config).unwrap();
+                store = Store::open(&config, &Settings::new(config.policy_capacity())).unwrap();
                 assert!(contents(&store).await == before, "a restart changed what is held");
             }
             _ => {}

@@ -1,6 +1,7 @@
 //! The way out: which origin a request belongs to, and fetching from its servers.
 
 mod body;
+pub(crate) mod peers;
 mod route;
 mod send;
 mod server;
@@ -10,6 +11,7 @@ use std::io;
 use http::StatusCode;
 
 pub(crate) use self::body::{Pieces, pieces};
+pub(crate) use self::peers::{Detour, Peers};
 pub(crate) use self::route::{Route, Routes};
 pub(crate) use self::send::{Received, send};
 

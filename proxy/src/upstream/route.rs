@@ -3,7 +3,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::header::HOST;
+use http::{HeaderMap, Request, Response};
 use http_body_util::Full;
+use hyper::body::Incoming;
+use riffle_net::fields;
 
 use riffle_net::client::{Client, Dialer};
 use riffle_net::file::FileError;
@@ -22,6 +26,8 @@ pub(crate) struct Routes(Vec<Arc<Route>>);
 
 pub(crate) struct Route {
     pub(crate) config: Origin,
+    /// Its place among the origins of the configuration.
+    pub(crate) number: usize,
     /// Keeps this origin's objects apart from those of any other, also in a store from an earlier run.
     pub(crate) scope: String,
     pub(super) servers: Vec<Arc<Server>>,
@@ -32,12 +38,12 @@ pub(crate) struct Route {
 
 impl Routes {
     pub(crate) fn new(config: &Config) -> Result<Self, FileError> {
-        let route = |origin: &Origin| {
+        let route = |(number, origin): (usize, &Origin)| {
             let dialer =
                 Dialer::new(Trust::new(origin.ca_file.as_deref())?, config.limits.connect_timeout, READ_BUFFER);
-            Ok(Arc::new(Route::new(origin.clone(), dialer.client())))
+            Ok(Arc::new(Route::new(number, origin.clone(), dialer.client())))
         };
-        let mut routes = config.origins.iter().map(route).collect::<Result<Vec<_>, _>>()?;
+        let mut routes = config.origins.iter().enumerate().map(route).collect::<Result<Vec<_>, _>>()?;
         routes.sort_by_key(|route| (route.config.hosts.is_empty(), std::cmp::Reverse(route.config.mount().len())));
         Ok(Self(routes))
     }
@@ -54,7 +60,7 @@ impl Routes {
 }
 
 impl Route {
-    fn new(config: Origin, client: Client<Full<Bytes>>) -> Self {
+    fn new(number: usize, config: Origin, client: Client<Full<Bytes>>) -> Self {
         let by_host_header = config.upstreams.iter().filter_map(|url| {
             Url::parse(&format!("{}://{}{}", url.scheme(), config.host_header.as_ref()?, url.path())).ok()
         });
@@ -70,6 +76,7 @@ impl Route {
         Self {
             scope: scope.join("|").trim_end_matches('|').replace(' ', "%20"),
             servers: config.upstreams.iter().map(|url| Arc::new(Server::new(url.clone()))).collect(),
+            number,
             client,
             bases,
             config,
@@ -87,6 +94,21 @@ impl Route {
     /// Each upstream's URL, and whether it is thought to be working.
     pub(crate) fn health(&self) -> impl Iterator<Item = (&Url, bool)> {
         self.servers.iter().map(|server| (&server.url, server.is_up()))
+    }
+
+    /// Posts to a path under the root of the first upstream that can be reached. No upstream's health follows from it.
+    pub(crate) async fn post(&self, path: &str, mut headers: HeaderMap, body: Bytes) -> Option<Response<Incoming>> {
+        headers.extend(self.config.host_header.as_deref().map(|host| (HOST, fields::value(host))));
+        for server in &self.servers {
+            let mut request = Request::post(format!("{}{path}", server.url.as_str().trim_end_matches('/')))
+                .body(Full::new(body.clone()))
+                .ok()?;
+            *request.headers_mut() = headers.clone();
+            if let Ok(response) = self.client.request(request).await {
+                return Some(response);
+            }
+        }
+        None
     }
 
     /// The URL at `server` of one of our paths, with its query.

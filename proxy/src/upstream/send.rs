@@ -109,7 +109,7 @@ fn add_hop_fields(ask: &Ask, headers: &mut HeaderMap) {
     headers::append_member(headers, FORWARDED_FOR, fields::value(ask.peer.to_string()));
 }
 
-fn receive(ask: &Ask, method: &Method, response: Response<Incoming>, requested: SystemTime) -> Received {
+pub(super) fn receive(ask: &Ask, method: &Method, response: Response<Incoming>, requested: SystemTime) -> Received {
     let (http::response::Parts { status, version, mut headers, .. }, body) = response.into_parts();
     let now = SystemTime::now();
     let length = body.size_hint().exact();

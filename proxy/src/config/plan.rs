@@ -1,0 +1,151 @@
+//! The `[plan]` and `[[peer]]` tables.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use riffle_dash::{Bitrate, ByteSize};
+use riffle_net::file::{FileError, read_text};
+use riffle_placement::planning::{Model, Tuning};
+use riffle_placement::solver::Solver;
+use serde::Deserialize;
+use url::Url;
+
+use super::values;
+
+const MAX_MODEL: ByteSize = ByteSize::mib(512);
+const MAX_SECRET: ByteSize = ByteSize::kib(4);
+pub(super) const MIN_SECRET: usize = 16;
+/// The share of the steps in which a proxy that goes on learning explores, if not said otherwise.
+const EXPLORE: f64 = 0.05;
+
+/// How a policy that plans does so.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Plan {
+    /// What neighbours prove themselves by. Without it, the proxy plans alone.
+    pub secret: Option<String>,
+    /// A file that holds the secret.
+    pub secret_file: Option<PathBuf>,
+    /// How often a new plan is made.
+    #[serde(deserialize_with = "values::one")]
+    pub round: Duration,
+    /// The time after which a request counts half.
+    #[serde(deserialize_with = "values::one")]
+    pub half_life: Duration,
+    /// Whether nothing is kept but what the plan names.
+    pub strict: bool,
+    /// The rate at which planned segments are fetched before anyone asks.
+    #[serde(deserialize_with = "values::some")]
+    pub prefetch: Option<Bitrate>,
+    /// Whether `streamcache` fetches from its peers.
+    pub off_path: bool,
+    /// How long a peer may take to answer.
+    #[serde(deserialize_with = "values::one")]
+    pub peer_timeout: Duration,
+    /// η of the reward function.
+    pub eta: f64,
+    /// The `p` of `probcache-ripple`.
+    pub filter: f64,
+    /// What solves the central models.
+    #[serde(deserialize_with = "values::one")]
+    pub solver: Solver,
+    /// The longest that HiGHS may take over one model.
+    #[serde(deserialize_with = "values::one")]
+    pub time_limit: Duration,
+    /// The file that `predictive-ripple` starts from.
+    pub model: Option<PathBuf>,
+    /// Or the model itself.
+    #[serde(skip)]
+    pub learnt: Option<Arc<Model>>,
+    /// The file in which it keeps what it goes on to learn. If that exists, it takes the place of `model`.
+    pub learn: Option<PathBuf>,
+    /// The share of the steps in which it explores.
+    pub explore: Option<f64>,
+    /// Its rounds in an episode.
+    pub steps: u32,
+    /// How many times faster than real time the planner's clock runs, for the lab.
+    pub speed: u32,
+}
+
+/// A neighbour from which planned segments may be fetched.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Peer {
+    /// Its own `name`.
+    pub name: String,
+    /// Where it listens.
+    #[serde(deserialize_with = "values::one")]
+    pub url: Url,
+}
+
+impl Plan {
+    /// Without the model.
+    pub(crate) fn tuning(&self) -> Tuning {
+        let mut tuning = Tuning::default();
+        (tuning.round, tuning.half_life, tuning.strict, tuning.off_path) =
+            (self.round, self.half_life, self.strict, self.off_path);
+        (tuning.eta, tuning.filter, tuning.solver, tuning.time_limit) =
+            (self.eta, self.filter, self.solver, self.time_limit);
+        (tuning.steps, tuning.explore) =
+            (self.steps, self.explore.or(self.learn.as_ref().map(|_| EXPLORE)).unwrap_or(0.0));
+        tuning
+    }
+
+    pub(crate) fn read_model(&self) -> Result<Option<Arc<Model>>, FileError> {
+        let Some(path) = self.learn.as_ref().filter(|path| path.exists()).or(self.model.as_ref()) else {
+            return Ok(self.learnt.clone());
+        };
+        Model::from_json(&read_text(path, MAX_MODEL)?)
+            .map(|model| Some(Arc::new(model)))
+            .map_err(|cause| FileError::new(path, cause))
+    }
+
+    pub(crate) fn read_secret(&self) -> Result<Option<String>, FileError> {
+        let Some(path) = &self.secret_file else {
+            return Ok(self.secret.as_ref().map(|secret| secret.trim().to_owned()));
+        };
+        match read_text(path, MAX_SECRET)?.trim() {
+            secret if secret.len() < MIN_SECRET => {
+                Err(FileError::new(path, format_args!("a secret has {MIN_SECRET} characters at least")))
+            }
+            secret => Ok(Some(secret.to_owned())),
+        }
+    }
+}
+
+impl Peer {
+    /// Describes a neighbour.
+    pub fn new(name: &str, url: Url) -> Self {
+        Self { name: name.to_owned(), url }
+    }
+}
+
+impl Default for Plan {
+    fn default() -> Self {
+        let Tuning { round, half_life, strict, off_path, eta, filter, solver, time_limit, steps, .. } =
+            Tuning::default();
+        Self {
+            secret: None,
+            secret_file: None,
+            round,
+            half_life,
+            strict,
+            prefetch: None,
+            off_path,
+            peer_timeout: Duration::from_millis(500),
+            eta,
+            filter,
+            solver,
+            time_limit,
+            model: None,
+            learnt: None,
+            learn: None,
+            explore: None,
+            steps,
+            speed: 1,
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Running a policy's planner. Serving only leaves notes for it and reads its last plan, and so never waits for it.
+
+mod exchange;
+mod prefetch;
+mod rounds;
+mod signature;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use riffle_dash::{SegmentIdentity, TitleId};
+use riffle_net::clock::Clock;
+use riffle_placement::Settings;
+use riffle_placement::planning::{self, Fill, NodeId, Plan, Planner, Request, SegmentKey};
+use serde_json::{Value, json};
+
+pub(crate) use self::exchange::{answer, is_message};
+pub(crate) use self::rounds::run;
+use self::signature::Signer;
+use crate::{Config, ProxyError};
+
+/// While the planner is busy, this many notes wait for it. Further ones are dropped.
+const MAX_NOTES: usize = 1 << 17;
+
+pub(crate) struct Planning {
+    pub(crate) id: NodeId,
+    planner: Arc<tokio::sync::Mutex<Planner>>,
+    notes: Mutex<Vec<Note>>,
+    plan: ArcSwap<Plan>,
+    /// The rounds so far, and for each origin the planners above.
+    progress: Mutex<(u64, Vec<usize>)>,
+    signer: Option<Signer>,
+    clock: Clock,
+}
+
+enum Note {
+    Request(Request),
+    Fill(Fill),
+}
+
+impl Planning {
+    /// `None` if the policy does not plan.
+    pub(crate) fn open(config: &Config, name: &str, mut settings: Settings) -> Result<Option<Self>, ProxyError> {
+        // Names made of a port are often the same on different machines.
+        let machine = || rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let id = NodeId::of(&if config.name.is_some() { name.to_owned() } else { format!("{name}@{}", machine()) });
+        settings.tuning.model = config.plan.read_model()?;
+        if settings.tuning.model.as_ref().is_some_and(|model| !model.knows(id)) {
+            tracing::warn!("the model has no agent named {name}; this proxy starts with nothing learnt");
+        }
+        let uplinks = config.origins.iter().map(|origin| origin.link_rate).collect();
+        let node = planning::Node::new(id, settings.capacity, uplinks, rand::random());
+        let Some(planner) = config.cache.policy.planner(node, &settings, Duration::ZERO) else { return Ok(None) };
+        let signer = config.plan.read_secret()?.map(|secret| Signer::new(&secret));
+        if signer.is_none() {
+            tracing::warn!("no secret is set, so this proxy plans alone; give its neighbours one RIFFLE_SECRET");
+        }
+        let (planner, clock) = (Arc::new(tokio::sync::Mutex::new(planner)), Clock::start(config.plan.speed));
+        Ok(Some(Self {
+            id,
+            planner,
+            notes: Mutex::default(),
+            plan: ArcSwap::default(),
+            progress: Mutex::default(),
+            signer,
+            clock,
+        }))
+    }
+
+    pub(crate) fn note_request(&self, request: Request) {
+        self.note(Note::Request(request));
+    }
+
+    pub(crate) fn note_fill(&self, fill: Fill) {
+        self.note(Note::Fill(Fill { elapsed: fill.elapsed * self.clock.speed(), ..fill }));
+    }
+
+    /// The neighbours that the plan says to ask for a segment.
+    pub(crate) fn peers_for(&self, segment: &SegmentIdentity) -> Vec<NodeId> {
+        SegmentKey::of(segment).map(|key| self.plan.load().peers_for(key).collect()).unwrap_or_default()
+    }
+
+    pub(crate) fn plan(&self) -> Arc<Plan> {
+        self.plan.load_full()
+    }
+
+    /// For `status.json`.
+    pub(crate) fn status(&self) -> Value {
+        let (plan, (rounds, above)) = (self.plan(), self.progress.lock().clone());
+        json!({"rounds": rounds, "planners_above": above, "segments": plan.segments.len(), "solver": plan.solver})
+    }
+
+    fn note(&self, note: Note) {
+        let mut notes = self.notes.lock();
+        if notes.len() < MAX_NOTES {
+            notes.push(note);
+        }
+    }
+
+    /// Lets the planner work on a thread where it may take long.
+    async fn with<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Planner, Duration) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (mut planner, clock) = (Arc::clone(&self.planner).lock_owned().await, self.clock);
+        tokio::task::spawn_blocking(move || work(&mut planner, clock.now())).await.ok()
+    }
+}
+
+/// The response header by which the highest planner names a title for all those below it.
+pub(crate) const TITLE_HEADER: &str = "riffle-title";
+
+pub(crate) fn parse_title(text: &str) -> Option<TitleId> {
+    u64::from_str_radix(text, 16).ok().map(TitleId)
+}

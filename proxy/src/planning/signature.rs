@@ -1,0 +1,92 @@
+//! Proving that a message comes from one who has the secret, without sending that to whatever is upstream.
+
+use std::time::{Duration, SystemTime};
+
+use aws_lc_rs::{digest, hmac};
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+/// How far apart neighbours' clocks may be. A message that is replayed within this time says nothing new.
+const MAX_SKEW: Duration = Duration::from_secs(300);
+
+pub(super) struct Signer(hmac::Key);
+
+/// A request's `Authorization` that has been found good, before its body is read.
+pub(super) struct Credential<'a> {
+    digest: &'a str,
+}
+
+impl Signer {
+    pub(super) fn new(secret: &str) -> Self {
+        Self(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()))
+    }
+
+    /// `Riffle <time> <the body's digest> <their tag>`.
+    pub(super) fn authorization(&self, body: &[u8], now: SystemTime) -> String {
+        let claim = format!("Riffle {} {}", unix_seconds(now), digest_of(body));
+        format!("{claim} {}", self.tag(&claim))
+    }
+
+    pub(super) fn check<'a>(&self, authorization: &'a str, now: SystemTime) -> Option<Credential<'a>> {
+        let (claim, _) = authorization.rsplit_once(' ').filter(|(claim, tag)| self.is_tag(claim, tag))?;
+        let (time, digest) = claim.strip_prefix("Riffle ")?.split_once(' ')?;
+        (time.parse::<u64>().ok()?.abs_diff(unix_seconds(now)) <= MAX_SKEW.as_secs()).then_some(Credential { digest })
+    }
+
+    /// Binds an answer to the request that had this `authorization`.
+    pub(super) fn receipt(&self, authorization: &str, answer: &[u8]) -> String {
+        self.tag(&answered(authorization, answer))
+    }
+
+    pub(super) fn is_receipt(&self, authorization: &str, answer: &[u8], receipt: &str) -> bool {
+        self.is_tag(&answered(authorization, answer), receipt)
+    }
+
+    fn tag(&self, text: &str) -> String {
+        BASE64_STANDARD.encode(hmac::sign(&self.0, text.as_bytes()))
+    }
+
+    fn is_tag(&self, text: &str, tag: &str) -> bool {
+        BASE64_STANDARD.decode(tag).is_ok_and(|tag| hmac::verify(&self.0, text.as_bytes(), &tag).is_ok())
+    }
+}
+
+impl Credential<'_> {
+    pub(super) fn covers(&self, body: &[u8]) -> bool {
+        digest_of(body) == self.digest
+    }
+}
+
+fn answered(authorization: &str, answer: &[u8]) -> String {
+    format!("Answer {authorization} {}", digest_of(answer))
+}
+
+fn digest_of(body: &[u8]) -> String {
+    BASE64_STANDARD.encode(digest::digest(&digest::SHA256, body))
+}
+
+fn unix_seconds(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_same_secret_body_and_hour_will_do() {
+        let (signer, now) = (Signer::new("one secret"), SystemTime::now());
+        let authorization = signer.authorization(b"body", now);
+        assert!(
+            signer
+                .check(&authorization, now)
+                .is_some_and(|credential| credential.covers(b"body") && !credential.covers(b"bodi"))
+        );
+        assert!(Signer::new("another").check(&authorization, now).is_none());
+        assert!(signer.check(&authorization, now + Duration::from_secs(3600)).is_none());
+        let receipt = signer.receipt(&authorization, b"answer");
+        assert!(
+            signer.is_receipt(&authorization, b"answer", &receipt)
+                && !signer.is_receipt("Riffle 0", b"answer", &receipt)
+        );
+    }
+}
