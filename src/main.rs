@@ -26,7 +26,7 @@ enum Command {
     /// Serve a folder or a synthetic catalogue, on demand or live
     Origin(commands::origin::Args),
     /// Cache an origin, or another proxy
-    Proxy(commands::proxy::Args),
+    Proxy(Box<commands::proxy::Args>),
     /// Watch titles with headless players, and measure what viewers would see
     Play(Box<commands::play::Args>),
     /// Play a table of segment sizes over a bandwidth trace, in virtual time
@@ -37,6 +37,8 @@ enum Command {
     Lab(Box<commands::lab::Args>),
     #[command(name = riffle_lab::HOST_COMMAND, hide = true)]
     LabHost,
+    /// Solve a scenario's placement offline, and show it
+    Plan(commands::plan::Args),
     /// Merge or compare folders of results
     Report(commands::report::Args),
 }
@@ -47,12 +49,13 @@ fn main() -> ExitCode {
     exit::conclude(match command {
         Command::Demo(args) => commands::demo::run(args),
         Command::Origin(args) => commands::origin::run(args),
-        Command::Proxy(args) => commands::proxy::run(args),
+        Command::Proxy(args) => commands::proxy::run(*args),
         Command::Play(args) => commands::play::run(*args),
         Command::Replay(args) => commands::replay::run(args),
         Command::Inspect(args) => commands::inspect::run(args),
         Command::Lab(args) => commands::lab::run(*args),
         Command::LabHost => commands::lab::host(),
+        Command::Plan(args) => commands::plan::run(args),
         Command::Report(args) => commands::report::run(args),
     })
 }

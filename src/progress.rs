@@ -30,9 +30,9 @@ pub(crate) fn of_swarm(viewings: u64, duration: Option<Duration>) -> impl FnMut(
 
 pub(crate) fn of_study() -> impl FnMut(Progress) {
     let mut line = Line::new();
-    move |Progress { done, total, .. }| {
-        let part = done / total as f64;
-        line.show(part, format!("{:.0}%, {} of {total} runs done", (100.0 * part).floor(), done.floor()));
+    move |Progress { done, total, training, .. }| {
+        let (part, what) = (done / total as f64, if training { "trainings" } else { "runs" });
+        line.show(part, format!("{:.0}%, {} of {total} {what} done", (100.0 * part).floor(), done.floor()));
     }
 }
 

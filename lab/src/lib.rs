@@ -4,6 +4,7 @@
 //! or on a `testbed` of real proxies. One observer turns the events of any engine into figures, and a [`Comparison`]
 //! brings the trials together.
 
+mod offline;
 pub mod report;
 mod scenario;
 mod sim;
@@ -12,6 +13,7 @@ mod testbed;
 mod transcode;
 mod trial;
 
+pub use offline::{NodePlan, Placement};
 pub use scenario::{ScenarioError, Setting, Source, synthetic_with_sizes};
 pub use study::{Comparison, Options, Progress, Study, StudyError};
 pub use testbed::netns::{HOST_COMMAND, host};

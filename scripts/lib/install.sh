@@ -34,6 +34,12 @@ need_promtool() {
   (cd "$tools" && apt-get download -qq prometheus 2>/dev/null && dpkg -x prometheus_*.deb . && rm prometheus_*.deb)
 }
 
+# libclang has no command to be known by.
+need_highs() {
+  need cmake:cmake c++:build-essential
+  compgen -G '/usr/lib/llvm-*/lib/libclang.so' >/dev/null || [ -n "${LIBCLANG_PATH:-}" ] || need libclang:libclang-dev
+}
+
 need_node_modules() {
   need node:nodejs npm:npm
   [ node_modules/.package-lock.json -nt package-lock.json ] || npm ci --ignore-scripts --no-audit --no-fund --loglevel=error

@@ -13,6 +13,7 @@ mod manifests;
 mod operation;
 mod origin;
 mod placement;
+mod planning;
 mod players;
 mod ranges;
 mod results;

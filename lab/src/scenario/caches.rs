@@ -97,6 +97,9 @@ impl Assignment {
 }
 
 impl Strategy {
+    pub(crate) fn learns(self) -> bool {
+        self.name() == "predictive-ripple"
+    }
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Deployed(policy) => policy.name(),

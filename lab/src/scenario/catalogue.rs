@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use riffle_dash::{Bitrate, MediaKind, Part, Resource, SegmentIdentity, TitleId};
+use riffle_dash::{Bitrate, MediaKind, Part, Resource, Rung, SegmentIdentity, TitleId};
 use riffle_net::file::FileError;
 use riffle_origin::Synthetic;
+use riffle_placement::planning::{Library, SegmentKey};
 use riffle_placement::{Object, ObjectId};
 use riffle_player::playback::Request;
 use riffle_player::programme::{Reel, SizeTable, Span, Track};
@@ -124,6 +125,17 @@ impl Catalogue {
         })
     }
 
+    /// What a plan names.
+    pub(crate) fn piece_of(&self, key: SegmentKey) -> Option<Piece> {
+        let title = u32::try_from(key.title.0).ok()?;
+        let strip = self.title(title).strips.get(key.period as usize)?;
+        let (level, row) = (
+            strip.ladder.binary_search(&key.bitrate).ok()?,
+            strip.spans.binary_search_by_key(&key.number, |span| span.number).ok()?,
+        );
+        Some(Piece { title, strip: key.period, cell: (row * strip.ladder.len() + level) as u32 })
+    }
+
     /// The same segment at the top of its ladder.
     pub(crate) fn top(&self, piece: Piece) -> Piece {
         let levels = self.strip(piece).ladder.len() as u32;
@@ -159,6 +171,15 @@ impl Catalogue {
 
     fn strip(&self, piece: Piece) -> &Strip {
         &self.title(piece.title).strips[piece.strip as usize]
+    }
+}
+
+impl Library for Catalogue {
+    fn rungs(&self, TitleId(title): TitleId) -> Vec<Rung> {
+        let firsts = self.pieces(title as u32).filter(|piece| (piece.cell as usize) < self.strip(*piece).ladder.len());
+        firsts
+            .filter_map(|piece| Some(Rung::new(self.object(piece).segment?, self.strip(piece).spans.len() as u64)))
+            .collect()
     }
 }
 

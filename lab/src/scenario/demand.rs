@@ -80,20 +80,22 @@ impl Demand {
             shift: shift.transpose()?,
             horizon: end + 4 * catalogue.longest(),
         };
-        let viewings = read.horizon.div_duration_f64(read.interval) * viewers as f64;
-        if viewings > MAX_VIEWINGS {
-            let cause = format!("a run would have {viewings:.0} viewings, over the limit of {MAX_VIEWINGS}");
-            return Err(demand.error("interval", cause));
-        }
+        read.check(viewers, catalogue.len()).map_err(|(key, cause)| demand.error(key, cause)).map(|()| read)
+    }
+
+    /// Names the key that makes a run too large.
+    pub(super) fn check(&self, viewers: usize, titles: u32) -> Result<(), (&'static str, String)> {
+        let viewings = self.horizon.div_duration_f64(self.interval) * viewers as f64;
         let moves = |(every, share): (Duration, f64)| {
-            read.horizon.div_duration_f64(every) * (share * f64::from(catalogue.len())).max(1.0)
+            self.horizon.div_duration_f64(every) * (share * f64::from(titles)).max(1.0)
         };
-        if read.shift.map_or(0.0, moves) > MAX_MOVES {
-            return Err(
-                demand.error("shift_every", format_args!("titles would change rank over {MAX_MOVES} times in a run"))
-            );
+        if viewings > MAX_VIEWINGS {
+            Err(("interval", format!("a run would have {viewings:.0} viewings, over the limit of {MAX_VIEWINGS}")))
+        } else if self.shift.map_or(0.0, moves) > MAX_MOVES {
+            Err(("shift_every", format!("titles would change rank over {MAX_MOVES} times in a run")))
+        } else {
+            Ok(())
         }
-        Ok(read)
     }
 
     /// Each viewer's visits, in order.

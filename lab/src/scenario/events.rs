@@ -82,6 +82,10 @@ impl<'a> Routing<'a> {
         Self { network, cut: vec![false; network.links.len()], routes: network.routes(|_| false) }
     }
 
+    pub(crate) fn is_cut(&self, link: usize) -> bool {
+        self.cut[link]
+    }
+
     /// Tells whether a link was cut or mended.
     pub(crate) fn apply(&mut self, change: Change) -> bool {
         let Change::Rate(link, rate) = change else { return false };

@@ -26,6 +26,8 @@ pub(super) const KEYS: &str = "version \
     demand.viewers demand.zipf demand.arrivals demand.interval demand.keep_watching demand.leave_after \
     demand.seek_every demand.shift_every demand.shift_share \
     players.abr \
+    plan.round plan.half_life plan.strict plan.prefetch plan.off_path plan.eta plan.filter plan.solver plan.time_limit \
+    plan.model plan.episodes plan.steps plan.explore plan.learn \
     run.policies run.baseline run.engine run.runs run.seed run.warm_up run.duration run.speed \
     event.at event.for event.fail event.cut event.link event.rate";
 const LISTS: [&str; 3] = ["node", "link", "event"];

@@ -8,6 +8,7 @@ mod events;
 mod folder;
 mod keys;
 mod network;
+mod planning;
 mod run;
 mod setting;
 mod shapes;
@@ -31,7 +32,8 @@ use self::demand::Demand;
 pub(crate) use self::demand::{Purpose, Visit};
 pub(crate) use self::events::{Change, Routing};
 use self::keys::Keys;
-pub(crate) use self::network::{Network, Node, Way};
+pub(crate) use self::network::{Network, Node, Routes, Way};
+use self::planning::Planning;
 use self::run::Run;
 pub(crate) use self::run::{Engine, Rules};
 pub use self::setting::Setting;
@@ -48,6 +50,7 @@ pub(crate) struct Scenario {
     pub(crate) catalogue: Catalogue,
     pub(crate) demand: Demand,
     pub(crate) changes: Vec<(Duration, Change)>,
+    pub(crate) planning: Planning,
     pub(crate) run: Run,
 }
 
@@ -82,12 +85,20 @@ impl Scenario {
             access: Access::read(&keys.table("access"))?,
             caches: Caches::read(&keys, &mut network, catalogue.bytes())?,
             demand: Demand::read(&keys.table("demand"), &catalogue, network.homes.len(), run.window.end)?,
+            planning: Planning::read(&keys.table("plan"), run.window.start)?,
             changes: events::read(&keys, &network, &run.window)?,
             network,
             catalogue,
             run,
         };
         keys.check_all_read().map(|()| scenario)
+    }
+
+    /// Makes it a run of this length in which nothing is measured and nothing fails.
+    pub(crate) fn stretch(&mut self, length: Duration) -> Result<(), String> {
+        (self.run.window, self.demand.horizon) = (length..length, length);
+        self.changes.clear();
+        self.demand.check(self.network.homes.len(), self.catalogue.len()).map_err(|(_, cause)| cause)
     }
 
     pub(crate) fn has_delays(&self) -> bool {

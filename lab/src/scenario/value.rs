@@ -5,6 +5,7 @@ use std::time::Duration;
 use riffle_dash::units::parse_duration;
 use riffle_dash::{Bitrate, ByteSize};
 use riffle_placement::Shares;
+use riffle_placement::solver::Solver;
 
 pub(super) trait Value: Sized {
     fn read(text: &str) -> Result<Self, String>;
@@ -77,6 +78,12 @@ impl Value for ByteSize {
 
     fn show(&self) -> String {
         self.to_string()
+    }
+}
+
+impl Value for Solver {
+    fn read(text: &str) -> Result<Self, String> {
+        text.parse()
     }
 }
 

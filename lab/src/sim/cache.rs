@@ -4,6 +4,7 @@ use std::collections::hash_map::Entry;
 
 use foldhash::HashMap;
 use riffle_dash::{Bitrate, ByteSize};
+use riffle_placement::planning::Order;
 use riffle_placement::{Admission, Context, Object, ObjectId, Path, Policy};
 
 use super::flows::FlowId;
@@ -71,6 +72,21 @@ impl Cache {
             Entry::Occupied(entry) => entry.remove().kept.into_iter().for_each(|_| self.policy.remove(id)),
             Entry::Vacant(_) => {}
         }
+    }
+
+    pub(super) fn obey(&mut self, orders: &[Order]) {
+        orders.iter().for_each(|order| self.policy.obey(order));
+    }
+
+    /// Whether it holds an object, or has it on its way.
+    pub(super) fn knows(&self, id: ObjectId) -> bool {
+        self.objects.contains_key(&id)
+    }
+
+    /// A peer gets only what is whole.
+    pub(super) fn serves_a_peer(&mut self, object: &Object, context: &mut Context<'_>) -> bool {
+        self.objects.get(&object.id).is_some_and(|state| state.fill.is_none())
+            && self.request(object, Path::default(), context).is_some()
     }
 
     /// Whether a fill goes on without readers.

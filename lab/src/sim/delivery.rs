@@ -6,14 +6,20 @@ use std::time::Duration;
 
 use rand::rngs::ChaCha8Rng;
 use riffle_dash::{Bitrate, Hops};
+use riffle_placement::planning::{Fill, NodeId, Planner, Request, SegmentKey};
 use riffle_placement::{Context, Object, ObjectId, Path};
 
 use super::cache::{Cache, Found};
 use super::flows::{FlowId, Flows, Link, Notice};
 
-use crate::scenario::{Assignment, Change, Piece, Purpose, Routing, Scenario};
+use super::planning::{Planners, Task};
+use super::to_duration;
+use crate::scenario::{Assignment, Change, Piece, Purpose, Routing, Scenario, Way};
 use crate::transcode::Verdict;
 use crate::trial::Trial;
+
+/// As in the proxy.
+const MAX_PEER_STEPS: usize = 8;
 
 pub(super) struct Delivery<'a> {
     trial: &'a Trial,
@@ -24,6 +30,7 @@ pub(super) struct Delivery<'a> {
     /// For each link, in seconds.
     round_trips: Vec<f64>,
     caches: Vec<Cache>,
+    pub(super) planners: Planners<'a>,
     rng: ChaCha8Rng,
     /// The fills of the request in hand, from the edge up, with their nodes and the caches below those.
     chain: Vec<(FlowId, usize, Hops)>,
@@ -36,7 +43,16 @@ pub(super) struct Transfer {
 
 enum Receiver {
     Viewer(usize),
-    Cache { node: usize, object: ObjectId },
+    /// `distance` is the number of caches above it on this transfer's way.
+    Cache {
+        node: usize,
+        object: ObjectId,
+        piece: Piece,
+        asked: f64,
+        distance: u32,
+    },
+    /// A router that passes on what it has from a peer, and keeps nothing.
+    Relay(usize),
 }
 
 /// Who answers a request.
@@ -61,10 +77,15 @@ impl<'a> Delivery<'a> {
         let ways = network.ways().map(|way| Link::steady(network.links[way.link()].rate.0 as f64));
         let last_miles =
             trial.viewers.iter().map(|viewer| Link::traced(viewer.last_mile.clone(), viewer.offset.as_secs_f64()));
+        let (routing, mut planners) = (Routing::new(network), Planners::new(scenario, trial.seed));
+        network
+            .routers()
+            .for_each(|node| planners.start(node, &trial.assignments[node], &routing.routes, Duration::ZERO));
         Self {
             trial,
             scenario,
-            routing: Routing::new(network),
+            routing,
+            planners,
             flows: Flows::new(ways.chain(last_miles).collect(), scenario.store_and_forward),
             round_trips: network.links.iter().map(|link| 2.0 * link.delay.as_secs_f64()).collect(),
             caches: trial.assignments.iter().map(Cache::new).collect(),
@@ -93,12 +114,12 @@ impl<'a> Delivery<'a> {
                     return (flow, object.size.0, Answerer::Hit(edge));
                 }
                 Verdict::PassAndFetch if top.id != object.id => {
-                    _ = self.climb(None, edge, piece.title, &top, now, sent)
+                    _ = self.climb(None, edge, catalogue.top(piece), &top, now, sent)
                 }
                 _ => {}
             }
         }
-        (flow, object.size.0, self.climb(Some(flow), edge, piece.title, &object, now, sent))
+        (flow, object.size.0, self.climb(Some(flow), edge, piece, &object, now, sent))
     }
 
     /// The viewer has gone, and so do the fills that nobody else wants.
@@ -108,7 +129,7 @@ impl<'a> Delivery<'a> {
     }
 
     /// What the last step did to viewers' flows, one at a time.
-    pub(super) fn next_news(&mut self) -> Option<(usize, FlowId, News)> {
+    pub(super) fn next_news(&mut self, now: f64) -> Option<(usize, FlowId, News)> {
         loop {
             match self.flows.next_notice()? {
                 Notice::Started(flow) => {
@@ -118,7 +139,19 @@ impl<'a> Delivery<'a> {
                 }
                 Notice::Finished(flow, Transfer { receiver, .. }) => match receiver {
                     Receiver::Viewer(viewer) => return Some((viewer, flow, News::Finished)),
-                    Receiver::Cache { node, object } => self.caches[node].on_fill_ended(object, true),
+                    Receiver::Cache { node, object, piece, asked, distance } => {
+                        self.caches[node].on_fill_ended(object, true);
+                        if let Some(planner) = &mut self.planners.each[node] {
+                            let (Object { size, segment, .. }, elapsed) =
+                                (self.scenario.catalogue.object(piece), to_duration(now - asked));
+                            let (origin, bitrate) = (
+                                self.scenario.network.origin_of(piece.title),
+                                segment.map(|segment| segment.bitrate).unwrap_or_default(),
+                            );
+                            planner.on_fill(&Fill { origin, bitrate, size, caches_above: distance, elapsed });
+                        }
+                    }
+                    Receiver::Relay(_) => {}
                 },
             }
         }
@@ -129,7 +162,7 @@ impl<'a> Delivery<'a> {
         self.routing.apply(change);
         let affected = self.flows.select(|way, Transfer { sender, receiver }| match change {
             Change::Fail(at) | Change::Recover(at) => {
-                *sender == at || matches!(receiver, Receiver::Cache { node, .. } if *node == at)
+                *sender == at || matches!(receiver, Receiver::Cache { node, .. } | Receiver::Relay(node) if *node == at)
             }
             Change::Rate(link, rate) => way / 2 == link && rate == Bitrate(0),
         });
@@ -141,13 +174,36 @@ impl<'a> Delivery<'a> {
             }
         }
         match change {
-            Change::Fail(node) => self.caches[node] = Cache::new(&Assignment::forwarding()),
-            Change::Recover(node) => self.caches[node] = Cache::new(&self.trial.assignments[node]),
+            Change::Fail(node) => self.restart(node, &Assignment::forwarding(), now),
+            Change::Recover(node) => self.restart(node, &self.trial.assignments[node], now),
             Change::Rate(link, rate) => {
                 [0, 1].into_iter().for_each(|end| self.flows.set_capacity(2 * link + end, rate.0 as f64, now))
             }
         }
         broken
+    }
+
+    /// Does what a planner has next to do.
+    pub(super) fn plan(&mut self, task: Task, now: Duration) {
+        let catalogue = &self.scenario.catalogue;
+        match task {
+            Task::Beat(node) => {
+                self.planners.beat(node, &self.routing.routes, now);
+                self.caches[node]
+                    .obey(&self.planners.each[node].as_mut().map(Planner::take_orders).unwrap_or_default());
+                self.planners.restart_prefetch(node, now);
+            }
+            Task::Prefetch(node) => {
+                let lacks = |key| {
+                    catalogue.piece_of(key).is_some_and(|piece| !self.caches[node].knows(catalogue.object(piece).id))
+                };
+                if let Some(piece) =
+                    self.planners.next_prefetch(node, lacks, now).and_then(|key| catalogue.piece_of(key))
+                {
+                    self.climb(None, node, piece, &catalogue.object(piece), now, now.as_secs_f64());
+                }
+            }
+        }
     }
 
     /// The bits that each way has carried.
@@ -160,21 +216,41 @@ impl<'a> Delivery<'a> {
         caches.flat_map(|(node, cache)| cache.held().map(move |(bitrate, bytes)| (node, bitrate, bytes))).collect()
     }
 
-    /// `first_byte` is when `reader` could start if the edge held the object.
+    fn restart(&mut self, node: usize, assignment: &Assignment, now: f64) {
+        self.caches[node] = Cache::new(assignment);
+        self.planners.start(node, assignment, &self.routing.routes, to_duration(now));
+    }
+
+    /// `first_byte` is when `reader` could start if `node` held the object. Without a reader, the node itself asks.
     fn climb(
         &mut self,
         mut reader: Option<FlowId>,
-        edge: usize,
-        title: u32,
+        mut node: usize,
+        piece: Piece,
         object: &Object,
         now: Duration,
         mut first_byte: f64,
     ) -> Answerer {
-        let (origin, context) = (self.scenario.network.origin_of(title), &mut Context::new(now, &mut self.rng));
-        let (mut node, mut below) = (edge, Hops::default());
+        let (origin, mut below) = (self.scenario.network.origin_of(piece.title), Hops::default());
+        below.edge = reader.is_none().then_some(self.planners.ids[node].0);
         let answerer = loop {
-            let Some(way) = self.routing.routes.arrival(origin, node) else { break Answerer::Origin };
-            match self.caches[node].request(object, Path::new(below, Hops::default()), context) {
+            let Some(upstream) = self.routing.routes.arrival(origin, node) else { break Answerer::Origin };
+            let found = self.caches[node].request(
+                object,
+                Path::new(below, Hops::default()),
+                &mut Context::new(now, &mut self.rng),
+            );
+            if let Some((planner, segment)) = self.planners.each[node].as_mut().zip(object.segment) {
+                planner.on_request(&Request {
+                    origin,
+                    segment,
+                    size: object.size,
+                    edge: below.edge.map(NodeId),
+                    hit: matches!(found, Some(Found::Whole)),
+                });
+                below.edge.get_or_insert(self.planners.ids[node].0);
+            }
+            match found {
                 Some(Found::Whole) => break Answerer::Hit(node),
                 Some(Found::Arriving(fill)) => {
                     reader.inspect(|reader| self.flows.feed(fill, *reader));
@@ -182,21 +258,54 @@ impl<'a> Delivery<'a> {
                 }
                 None => {}
             }
-            let transfer = Transfer { sender: way.from, receiver: Receiver::Cache { node, object: object.id } };
-            let fill = self.flows.open(way.number, 8.0 * object.size.0 as f64, transfer);
-            reader.inspect(|reader| self.flows.feed(fill, *reader));
-            self.chain.push((fill, node, below));
-            below = below.through(self.caches[node].room);
-            (reader, node, first_byte) = (Some(fill), way.from, first_byte + self.round_trips[way.link()]);
+            let detour = if self.planners.each[node].is_some() {
+                self.detour(node, object, now, &mut first_byte)
+            } else {
+                Vec::new()
+            };
+            let mut receiver =
+                Receiver::Cache { node, object: object.id, piece, asked: now.as_secs_f64(), distance: 0 };
+            for (step, way) in detour.iter().chain(detour.is_empty().then_some(&upstream)).enumerate() {
+                let flow =
+                    self.flows.open(way.number, 8.0 * object.size.0 as f64, Transfer { sender: way.from, receiver });
+                reader.inspect(|reader| self.flows.feed(flow, *reader));
+                self.chain.extend((step == 0).then_some((flow, node, below)));
+                below = below.through(self.caches[node].room);
+                (reader, node, receiver) = (Some(flow), way.from, Receiver::Relay(way.from));
+                first_byte += self.round_trips[way.link()];
+            }
+            if !detour.is_empty() {
+                break Answerer::Hit(node);
+            }
         };
         reader.inspect(|top| self.flows.release(*top, first_byte));
-        let mut above = Hops::default();
+        let (mut path, mut context) = (Path::default(), Context::new(now, &mut self.rng));
         while let Some((fill, node, below)) = self.chain.pop() {
-            context.path = Some(Path::new(below, above));
-            self.caches[node].on_fill_opened(fill, object, context);
-            above = above.through(self.caches[node].room);
+            (path.below, path.origin) = (below, origin);
+            context.path = Some(path);
+            self.caches[node].on_fill_opened(fill, object, &mut context);
+            if let Receiver::Cache { distance, .. } = &mut self.flows.cargo_mut(fill).receiver {
+                *distance = path.above.caches;
+            }
+            path.above = path.above.through(self.caches[node].room);
         }
         answerer
+    }
+
+    /// The ways from the peer that holds an object, where the plans lead to one. Asking in vain costs its round trips.
+    fn detour(&mut self, node: usize, object: &Object, now: Duration, first_byte: &mut f64) -> Vec<Way> {
+        let (key, mut ways) = (object.segment.as_ref().and_then(SegmentKey::of), Vec::<Way>::new());
+        while let Some(way) = key.filter(|_| ways.len() < MAX_PEER_STEPS).and_then(|key| {
+            let way = self.planners.peer(ways.last().map_or(node, |way| way.from), key, ways.last().map(|way| way.to));
+            way.filter(|way| !self.routing.is_cut(way.link()))
+        }) {
+            ways.push(way);
+            if self.caches[way.from].serves_a_peer(object, &mut Context::new(now, &mut self.rng)) {
+                return ways;
+            }
+        }
+        *first_byte += ways.iter().map(|way| self.round_trips[way.link()]).sum::<f64>();
+        Vec::new()
     }
 
     /// Cuts a flow short, with all that read from it. Returns its source.
@@ -207,7 +316,8 @@ impl<'a> Delivery<'a> {
         let (transfer, source) = self.flows.cancel(flow, now);
         match transfer.receiver {
             Receiver::Viewer(viewer) => broken.push((viewer, flow, News::Broken)),
-            Receiver::Cache { node, object } => self.caches[node].on_fill_ended(object, false),
+            Receiver::Cache { node, object, .. } => self.caches[node].on_fill_ended(object, false),
+            Receiver::Relay(_) => {}
         }
         source
     }
@@ -215,7 +325,7 @@ impl<'a> Delivery<'a> {
     fn end_if_unwanted(&mut self, mut next: Option<FlowId>, now: f64) {
         while let Some(fill) = next.filter(|fill| self.flows.first_reader(*fill).is_none()) {
             next = match &self.flows.cargo(fill).receiver {
-                Receiver::Cache { node, object } if self.caches[*node].wants(*object) => None,
+                Receiver::Cache { node, object, .. } if self.caches[*node].wants(*object) => None,
                 _ => self.end(fill, now, &mut Vec::new()),
             };
         }

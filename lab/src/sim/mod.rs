@@ -3,11 +3,13 @@
 mod cache;
 mod delivery;
 mod flows;
+mod planning;
 mod timers;
 mod viewer;
 
 use std::time::Duration;
 
+use riffle_placement::planning::Planner;
 use riffle_player::event::Ending;
 use tokio_util::sync::CancellationToken;
 
@@ -40,7 +42,11 @@ pub(crate) fn run(trial: &Trial, stop: &CancellationToken) -> Option<Finished> {
         let (delivery, now) = (&mut world.stage.delivery, time.as_secs_f64());
         match milestone {
             Milestone::Start => readings.carried[0] = delivery.carried(now),
-            Milestone::End => (readings.carried[1], readings.held) = (delivery.carried(now), delivery.held()),
+            Milestone::End => {
+                (readings.carried[1], readings.held) = (delivery.carried(now), delivery.held());
+                readings.solver =
+                    delivery.planners.each.iter().flatten().find_map(|planner| planner.plan().solver.clone());
+            }
             Milestone::Change(change) => {
                 delivery.apply(change, now).into_iter().for_each(|news| world.tell(news));
                 world.rouse();
@@ -51,6 +57,20 @@ pub(crate) fn run(trial: &Trial, stop: &CancellationToken) -> Option<Finished> {
     let cut_short = !world.stage.observer.is_satisfied();
     world.viewers.iter_mut().for_each(|viewer| viewer.end(Ending::Stopped, &mut world.stage));
     Some(world.stage.observer.finish(readings, cut_short))
+}
+
+/// Each node's planner at the end of the measured time; `None` if it was stopped. `on_progress` is told the part done.
+pub(crate) fn planners_at_the_end(
+    trial: &Trial,
+    stop: &CancellationToken,
+    mut on_progress: impl FnMut(f64),
+) -> Option<Vec<Option<Planner>>> {
+    let mut world = World::new(trial);
+    for part in (1..=100).map(|percent| f64::from(percent) / 100.0) {
+        world.run_until(trial.scenario.run.window.end.mul_f64(part), |_| false, stop)?;
+        on_progress(part);
+    }
+    Some(world.stage.delivery.planners.each)
 }
 
 impl<'a> World<'a> {
@@ -76,18 +96,22 @@ impl<'a> World<'a> {
                 return None;
             }
             let (flows_at, (viewer_at, viewer)) = (self.stage.delivery.flows.next_time(), self.timers.earliest());
-            if flows_at.min(viewer_at) >= end {
+            let (planner_at, task) = self.stage.delivery.planners.next_task();
+            if flows_at.min(viewer_at).min(planner_at) >= end {
                 self.stage.now = self.stage.now.max(time);
                 return Some(true);
             }
-            if viewer_at < flows_at {
+            if planner_at < flows_at.min(viewer_at) {
+                self.stage.now = self.stage.now.max(to_duration(planner_at));
+                self.stage.delivery.plan(task, self.stage.now);
+            } else if viewer_at < flows_at {
                 self.stage.now = self.stage.now.max(self.viewers[viewer].wake);
                 self.roused.push(viewer);
             } else {
                 self.stage.now = self.stage.now.max(to_duration(flows_at));
                 self.stage.delivery.flows.step();
                 // All of it is heard before anyone acts, as a new flow may get the number of one that has ended.
-                while let Some(news) = self.stage.delivery.next_news() {
+                while let Some(news) = self.stage.delivery.next_news(flows_at) {
                     self.tell(news);
                 }
             }

@@ -19,6 +19,9 @@ pub(crate) struct Detail {
     pub(crate) versus: Option<Versus>,
     /// The segments that players asked for in all the runs, those of the warm-up too.
     requests: u64,
+    /// Which solver a central planner ran, and which constraints that kept.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) solver: Option<String>,
     /// The routers.
     pub(crate) nodes: Vec<Router>,
     /// The directions that carried anything.
@@ -88,6 +91,7 @@ impl Detail {
             combination,
             set: point.swept.iter().map(|(key, text)| (key.clone(), value(text))).collect(),
             requests: total(runs.iter().map(|run| &run.requests)),
+            solver: runs.iter().find_map(|run| run.solver.clone()),
             versus: Versus::new(&point.baseline, runs, baseline),
             nodes: routers
                 .map(|place| Router::new(point, place, &runs.iter().map(|run| &run.nodes[place]).collect::<Vec<_>>()))

@@ -7,12 +7,14 @@ mod merge;
 mod parallel;
 mod plan;
 mod statistics;
+mod training;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use riffle_net::BoxError;
+use riffle_placement::planning::Model;
 use riffle_player::results::{ResultsError, RunInfo};
 use riffle_player::swarm::Shard;
 use tokio_util::sync::CancellationToken;
@@ -23,6 +25,7 @@ pub use self::comparison::Comparison;
 pub(crate) use self::detail::Detail;
 pub(crate) use self::plan::Point;
 use self::plan::{Combination, MAX_TRIALS, Plan};
+use self::training::Training;
 use crate::scenario::{Engine, Scenario, ScenarioError, Setting, Source};
 use crate::sim;
 use crate::testbed::netns::{self, Job};
@@ -61,6 +64,8 @@ pub struct Progress {
     pub done: f64,
     /// All the runs.
     pub total: usize,
+    /// Whether these are the trainings that come before the runs.
+    pub training: bool,
 }
 
 /// Why a study could not go on.
@@ -79,6 +84,9 @@ struct Setup {
     scenario: Arc<Scenario>,
     settings: Vec<Setting>,
     budget: Option<Budget>,
+    training: Option<Training>,
+    /// What that has given, for each rule.
+    models: Vec<Arc<Model>>,
 }
 
 /// One trial of the plan: its number, its combination, and how many runs of that come before it.
@@ -97,7 +105,8 @@ impl Study {
                 own.map(|(one, _)| (one.key.clone(), one.values[0].clone())).collect()
             };
             points.push(Point::of(&scenario, values(true), values(false), budget.as_ref().map(|budget| budget.speed)));
-            setups.push(Setup { scenario: Arc::new(scenario), settings: chosen, budget });
+            let training = Training::of(&scenario, &source, &chosen)?;
+            setups.push(Setup { scenario: Arc::new(scenario), settings: chosen, budget, training, models: Vec::new() });
         }
         let plan = Plan { sources: vec![source], points };
         if plan.trial_count() > MAX_TRIALS {
@@ -119,19 +128,20 @@ impl Study {
 
     /// Runs it on the calling thread and on others of its own. After `stop` it returns what it has.
     pub fn run(
-        self,
+        mut self,
         stop: &CancellationToken,
         mut on_progress: impl FnMut(Progress),
     ) -> Result<Comparison, StudyError> {
         let (slots, mut info, mut outcomes) = (self.slots(), self.describe(), Vec::new());
         let archive = self.options.out.as_deref().map(|out| Archive::create(out, &self.plan, &info));
         let mut archive = archive.transpose().map_err(StudyError::Folder)?;
+        self.train(stop, &mut on_progress).map_err(StudyError::Run)?;
         let mut take = |finished: Option<Finished>| {
             archive.iter_mut().zip(&finished).try_for_each(|(archive, finished)| archive.add(finished))?;
             outcomes.extend(finished.map(|finished| finished.outcome));
             Ok::<_, BoxError>(outcomes.len())
         };
-        let mut show = |done: f64| on_progress(Progress { done, total: slots.len() });
+        let mut show = |done: f64| on_progress(Progress { done, total: slots.len(), training: false });
         let is_simulated = |(_, (combination, _)): &Slot| self.setups[combination.point].budget.is_none();
         let threads = self.options.threads.or(std::thread::available_parallelism().ok().map(usize::from)).unwrap_or(1);
         let mut done = 0;
@@ -163,6 +173,28 @@ impl Study {
         Ok(comparison)
     }
 
+    /// Each model is saved beside the results.
+    fn train(&mut self, stop: &CancellationToken, mut on_progress: impl FnMut(Progress)) -> Result<(), BoxError> {
+        let rules_to_train = |setup: &Setup| setup.training.as_ref().map_or(0, |_| setup.scenario.run.rules.len());
+        let (total, mut done) = (self.setups.iter().map(rules_to_train).sum(), 0);
+        for (setup, point) in self.setups.iter_mut().zip(&mut self.plan.points) {
+            for (training, rules) in
+                setup.training.iter().flat_map(|training| (0..point.rules.len()).map(move |rules| (training, rules)))
+            {
+                let show = |part| on_progress(Progress { done: f64::from(done) + part, total, training: true });
+                let Some(model) = training.run(rules, stop, show) else { return Ok(()) };
+                done += 1;
+                let name = if total == 1 { "model.json".to_owned() } else { format!("model-{done}.json") };
+                if let Some(file) = self.options.out.as_ref().map(|out| out.join(name)) {
+                    std::fs::write(&file, model.to_json()).map_err(|error| ResultsError::new(&file, error))?;
+                }
+                point.learning_curves.push(training::curve(&model));
+                setup.models.push(Arc::new(model));
+            }
+        }
+        Ok(())
+    }
+
     /// Those of this shard.
     fn slots(&self) -> Vec<Slot> {
         let is_own =
@@ -191,6 +223,7 @@ impl Study {
             scenario.run.seed.wrapping_add(repeat.into()),
         );
         (trial.number, trial.logged) = (number, self.options.out.is_some() && (repeat == 0 || self.options.all_events));
+        self.setups[point].models.get(rules).inspect(|model| trial.set_model(model));
         trial
     }
 
@@ -201,7 +234,7 @@ impl Study {
         mut on_progress: impl FnMut(f64),
     ) -> Result<Option<Finished>, BoxError> {
         let (trial, Combination { point, rules, policy }) = (self.trial(slot), slot.1.0);
-        let Setup { scenario, settings, budget } = &self.setups[point];
+        let Setup { scenario, settings, budget, .. } = &self.setups[point];
         let &Budget { speed, wall_time } = budget.as_ref().expect("an engine with real bytes has a budget");
         let on_progress = |time: Duration| on_progress(time.div_duration_f64(wall_time * speed).min(0.99));
         if scenario.run.engine == Engine::Sockets {
@@ -214,6 +247,7 @@ impl Study {
             rules,
             seed: trial.seed,
             speed,
+            model: trial.model().cloned(),
         };
         netns::run(
             &trial,

@@ -36,6 +36,9 @@ pub(crate) struct Point {
     pub(crate) classes_kbps: Vec<f64>,
     pub(crate) nodes: Vec<MapNode>,
     pub(crate) links: Vec<MapLink>,
+    /// For each rule, episodes of `predictive-ripple`'s training with their mean reward.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) learning_curves: Vec<Vec<(u32, f64)>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -115,6 +118,7 @@ impl Point {
             warm_up_s: run.window.start.as_secs_f64(),
             duration_s: (run.window.end - run.window.start).as_secs_f64(),
             speed,
+            learning_curves: Vec::new(),
             classes_kbps: scenario.catalogue.classes.iter().map(|bitrate| bitrate.kbps()).collect(),
             nodes: network.nodes.iter().enumerate().map(node).collect(),
             links: network.links.iter().map(|link| MapLink { ends: link.ends, rate_kbps: link.rate.kbps() }).collect(),

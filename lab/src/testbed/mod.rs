@@ -61,6 +61,7 @@ trait Testbed {
 struct Conductor<'a, T> {
     trial: &'a Trial,
     testbed: T,
+    speed: u32,
     routing: Routing<'a>,
     assignments: Vec<Assignment>,
     admins: Vec<(usize, SocketAddr)>,
@@ -82,7 +83,7 @@ async fn conduct(
 ) -> Result<Option<Finished>, BoxError> {
     let (routing, assignments) = (Routing::new(&trial.scenario.network), trial.assignments.clone());
     let mut conductor =
-        Conductor { trial, testbed, routing, assignments, admins: Vec::new(), readings: Readings::default() };
+        Conductor { trial, testbed, speed, routing, assignments, admins: Vec::new(), readings: Readings::default() };
     for node in trial.scenario.network.routers() {
         conductor.start_router(node).await?;
     }
@@ -146,9 +147,9 @@ impl<'a, T: Testbed> Conductor<'a, T> {
                 self.readings.carried[1] = self.testbed.carried().await?;
                 self.readings.held = self.testbed.held_elsewhere();
                 for &(node, admin) in &self.admins {
-                    self.readings
-                        .held
-                        .extend(router::held(admin).await?.into_iter().map(|(bitrate, bytes)| (node, bitrate, bytes)));
+                    let status = router::status(admin).await?;
+                    self.readings.held.extend(status.bitrates.into_iter().map(|held| (node, held.bps, held.bytes)));
+                    self.readings.solver = status.plan.and_then(|plan| plan.solver).or(self.readings.solver.take());
                 }
             }
             Milestone::Change(Change::Fail(node)) => {
@@ -181,7 +182,19 @@ impl<'a, T: Testbed> Conductor<'a, T> {
     fn router(&self, node: usize) -> Router<'a> {
         let ways =
             (0..self.trial.scenario.network.origins).filter_map(|origin| self.routing.routes.arrival(origin, node));
-        let upstreams = ways.map(|way| (way.from, self.testbed.upstream(way))).collect();
-        Router { scenario: &self.trial.scenario, node, assignment: self.assignments[node].clone(), upstreams }
+        let upstreams = ways.map(|way| (way, self.testbed.upstream(way))).collect();
+        let network = &self.trial.scenario.network;
+        let peers = network
+            .ways()
+            .filter(|way| way.to == node && way.from >= network.origins)
+            .map(|way| (way.from, self.testbed.upstream(way)));
+        Router {
+            scenario: &self.trial.scenario,
+            node,
+            assignment: self.assignments[node].clone(),
+            upstreams,
+            peers: peers.collect(),
+            speed: self.speed,
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! A router as a proxy: its configuration, and what its admin listener says that it holds.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,12 +10,14 @@ use riffle_dash::{Bitrate, ByteSize};
 use riffle_net::BoxError;
 use riffle_net::client::Dialer;
 use riffle_net::tls::Trust;
+use riffle_placement::planning::Tuning;
 use serde::Deserialize;
 
-use crate::scenario::{Assignment, Scenario};
+use crate::scenario::{Assignment, Scenario, Way};
 
-/// An admin listener that is not on loopback must have one. Only the lab can reach these.
-const ADMIN_TOKEN: &str = "lab";
+/// For admin listeners and for planners. Only the lab can reach either.
+const SECRET: &str = "known-only-to-the-lab";
+const MAX_PEERS: usize = 256;
 /// What a proxy charges for an object beyond its body, at most. A scenario's capacities are of media alone.
 const OVERHEAD_PER_OBJECT: f64 = 8192.0;
 const RESERVE: ByteSize = ByteSize::mib(64);
@@ -23,8 +26,11 @@ pub(super) struct Router<'a> {
     pub(super) scenario: &'a Scenario,
     pub(super) node: usize,
     pub(super) assignment: Assignment,
-    /// For each origin, the next node towards it and its address.
-    pub(super) upstreams: Vec<(usize, SocketAddr)>,
+    /// For each origin, the way from it and the address of the node at its other end.
+    pub(super) upstreams: Vec<(Way, SocketAddr)>,
+    /// The routers next to it.
+    pub(super) peers: Vec<(usize, SocketAddr)>,
+    pub(super) speed: u32,
 }
 
 /// What the testbed decides of a router.
@@ -34,6 +40,8 @@ pub(super) struct Wiring<'a> {
     /// The network that the other routers are in.
     pub(super) neighbours: &'a str,
     pub(super) upstream_timeout: Duration,
+    /// The file that holds the trial's model.
+    pub(super) model: Option<&'a Path>,
 }
 
 impl Router<'_> {
@@ -42,46 +50,75 @@ impl Router<'_> {
     }
 
     /// The text of its configuration file.
-    pub(super) fn config(&self, Wiring { listen, admin, neighbours, upstream_timeout }: Wiring<'_>) -> String {
+    pub(super) fn config(&self, Wiring { listen, admin, neighbours, upstream_timeout, model }: Wiring<'_>) -> String {
         let (Assignment { policy, settings, .. }, network) = (&self.assignment, &self.scenario.network);
         let room = settings.capacity.0 as f64 * (1.0 + OVERHEAD_PER_OBJECT / self.scenario.catalogue.mean_size());
         let shares =
             if policy.name() == "partition" { format!("shares = '{}'", settings.shares) } else { String::new() };
-        let origin = |(origin, (next, address)): (usize, &(usize, SocketAddr))| {
-            let name = &network.nodes[origin].name;
-            let path = if *next == origin { "" } else { name };
-            format!("[[origin]]\nname = '{name}'\nprefix = '/{name}'\nupstream = 'http://{address}/{path}'\n")
+        let origin = |(origin, (way, address)): (usize, &(Way, SocketAddr))| {
+            let (name, rate) = (&network.nodes[origin].name, network.links[way.link()].rate.0);
+            let path = if way.from == origin { "" } else { name };
+            format!(
+                "[[origin]]\nname = '{name}'\nprefix = '/{name}'\nupstream = 'http://{address}/{path}'\nlink_rate = {rate}\n"
+            )
         };
         format!(
             "name = '{name}'\nlisten = '{listen}'\ntrusted_proxies = '{neighbours}'\n\
-             [admin]\nlisten = '{admin}'\ntoken = '{ADMIN_TOKEN}'\n\
+             [admin]\nlisten = '{admin}'\ntoken = '{SECRET}'\n\
              [cache]\ncapacity = {capacity}\nreserve = {reserve}\npolicy = '{policy}'\n{shares}\n\
              transit = '2GiB'\nmax_object = '1GiB'\n\
-             [limits]\nupstream_timeout = {timeout}\nidle_timeout = '1h'\ndrain_timeout = 0\n{origins}",
+             [limits]\nupstream_timeout = {timeout}\nidle_timeout = '1h'\ndrain_timeout = 0\nbody_size = '32MiB'\n{origins}{plan}",
             name = self.name(),
             capacity = room as u64 + RESERVE.0,
             reserve = RESERVE.0,
+            plan = if policy.plans() { self.plan_tables(model) } else { String::new() },
             policy = policy.name(),
             timeout = upstream_timeout.as_secs_f64(),
             origins = self.upstreams.iter().enumerate().map(origin).collect::<String>(),
         )
     }
+
+    fn plan_tables(&self, model: Option<&Path>) -> String {
+        let Tuning { round, half_life, strict, off_path, eta, filter, solver, time_limit, explore, steps, .. } =
+            &self.assignment.settings.tuning;
+        let [round, half_life, time_limit] = [round, half_life, time_limit].map(Duration::as_secs_f64);
+        let prefetch = self.scenario.planning.prefetch.map(|rate| format!("prefetch = {}\n", rate.0));
+        let model = model.map(|file| format!("model = '{}'\n", file.display()));
+        let peer = |(node, address): &(usize, SocketAddr)| {
+            format!("[[peer]]\nname = '{}'\nurl = 'http://{address}'\n", self.scenario.network.nodes[*node].name)
+        };
+        format!(
+            "[plan]\nsecret = '{SECRET}'\nspeed = {}\nround = {round}\nhalf_life = {half_life}\nstrict = {strict}\n\
+             off_path = {off_path}\neta = {eta:?}\nfilter = {filter:?}\nsolver = '{solver:?}'\ntime_limit = {time_limit}\n\
+             explore = {explore:?}\nsteps = {steps}\n{}",
+            self.speed,
+            prefetch.into_iter().chain(model).chain(self.peers.iter().take(MAX_PEERS).map(peer)).collect::<String>(),
+        )
+    }
 }
 
-/// The bytes of each bitrate.
-pub(super) async fn held(admin: SocketAddr) -> Result<Vec<(Bitrate, u64)>, BoxError> {
-    #[derive(Deserialize)]
-    struct Status {
-        bitrates: Vec<Held>,
-    }
-    #[derive(Deserialize)]
-    struct Held {
-        bps: Bitrate,
-        bytes: u64,
-    }
+/// What a router's admin listener says of it.
+#[derive(Deserialize)]
+pub(super) struct Status {
+    pub(super) bitrates: Vec<Held>,
+    pub(super) plan: Option<PlanStatus>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Held {
+    pub(super) bps: Bitrate,
+    pub(super) bytes: u64,
+}
+
+#[derive(Deserialize)]
+pub(super) struct PlanStatus {
+    pub(super) solver: Option<String>,
+}
+
+pub(super) async fn status(admin: SocketAddr) -> Result<Status, BoxError> {
     let client = Dialer::new(Trust::default(), Duration::from_secs(10), 0).client::<Empty<Bytes>>();
-    let request = http::Request::get(format!("http://{admin}/status.json"))
-        .header("authorization", format!("Bearer {ADMIN_TOKEN}"));
+    let request =
+        http::Request::get(format!("http://{admin}/status.json")).header("authorization", format!("Bearer {SECRET}"));
     let body = client.request(request.body(Empty::new())?).await?.into_body().collect().await?.to_bytes();
-    Ok(serde_json::from_slice::<Status>(&body)?.bitrates.into_iter().map(|held| (held.bps, held.bytes)).collect())
+    Ok(serde_json::from_slice(&body)?)
 }

@@ -10,6 +10,7 @@ use rand::RngExt;
 use rand::rngs::ChaCha8Rng;
 use rand::seq::SliceRandom;
 use riffle_net::trace::Trace;
+use riffle_placement::planning::Model;
 use riffle_player::abr::RuleSpec;
 
 pub(crate) use self::observer::{Finished, Observer, Readings};
@@ -68,8 +69,17 @@ impl Trial {
         };
         let viewers =
             scenario.demand.visits(&scenario.catalogue, count, seed).into_iter().enumerate().map(viewer).collect();
-        let assignments = scenario.caches.assign(strategy, &scenario.network);
+        let mut assignments = scenario.caches.assign(strategy, &scenario.network);
+        assignments.iter_mut().for_each(|assignment| assignment.settings.tuning = scenario.planning.tuning.clone());
         Self { scenario, number: 0, strategy, seed, logged: false, assignments, viewers, rules }
+    }
+
+    pub(crate) fn set_model(&mut self, model: &Arc<Model>) {
+        self.assignments.iter_mut().for_each(|assignment| assignment.settings.tuning.model = Some(Arc::clone(model)));
+    }
+
+    pub(crate) fn model(&self) -> Option<&Arc<Model>> {
+        self.assignments[0].settings.tuning.model.as_ref()
     }
 
     /// In the order of their times.

@@ -40,6 +40,7 @@ pub(crate) struct Readings {
     pub(crate) carried: [Vec<f64>; 2],
     /// Bytes at the end of the measured time, by node and bitrate.
     pub(crate) held: Vec<(usize, Bitrate, u64)>,
+    pub(crate) solver: Option<String>,
 }
 
 impl Readings {
@@ -147,6 +148,7 @@ impl<'a> Observer<'a> {
             failures: self.failures.list(),
             warnings: warnings.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.to_owned()).collect(),
             machine: None,
+            solver: readings.solver,
         };
         Finished { outcome, viewings: self.viewings, records: self.records }
     }
@@ -165,12 +167,24 @@ impl<'a> Observer<'a> {
         }
         let Some(watching) = &mut self.watching[viewer] else { return };
         let class = scenario.catalogue.class_of(Bitrate((segment.bitrate_kbps * 1e3 + 0.5) as u64));
-        let (mut node, mut hops) = (scenario.network.homes[viewer], 1);
-        loop {
-            self.nodes[node].requests[class] += 1;
-            let way = self.routing.routes.arrival(watching.origin, node);
-            let Some(way) = way.filter(|_| scenario.network.nodes[node].name != segment.served_by) else { break };
-            (node, hops) = (way.from, hops + 1);
+        let (routes, nodes, origin) = (&self.routing.routes, &scenario.network.nodes, watching.origin);
+        let climb =
+            |node: usize| std::iter::successors(Some(node), move |node| Some(routes.arrival(origin, *node)?.from));
+        let (home, is_server) = (scenario.network.homes[viewer], |node: &usize| nodes[*node].name == segment.served_by);
+        let node = match &*segment.cache {
+            "miss" => origin,
+            _ => climb(home).find(is_server).or_else(|| (0..nodes.len()).find(is_server)).unwrap_or(origin),
+        };
+        let mut hops = 0;
+        for asked in climb(home) {
+            self.nodes[asked].requests[class] += 1;
+            hops += 1;
+            // From a server on another branch, the segment came up to where the two meet.
+            if let Some(further) = climb(node).position(|above| above == asked) {
+                self.nodes[node].requests[class] += u64::from(further > 0);
+                hops += further;
+                break;
+            }
         }
         self.nodes[node].hits[class] += u64::from(segment.cache == "hit");
         if segment.main

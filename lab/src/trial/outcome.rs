@@ -23,6 +23,9 @@ pub(crate) struct Outcome {
     pub(crate) warnings: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) machine: Option<Machine>,
+    /// Of a central planner's last plan.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) solver: Option<String>,
 }
 
 /// Each list is by class of bitrate.

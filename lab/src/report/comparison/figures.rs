@@ -3,7 +3,7 @@
 use riffle_player::results::{Metric, Row};
 
 use super::svg::{Anchor, CHARACTER_WIDTH, FAINT, SOFT, Svg, series_colour};
-use crate::report::chart::Axis;
+use crate::report::chart::{Axis, Tick};
 
 const WIDTH: f64 = 460.0;
 const TOP: f64 = 28.0;
@@ -65,10 +65,7 @@ pub(super) fn curves(metric: Metric, key: &str, values: &[&str], curves: &[Curve
     let axis =
         Axis::around(curves.iter().flat_map(|curve| &curve.rows).filter_map(|(_, row)| spread(row, metric)).flatten());
     let (y, mut svg) = (|value| bottom - axis.place(value, CURVES_HEIGHT), Svg::new(metric.title(), WIDTH));
-    for tick in axis.ticks(y) {
-        svg.line(&[(left, tick.at), (right, tick.at)], FAINT, 1.0, 0);
-        svg.text((left - 6.0, tick.at + 4.0), Anchor::End, &tick.label);
-    }
+    grid(&mut svg, axis.ticks(y), left, right);
     let (mut by_position, mut taken_until): (Vec<_>, _) = ((0..values.len()).collect(), f64::MIN);
     by_position.sort_by(|a, b| positions[*a].total_cmp(&positions[*b]));
     for place in by_position {
@@ -96,6 +93,35 @@ pub(super) fn curves(metric: Metric, key: &str, values: &[&str], curves: &[Curve
         curves.iter().map(|curve| (curve.name.clone(), series_colour(curve.colour).to_owned(), Some(curve.dash))),
     );
     svg.finish(height)
+}
+
+/// The reward of each episode of a training.
+pub(super) fn learning(title: &str, points: &[(u32, f64)]) -> String {
+    let (left, length, bottom) = (56.0, WIDTH - 76.0, TOP + CURVES_HEIGHT);
+    let (across, up) =
+        (Axis::around(points.iter().map(|point| point.0.into())), Axis::around(points.iter().map(|point| point.1)));
+    let (x, y, mut svg) = (
+        |value| left + across.place(value, length),
+        |value| bottom - up.place(value, CURVES_HEIGHT),
+        Svg::new(title, WIDTH),
+    );
+    grid(&mut svg, up.ticks(y), left, left + length);
+    across.ticks(x).into_iter().for_each(|tick| svg.text((tick.at, bottom + 16.0), Anchor::Middle, &tick.label));
+    svg.text((left + length / 2.0, bottom + 31.0), Anchor::Middle, "episodes");
+    svg.line(
+        &points.iter().map(|(episodes, reward)| (x((*episodes).into()), y(*reward))).collect::<Vec<_>>(),
+        series_colour(0),
+        1.8,
+        0,
+    );
+    svg.finish(bottom + 40.0)
+}
+
+fn grid(svg: &mut Svg, ticks: Vec<Tick>, left: f64, right: f64) {
+    for tick in ticks {
+        svg.line(&[(left, tick.at), (right, tick.at)], FAINT, 1.0, 0);
+        svg.text((left - 6.0, tick.at + 4.0), Anchor::End, &tick.label);
+    }
 }
 
 /// The mean between the ends of its interval. Only QoE can be negative.

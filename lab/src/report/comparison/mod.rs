@@ -119,6 +119,8 @@ impl<'a> Drawing<'a> {
             viewers => point.nodes.iter().map(|node| node.viewers as f64).sum::<f64>() as u64,
             classes => (0..point.classes_kbps.len()).map(|class| class_name(point, class)).collect::<Vec<_>>(),
             columns => entries.iter().map(|entry| context! { name => entry.name, colour => entry.colour % 8, row => entry.row }).collect::<Vec<_>>(),
+            solvers => entries.iter().zip(&rows).filter_map(|(entry, (_, detail))| Some((&entry.name, detail.solver.as_ref()?))).collect::<Vec<_>>(),
+            learning => point.rules.iter().zip(&point.learning_curves).map(|(rule, curve)| self.keep(&["learning", &label, rule], figures::learning(&format!("Reward of an episode, with {rule}"), curve))).collect::<Vec<_>>(),
             lines => measured.map(line).collect::<Vec<_>>(),
             bars => PLOTTED.map(|metric| self.keep(&["compare", &label, metric.name()], figures::bars(metric, &entries))),
             details => entries.iter().zip(&rows).take(shown).map(|(entry, (_, detail))| self.detail(point, &entry.name, detail)).collect::<Vec<_>>(),
@@ -168,7 +170,7 @@ fn save_plots(folder: &Path, plots: &[(String, String)]) -> std::io::Result<()> 
     fs::create_dir_all(folder)?;
     let is_ours = |name: &str| {
         name.ends_with(".svg")
-            && ["sweep-", "compare-", "topology-", "switches-"].iter().any(|kind| name.starts_with(kind))
+            && ["sweep-", "compare-", "topology-", "switches-", "learning-"].iter().any(|kind| name.starts_with(kind))
     };
     folder
         .read_dir()?

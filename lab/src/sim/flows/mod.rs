@@ -191,6 +191,10 @@ impl<T> Flows<T> {
         &self.flow(id).cargo
     }
 
+    pub(super) fn cargo_mut(&mut self, id: FlowId) -> &mut T {
+        &mut self.flow_mut(id).cargo
+    }
+
     pub(super) fn first_reader(&self, id: FlowId) -> Option<FlowId> {
         self.flow(id).first_reader
     }

@@ -16,6 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use riffle_net::BoxError;
+use riffle_placement::planning::Model;
 use riffle_player::event::Record;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
@@ -38,6 +39,7 @@ pub(crate) struct Job {
     pub(crate) rules: usize,
     pub(crate) seed: u64,
     pub(crate) speed: u32,
+    pub(crate) model: Option<Arc<Model>>,
 }
 
 /// A line of the host's output.
@@ -107,6 +109,7 @@ pub fn host(program: &Path) -> Result<(), BoxError> {
     let strategy = scenario.run.strategies[job.strategy];
     let mut trial = Trial::new(scenario, strategy, job.rules, job.seed);
     trial.logged = true;
+    job.model.iter().for_each(|model| trial.set_model(model));
     let trial = Arc::new(trial);
     let say =
         |message| writeln!(std::io::stdout(), "{}", serde_json::to_string(&message).expect("every key is a string"));

@@ -21,6 +21,7 @@ use crate::testbed::Testbed;
 use crate::testbed::router::{Router, Wiring};
 use crate::trial::Trial;
 
+const MODEL: &str = "model.json";
 const PORT: u16 = 8080;
 const ADMIN_PORT: u16 = 9090;
 /// A cut link is silent, so a router learns of it by waiting this long, in the run's time.
@@ -50,6 +51,7 @@ impl Namespaces {
         let to_host = network.homes.iter().copied().chain(0..network.nodes.len()).map(|node| [Some(node), None]);
         let cables = network.links.iter().map(|link| link.ends.map(Some)).chain(to_host).collect();
         let fabric = Fabric::lay(network.nodes.len(), cables, speed).await?;
+        trial.model().map(|model| std::fs::write(Fabric::scratch_file(MODEL), model.to_json())).transpose()?;
         for (number, viewer) in trial.viewers.iter().enumerate() {
             fabric
                 .limit(network.links.len() + number, 0, viewer.last_mile.rate_at(viewer.offset.as_secs_f64()).0)
@@ -72,12 +74,8 @@ impl Namespaces {
             old.child.kill().await?;
         }
         let mut command = fabric::command(Some(node), &self.program);
-        let mut child = command
-            .args(arguments)
-            .env_remove("RIFFLE_LOG")
-            .env_remove("RIFFLE_ADMIN_TOKEN")
-            .stderr(Stdio::piped())
-            .spawn()?;
+        let mut child =
+            command.args(arguments).env_clear().env("PATH", super::search_path()).stderr(Stdio::piped()).spawn()?;
         let log = BufReader::new(child.stderr.take().ok_or("the pipe is missing")?).lines();
         self.servers.entry(node).insert_entry(Server { child, log }).get_mut().await_log(ready).await
     }
@@ -90,7 +88,14 @@ impl Namespaces {
     fn write_config(&self, router: &Router<'_>) -> Result<PathBuf, BoxError> {
         let (listen, admin) = ((Ipv4Addr::UNSPECIFIED, PORT).into(), self.admin(router.node));
         let upstream_timeout = (UPSTREAM_TIMEOUT / self.speed).max(Duration::from_secs(1));
-        let config = router.config(Wiring { listen, admin, neighbours: fabric::NETWORK, upstream_timeout });
+        let model = self.trial.model().filter(|_| self.trial.strategy.learns()).map(|_| Fabric::scratch_file(MODEL));
+        let config = router.config(Wiring {
+            listen,
+            admin,
+            neighbours: fabric::NETWORK,
+            upstream_timeout,
+            model: model.as_deref(),
+        });
         let file = Fabric::scratch_file(&format!("{}.toml", router.name()));
         Ok(std::fs::write(&file, config).map(|()| file)?)
     }

@@ -172,8 +172,11 @@ impl Testbed for Loopback {
 }
 
 fn config(router: &Router<'_>) -> Result<Config, BoxError> {
-    let wiring = Wiring { listen: ANY_PORT, admin: ANY_PORT, neighbours: "127.0.0.1", upstream_timeout: PATIENCE };
-    Ok(toml::from_str(&router.config(wiring))?)
+    let wiring =
+        Wiring { listen: ANY_PORT, admin: ANY_PORT, neighbours: "127.0.0.1", upstream_timeout: PATIENCE, model: None };
+    let mut config: Config = toml::from_str(&router.config(wiring))?;
+    config.plan.learnt.clone_from(&router.assignment.settings.tuning.model);
+    Ok(config)
 }
 
 /// A link's rate over the run, with the scenario's events.
