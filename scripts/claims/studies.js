@@ -1,0 +1,72 @@
+// Running riffle, and reading what it gives.
+
+import { execFileSync } from "node:child_process";
+import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+
+const FOLDER = "target/reproduce";
+/** What has run since this script began, or all that ever finished if it is resuming. @type {Set<string> | null} */
+let fresh = new Set();
+
+/** @param {boolean} keep */
+export function keepFinishedStudies(keep) {
+  fresh = keep ? null : new Set();
+}
+
+/**
+ * The output of `riffle WORDS --json`, made into `read`'s result once and then kept. `{out}` is a folder of its own.
+ * @param {string} words
+ * @param {(printed: string, out: string) => unknown} read
+ */
+function once(words, read) {
+  const out = `${FOLDER}/${words.replace(/--set |--out \{out\}|--/g, "").trim().replace(/[^\w.]+/g, "-").slice(0, 240)}`;
+  if (!existsSync(`${out}.json`) || fresh?.has(out) === false) {
+    console.error(`riffle ${words}`);
+    mkdirSync(FOLDER, { recursive: true });
+    const all = [...words.replace("{out}", out).split(" "), "--json"];
+    const printed = execFileSync(process.env.RIFFLE ?? "riffle", all, { encoding: "utf8", maxBuffer: 1 << 30, stdio: ["ignore", "pipe", "inherit"] });
+    writeFileSync(`${out}.json`, JSON.stringify(read(printed, out)));
+    rmSync(out, { recursive: true, force: true });
+    fresh?.add(out);
+  }
+  return JSON.parse(readFileSync(`${out}.json`, "utf8"));
+}
+
+/**
+ * @typedef {Record<string, number> & {level_percent: number[]}} Run The figures of one run.
+ * @typedef {(policy: string) => Run[]} Point Each policy's runs, in the order of their seeds.
+ */
+
+/**
+ * A scenario with some flags. A policy runs when it is first asked for, and may have settings of its own, as in
+ * `ripple-classic plan.eta=0`.
+ * @param {string} words
+ * @returns {Point}
+ */
+export function lab(words) {
+  return (policy) =>
+    once(`lab ${words} --policy ${policy.replaceAll(" ", " --set ")} --out {out}`, (_, out) => {
+      const lines = readFileSync(`${out}/runs.jsonl`, "utf8").trim().split("\n");
+      return lines.map((line) => JSON.parse(line)).sort((a, b) => a.seed - b.seed).map((run) => run.means);
+    });
+}
+
+/**
+ * A built-in scenario in `sim`, with one key changed unless it has that value anyway.
+ * @param {string} scenario
+ * @param {Record<string, string | number>} usual
+ * @returns {(key?: string, value?: string | number) => Point}
+ */
+export function variations(scenario, usual) {
+  return (key, value) => lab(`${scenario} --engine sim${key && usual[key] !== value ? ` --set ${key}=${value}` : ""}`);
+}
+
+/**
+ * @typedef {{delay_s: number, alone_delay_s: number, uncached_delay_s: number, hit_percent: number}} Delivery
+ * @typedef {Delivery & {policy: string, objective: number, bound: number, seconds: number, solver: string,
+ *           candidates: number, f?: number, nodes: (Delivery & {name: string})[]}} Placement
+ * @param {string} words
+ * @returns {Placement[]}
+ */
+export function plan(words) {
+  return once(`plan ${words}`, (printed) => JSON.parse(printed, (key, value) => (["segments", "videos"].includes(key) ? undefined : value)).results);
+}
