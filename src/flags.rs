@@ -38,6 +38,9 @@ pub(crate) struct ViewerFlags {
     /// Jump to a random place after watching this long on average (exponentially distributed)
     #[arg(long, value_parser = positive_duration, value_name = "TIME")]
     seek_every: Option<Duration>,
+    /// Let the buffer fill for at least this long before the first picture
+    #[arg(long, value_parser = duration, value_name = "TIME")]
+    prebuffer: Option<Duration>,
     /// The source of all randomness
     #[arg(long, value_name = "N", default_value_t = 1)]
     pub(crate) seed: u64,
@@ -85,6 +88,7 @@ impl ViewerFlags {
     pub(crate) fn habits(&self) -> Habits {
         let mut habits = Habits::default();
         (habits.leave_after, habits.seek_every) = (self.leave_after, self.seek_every);
+        habits.prebuffer = self.prebuffer.unwrap_or_default();
         habits
     }
 }

@@ -1,7 +1,8 @@
 //! Segment bytes that an origin can make on demand, and a player can check, from any offset.
 //!
 //! A synthetic manifest carries a `SupplementalProperty` with [`SCHEME`] and a seed. A segment is then
-//! `bandwidth × duration / 8` bytes of a SplitMix64 stream keyed by the seed, the representation and the number.
+//! `bandwidth × duration / 8` bytes of a SplitMix64 stream keyed by the seed, the representation and the number. A
+//! layer counts only the bandwidth that it adds.
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 

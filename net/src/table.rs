@@ -70,6 +70,11 @@ impl<'a> Table<'a> {
         self.lines[row]
     }
 
+    /// A column's cells as they are written.
+    pub fn texts(&self, column: usize) -> impl Iterator<Item = &'a str> {
+        self.cells.iter().skip(column).step_by(self.width()).copied()
+    }
+
     /// A column's values, none of which is negative.
     pub fn numbers(&self, column: usize) -> Result<Vec<f64>, String> {
         self.read(column, self.doubtful_marks)

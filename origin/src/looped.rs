@@ -105,6 +105,9 @@ impl LoopedFolder {
         for kind in [MediaKind::Video, MediaKind::Audio] {
             let set = period.adaptation_sets.iter().find(|set| set.kind == kind && !set.trick_mode);
             for mut source in set.into_iter().flat_map(|set| set.representations.clone()) {
+                if !source.dependencies.is_empty() {
+                    return Err("it is layered".to_owned());
+                }
                 if let Some(index) = source.missing_index() {
                     source.load_index(&self.read(Some(&index))?).map_err(|error| error.to_string())?;
                 }
@@ -112,7 +115,14 @@ impl LoopedFolder {
                     fragment::timescale(&self.read(source.init.as_ref())?).ok_or("it is not fragmented MP4")?;
                 let (id, codecs) =
                     (format!("{}-{}", kind.as_str(), tracks.len()), source.codecs.clone().unwrap_or_default());
-                tracks.push(Track { id, kind, bandwidth: source.bandwidth, codecs, resolution: source.resolution });
+                tracks.push(Track {
+                    id,
+                    kind,
+                    bandwidth: source.bandwidth,
+                    codecs,
+                    resolution: source.resolution,
+                    below: Vec::new(),
+                });
                 sources.push((source, timescale));
             }
         }

@@ -27,6 +27,8 @@ pub(crate) struct Track {
     pub(crate) bandwidth: Bitrate,
     pub(crate) codecs: String,
     pub(crate) resolution: Option<(u64, u64)>,
+    /// The ids of the layers below it.
+    pub(crate) below: Vec<String>,
 }
 
 pub(crate) enum Timing<'a> {
@@ -108,10 +110,15 @@ impl Manifest<'_> {
     fn adaptation_set(&self, kind: MediaKind, early: &str) -> String {
         let tracks: Vec<_> = self.tracks.iter().filter(|track| track.kind == kind).collect();
         let Some(first) = tracks.first() else { return String::new() };
-        let representation = |Track { id, bandwidth, codecs, resolution, .. }: &Track| {
+        let representation = |Track { id, bandwidth, codecs, resolution, below, .. }: &Track| {
+            let layers =
+                if below.is_empty() { String::new() } else { format!(r#" dependencyId="{}""#, below.join(" ")) };
             let size = resolution.map(|(width, height)| format!(r#" width="{width}" height="{height}""#));
             let (codecs, size) = (escape(codecs), size.unwrap_or_default());
-            format!("\n      <Representation id=\"{id}\" bandwidth=\"{}\" codecs=\"{codecs}\"{size}/>", bandwidth.0)
+            format!(
+                "\n      <Representation id=\"{id}\"{layers} bandwidth=\"{}\" codecs=\"{codecs}\"{size}/>",
+                bandwidth.0
+            )
         };
         format!(
             r#"

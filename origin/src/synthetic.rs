@@ -10,17 +10,22 @@ use crate::manifest::{Manifest, Timing, Track, canonical_number, segment_number}
 use crate::{LiveSettings, OriginError};
 
 const INIT_SIZE: u64 = 800;
+const MAX_SHAPES: usize = 64;
 /// A low-latency segment is cut into chunks of about this length, and into two at least.
 const CHUNK_DURATION: Duration = Duration::from_millis(250);
 
-/// Titles of equal shape, whose segments hold exactly their bitrate in bytes that players can check.
+/// Titles whose segments hold exactly their bitrate in bytes that players can check.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Synthetic {
     /// The number of titles.
     pub titles: u64,
-    /// The number of segments in a title.
-    pub segments: u32,
+    /// The number of segments in a title; several are dealt out among the titles in turn.
+    pub segments: Vec<u32>,
+    /// What a title's bitrates are multiplied by; dealt out likewise.
+    pub scales: Vec<f64>,
+    /// Whether each bitrate is a layer over those below it, and holds only the difference.
+    pub layered: bool,
     /// The length of each, in whole milliseconds.
     pub segment_duration: Duration,
     /// The video ladder.
@@ -35,7 +40,16 @@ impl Default for Synthetic {
     /// The small catalogue of the RippleCache paper.
     fn default() -> Self {
         let bitrates = [1_000_000, 2_500_000, 5_000_000, 8_000_000].map(Bitrate).to_vec();
-        Self { titles: 25, segments: 25, segment_duration: Duration::from_secs(4), bitrates, audio: None, sizes: None }
+        Self {
+            titles: 25,
+            segments: vec![25],
+            scales: vec![1.0],
+            layered: false,
+            segment_duration: Duration::from_secs(4),
+            bitrates,
+            audio: None,
+            sizes: None,
+        }
     }
 }
 
@@ -47,19 +61,72 @@ impl Synthetic {
         self.segment_duration = Duration::from_millis(self.segment_duration.as_millis() as u64);
         let sensible = |bitrate: &Bitrate| (1_000..=10_000_000_000).contains(&bitrate.0);
         let complete = |sizes: &Vec<Vec<ByteSize>>| {
-            sizes.len() == self.segments as usize && sizes.iter().all(|row| row.len() == self.bitrates.len())
+            self.segments == [sizes.len() as u32]
+                && self.scales == [1.0]
+                && sizes.iter().all(|row| row.len() == self.bitrates.len())
         };
+        let shapes = self.shapes();
+        let is_dealt = |count: usize| (1..=MAX_SHAPES).contains(&count) && [1, shapes].contains(&count);
+        if !is_dealt(self.segments.len()) || !is_dealt(self.scales.len()) {
+            return Err(OriginError(format!("lengths and scales must be one, or as many of each, up to {MAX_SHAPES}")));
+        }
+        let ladders: Vec<_> = (1..=shapes as u64).map(|title| self.ladder_of(title)).collect();
+        let grows = |row: &Vec<ByteSize>| row.is_sorted_by(|lower, upper| lower < upper);
         let rules = [
             (self.sizes.iter().all(complete), "there must be a size for each segment at each bitrate"),
             (self.titles > 0, "there must be at least one title"),
-            ((1..=10_000_000).contains(&self.segments), "a title must have from 1 to 10,000,000 segments"),
+            (
+                self.segments.iter().all(|count| (1..=10_000_000).contains(count)),
+                "a title must have from 1 to 10,000,000 segments",
+            ),
             ((10..=600_000).contains(&self.segment_duration.as_millis()), "a segment must last from 10ms to 10m"),
             ((1..=64).contains(&self.bitrates.len()), "there must be from 1 to 64 bitrates"),
-            (self.bitrates.iter().chain(&self.audio).all(sensible), "a bitrate must be from 1k to 10G"),
+            (ladders.iter().flatten().chain(&self.audio).all(sensible), "a bitrate must be from 1k to 10G"),
+            (
+                ladders.iter().all(|ladder| {
+                    ladder.is_sorted_by(|lower, upper| {
+                        upper.0 >= lower.0.saturating_add(if self.layered { 1000 } else { 1 })
+                    })
+                }),
+                "scaled bitrates must differ, and a layer must add 1k at least",
+            ),
+            (
+                !self.layered || self.sizes.iter().flatten().all(grows),
+                "each layered size must be above the one below, which it includes",
+            ),
         ];
         match rules.into_iter().find(|(holds, _)| !holds) {
             Some((_, rule)) => Err(OriginError(rule.to_owned())),
             None => Ok(self),
+        }
+    }
+
+    /// How many titles there are before their lengths and ladders repeat.
+    pub fn shapes(&self) -> usize {
+        self.segments.len().max(self.scales.len())
+    }
+
+    /// The segments of a title, counted from 1.
+    pub fn length_of(&self, title: u64) -> u32 {
+        self.segments[(title - 1) as usize % self.segments.len()]
+    }
+
+    /// Its bitrates. Those of layers include the layers below.
+    pub fn ladder_of(&self, title: u64) -> Vec<Bitrate> {
+        let scale = self.scales[(title - 1) as usize % self.scales.len()];
+        self.bitrates.iter().map(|bitrate| Bitrate((bitrate.0 as f64 * scale).round() as u64)).collect()
+    }
+
+    /// The size of a video segment, or of its own layer, in a title with this ladder. A live stream goes round the table.
+    pub fn size(&self, ladder: &[Bitrate], level: usize, number: u64) -> ByteSize {
+        let own = |whole: &dyn Fn(usize) -> u64| {
+            whole(level) - level.checked_sub(1).filter(|_| self.layered).map_or(0, whole)
+        };
+        match &self.sizes {
+            Some(sizes) => {
+                ByteSize(own(&|level| sizes[(number.saturating_sub(1) % sizes.len() as u64) as usize][level].0))
+            }
+            None => Bitrate(own(&|level| ladder[level].0)).bytes_in(self.segment_duration),
         }
     }
 
@@ -71,26 +138,31 @@ impl Synthetic {
         let (title, rest) =
             path.strip_prefix("/title-").and_then(|p| p.split_once('/')).ok_or_else(Refusal::not_found)?;
         let title = canonical_number(title).filter(|n| (1..=self.titles).contains(n)).ok_or_else(Refusal::not_found)?;
-        let (tracks, duration) = (self.tracks(), self.segment_duration);
+        let (ladder, segments) = (self.ladder_of(title), self.length_of(title));
+        let (tracks, duration) = (self.tracks(&ladder), self.segment_duration);
         let chunks = (duration.div_duration_f64(CHUNK_DURATION).round() as u32).max(2);
         if rest == "manifest.mpd" {
-            let timing =
-                live.map_or(Timing::OnDemand { segments: self.segments }, |settings| Timing::Live { settings, chunks });
+            let timing = live.map_or(Timing::OnDemand { segments }, |settings| Timing::Live { settings, chunks });
             let synthetic_seed = self.sizes.is_none().then_some(title);
             return Ok(
                 Manifest { prefix: "", tracks: &tracks, segment_duration: duration, timing, synthetic_seed }.asset()
             );
         }
 
-        let named = |(id, file)| Some((tracks.iter().find(|track| track.id == id)?, segment_number(file)?));
-        let (track, number) = rest.split_once('/').and_then(named).ok_or_else(Refusal::not_found)?;
-        let size = number.map_or(INIT_SIZE, |number| self.size(track, number).0);
+        let named = |(id, file)| Some((tracks.iter().position(|track| track.id == id)?, segment_number(file)?));
+        let (place, number) = rest.split_once('/').and_then(named).ok_or_else(Refusal::not_found)?;
+        let track = &tracks[place];
+        let size = match number {
+            Some(number) if track.kind == MediaKind::Video => self.size(&ladder, place, number).0,
+            Some(_) => track.bandwidth.bytes_in(duration).0,
+            None => INIT_SIZE,
+        };
         let version = format!("{title}-{}-{}-{size}", track.id, number.unwrap_or(0));
         let asset =
             Asset::new(track.content_type(), size, version, Source::Pattern(Pattern::new(title, &track.id, number)));
         match (number, live) {
             (None, _) => Ok(asset),
-            (Some(number), None) if (1..=self.segments.into()).contains(&number) => Ok(asset),
+            (Some(number), None) if (1..=segments.into()).contains(&number) => Ok(asset),
             (Some(_), None) => Err(Refusal::not_found()),
             (Some(number), Some(live)) => {
                 let ends: Vec<_> = (1..=chunks).map(|chunk| size * u64::from(chunk) / u64::from(chunks)).collect();
@@ -99,23 +171,17 @@ impl Synthetic {
         }
     }
 
-    /// A live stream goes round the table.
-    fn size(&self, track: &Track, number: u64) -> ByteSize {
-        let level = self.bitrates.binary_search(&track.bandwidth).ok().filter(|_| track.kind == MediaKind::Video);
-        let listed = self
-            .sizes
-            .as_ref()
-            .zip(level)
-            .map(|(sizes, level)| sizes[(number.saturating_sub(1) % sizes.len() as u64) as usize][level]);
-        listed.unwrap_or(track.bandwidth.bytes_in(self.segment_duration))
-    }
-
-    fn tracks(&self) -> Vec<Track> {
-        let track = |kind: MediaKind, codecs: &str, bandwidth: Bitrate| {
-            let id = format!("{}-{}", kind.as_str(), bandwidth.0);
-            Track { id, kind, bandwidth, codecs: codecs.to_owned(), resolution: None }
+    /// The video's first.
+    fn tracks(&self, ladder: &[Bitrate]) -> Vec<Track> {
+        let id = |kind: MediaKind, bandwidth: &Bitrate| format!("{}-{}", kind.as_str(), bandwidth.0);
+        let track = |kind: MediaKind, codecs: &str, bandwidth: Bitrate, below: &[Bitrate]| {
+            let below = below.iter().map(|lower| id(kind, lower)).collect();
+            Track { id: id(kind, &bandwidth), kind, bandwidth, codecs: codecs.to_owned(), resolution: None, below }
         };
-        let video = self.bitrates.iter().map(|bitrate| track(MediaKind::Video, "avc1.64001f", *bitrate));
-        video.chain(self.audio.map(|bitrate| track(MediaKind::Audio, "mp4a.40.2", bitrate))).collect()
+        let video = ladder.iter().enumerate().map(|(level, bitrate)| match level {
+            1.. if self.layered => track(MediaKind::Video, "svc1.56001f", *bitrate, &ladder[..level]),
+            _ => track(MediaKind::Video, "avc1.64001f", *bitrate, &[]),
+        });
+        video.chain(self.audio.map(|bitrate| track(MediaKind::Audio, "mp4a.40.2", bitrate, &[]))).collect()
     }
 }

@@ -47,8 +47,17 @@ pub enum Event {
         #[serde(default, skip_serializing_if = "String::is_empty")]
         trace: String,
     },
-    /// A media segment arrived whole.
+    /// A media segment arrived whole; or a layered one began to play, with the layers that it had by then.
     Segment(Box<SegmentEvent>),
+    /// One layer of a segment arrived whole.
+    Layer(Box<SegmentEvent>),
+    /// The layered segment that follows lacks layers that were asked for.
+    Late {
+        /// The bitrate that it would have had.
+        bitrate_kbps: f64,
+        /// Of its layers that did come, but are of no use without the others.
+        bytes: u64,
+    },
     /// The segment that follows has another bitrate than the one before it.
     Switch {
         /// The bitrate before.
@@ -77,7 +86,7 @@ pub enum Event {
         /// From where.
         position_s: f64,
     },
-    /// The rule gave up a download for a lower bitrate.
+    /// The rule gave up a download for a lower bitrate, or the time for a layer ran out.
     Abandon {
         /// The bitrate given up.
         bitrate_kbps: f64,
@@ -123,7 +132,7 @@ pub struct SegmentEvent {
     pub buffer_s: f64,
     /// How far playback was behind the live edge.
     pub latency_s: Option<f64>,
-    /// `hit`, `collapsed` or `miss`; empty where there is no network.
+    /// `hit`, `collapsed` or `miss`; empty where there is no network, and where that is told layer by layer.
     pub cache: Cow<'static, str>,
     /// The cache's name, or `origin`.
     pub served_by: Arc<str>,

@@ -44,6 +44,12 @@ pub fn replay(
                 transfers.push_back(Transfer { request, started: now, first_byte, bytes: 0, reported: first_byte });
                 continue;
             }
+            Action::Cancel(channel) => {
+                let was_first = transfers.front().is_some_and(|first| first.request.channel == channel);
+                transfers.retain(|transfer| transfer.request.channel != channel);
+                transfers.front_mut().into_iter().filter(|_| was_first).for_each(|next| next.take_turn(now));
+                continue;
+            }
             Action::CancelAll => {
                 transfers.clear();
                 continue;
@@ -60,19 +66,16 @@ pub fn replay(
         now = now.max(at);
         let transfer = &mut transfers[0];
         (transfer.bytes, transfer.reported) = (bytes, now);
-        let (track, size) = (transfer.request.track, transfer.size());
+        let (channel, size) = (transfer.request.channel, transfer.size());
         let (latency, elapsed) = (transfer.first_byte - transfer.started, now - transfer.started);
         let progress = Progress { bytes, size: Some(size), latency, elapsed, playable: Duration::ZERO };
         if bytes == size {
-            playback.on_complete(programme, track, Delivery { progress, ..Delivery::default() }, now);
-        } else if playback.on_progress(programme, track, &progress, now) {
+            playback.on_complete(programme, channel, Delivery { progress, ..Delivery::default() }, now);
+        } else if playback.on_progress(programme, channel, &progress, now) {
             continue;
         }
         transfers.pop_front();
-        if let Some(next) = transfers.front_mut() {
-            next.first_byte = next.first_byte.max(now);
-            (next.started, next.reported) = (now, next.first_byte);
-        }
+        transfers.front_mut().into_iter().for_each(|next| next.take_turn(now));
     };
     let mut events: Vec<_> = playback.take_events().collect();
     events.push((playback.now(), Event::End(ending)));
@@ -80,6 +83,11 @@ pub fn replay(
 }
 
 impl Transfer {
+    fn take_turn(&mut self, now: Duration) {
+        self.first_byte = self.first_byte.max(now);
+        (self.started, self.reported) = (now, self.first_byte);
+    }
+
     fn size(&self) -> u64 {
         self.request.expected_size.0
     }

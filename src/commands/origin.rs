@@ -29,9 +29,15 @@ pub(crate) struct Args {
     /// The number of synthetic titles [default: 25]
     #[arg(long, conflicts_with = "dir", value_name = "N")]
     titles: Option<u64>,
-    /// Segments in each [default: 25]
-    #[arg(long, conflicts_with = "dir", value_name = "K")]
-    segments: Option<u32>,
+    /// Segments in each; several counts are dealt out among the titles [default: 25]
+    #[arg(long, conflicts_with = "dir", value_delimiter = ',', value_name = "K")]
+    segments: Option<Vec<u32>>,
+    /// Multiply each title's bitrates by one of these, in turn
+    #[arg(long, conflicts_with_all = ["dir", "sizes"], value_delimiter = ',', value_name = "FACTORS")]
+    scales: Option<Vec<f64>>,
+    /// Make each bitrate a layer over those below it, as in SVC
+    #[arg(long, conflicts_with = "dir")]
+    layered: bool,
     /// The length of a segment [default: 4s]
     #[arg(long, conflicts_with = "dir", value_parser = flags::duration, value_name = "TIME")]
     segment_duration: Option<Duration>,
@@ -71,7 +77,8 @@ pub(crate) fn run(args: Args) -> Outcome {
             catalogue.segments = args.segments.unwrap_or(catalogue.segments);
             catalogue.segment_duration = args.segment_duration.unwrap_or(catalogue.segment_duration);
             catalogue.bitrates = args.bitrates.unwrap_or(catalogue.bitrates);
-            catalogue.audio = args.audio;
+            catalogue.scales = args.scales.unwrap_or(catalogue.scales);
+            (catalogue.audio, catalogue.layered) = (args.audio, args.layered);
             Origin::synthetic(catalogue, live)
         }
     };

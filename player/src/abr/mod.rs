@@ -131,12 +131,12 @@ impl Situation<'_> {
 
     /// The size in kbit of the segment `ahead` of the next: the real one if it is known, else from the bitrate.
     pub fn kbit(&self, level: usize, ahead: u64) -> f64 {
-        self.or_nominal(level, self.reel.size(level, self.index + ahead))
+        self.or_nominal(level, |layer| self.reel.size(layer, self.index + ahead))
     }
 
     /// The mean size in kbit of a level's segments.
     pub fn mean_kbit(&self, level: usize) -> f64 {
-        self.or_nominal(level, self.reel.mean_size(level))
+        self.or_nominal(level, |layer| self.reel.mean_size(layer))
     }
 
     /// A rule's buffer size in seconds: no more than a live stream can fill, and room for two segments at least.
@@ -151,8 +151,12 @@ impl Situation<'_> {
         (self.buffer + segment).saturating_sub(size.max(2 * segment))
     }
 
-    fn or_nominal(&self, level: usize, size: Option<riffle_dash::ByteSize>) -> f64 {
-        size.map_or(self.kbps(level) * self.segment_seconds(), |size| size.0 as f64 / 125.0)
+    /// Of layered video, with the layers below.
+    fn or_nominal(&self, level: usize, size: impl Fn(usize) -> Option<riffle_dash::ByteSize>) -> f64 {
+        let kbit = |layer: usize| Some(size(layer)?.0 as f64 / 125.0);
+        let whole =
+            self.reel.layering().map_or_else(|| kbit(level), |layering| layering.needs(level).iter().map(kbit).sum());
+        whole.unwrap_or_else(|| self.kbps(level) * self.segment_seconds())
     }
 }
 

@@ -28,7 +28,7 @@ pub(super) struct Download<'a> {
     pub(super) viewing: &'a Viewing<'a>,
     pub(super) layout: Arc<Layout>,
     pub(super) request: Request,
-    /// Resolves when the track's download before this one is over. Bodies are read in turn, as on one connection.
+    /// Resolves when the channel's download before this one is over. Bodies are read in turn, as on one connection.
     pub(super) previous: Option<oneshot::Receiver<()>>,
     /// Dropped to give the next download its turn.
     pub(super) _turn: oneshot::Sender<()>,
@@ -36,6 +36,14 @@ pub(super) struct Download<'a> {
 
 impl Download<'_> {
     pub(super) async fn run(mut self) -> Result<(), ViewingError> {
+        match self.fetch().await {
+            Err(_) if self.request.optional => self.viewing.on_missing(self.request.channel),
+            result => result?,
+        }
+        Ok(())
+    }
+
+    async fn fetch(&mut self) -> Result<(), ViewingError> {
         let (layout, request) = (Arc::clone(&self.layout), self.request);
         let found = layout.rungs(request.track, request.position).and_then(|rungs| {
             let representation = rungs.representations.get(request.level)?;
@@ -48,11 +56,11 @@ impl Download<'_> {
         let mut attempts = Attempts::new(self.viewing.agent, representation.mirrors(&resource.url));
         loop {
             match self.media(attempts.url(), resource.range, rungs).await {
-                Ok(Some(delivery)) => break self.viewing.on_complete(request.track, delivery),
+                Ok(Some(delivery)) => break self.viewing.on_complete(request.channel, delivery),
                 Ok(None) => break,
                 // A duration that was rounded up promises a last sliver of a segment that was never made.
                 Err(fault) if fault.is_not_found() && rungs.is_last_sliver(request.span) => {
-                    break self.viewing.on_missing(request.track);
+                    break self.viewing.on_missing(request.channel);
                 }
                 Err(fault) => attempts.failed(fault).await?,
             }
@@ -119,7 +127,7 @@ impl Download<'_> {
             if progress.bytes > MAX_SEGMENT.0.max(request.expected_size.0.saturating_mul(100)) {
                 return Err(Fault::lasting("the segment is far larger than its bitrate allows"));
             }
-            if !viewing.on_progress(request.track, &progress) {
+            if !viewing.on_progress(request.channel, &progress) {
                 return Ok(None);
             }
         }

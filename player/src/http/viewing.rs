@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
+use futures_util::stream::{AbortHandle, Abortable, FuturesUnordered};
 use parking_lot::Mutex;
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
@@ -21,8 +21,8 @@ use super::download::Download;
 use super::{Agent, ViewingError, manifest, wall_clock};
 use crate::abr::RuleSpec;
 use crate::event::{Ending, Event};
-use crate::playback::{Action, Delivery, Habits, Playback, Progress};
-use crate::programme::{Layout, ManifestProgramme, Track};
+use crate::playback::{Action, Channel, Delivery, Habits, Playback, Progress};
+use crate::programme::{Layout, ManifestProgramme};
 
 /// No manifest is fetched more often than this, whatever it says.
 const MIN_REFRESH: Duration = Duration::from_secs(1);
@@ -120,13 +120,20 @@ impl Viewing<'_> {
     async fn run(&self, url: &str) -> Result<Ending, ViewingError> {
         Box::pin(self.load(url)).await?;
         let mut refreshing = pin!(self.keep_manifest_current(url.to_owned()));
-        let (mut downloads, mut last_turns) = (FuturesUnordered::new(), [None, None]);
+        // For each channel, what tells of the end of its last download, and what ends that.
+        let (mut downloads, mut lasts) = (FuturesUnordered::new(), Vec::<(Channel, _, AbortHandle)>::new());
         loop {
             let wake = match self.with_playback(|playback, programme, now| playback.poll(programme, now)) {
                 Action::Fetch(request) => {
-                    let (_turn, next) = oneshot::channel();
-                    let previous = last_turns[request.track as usize].replace(next);
-                    downloads.push(Download { viewing: self, layout: self.layout(), request, previous, _turn }.run());
+                    let ((_turn, next), (handle, registration)) = (oneshot::channel(), AbortHandle::new_pair());
+                    let previous = lasts.extract_if(.., |last| last.0 == request.channel).next().map(|last| last.1);
+                    lasts.push((request.channel, next, handle));
+                    let download = Download { viewing: self, layout: self.layout(), request, previous, _turn };
+                    downloads.push(Abortable::new(download.run(), registration));
+                    continue;
+                }
+                Action::Cancel(channel) => {
+                    lasts.extract_if(.., |last| last.0 == channel).for_each(|last| last.2.abort());
                     continue;
                 }
                 Action::CancelAll => {
@@ -138,7 +145,7 @@ impl Viewing<'_> {
             };
             tokio::select! {
                 biased;
-                Some(result) = downloads.next() => result?,
+                Some(result) = downloads.next() => result.unwrap_or(Ok(()))?,
                 Err(error) = &mut refreshing => return Err(error),
                 () = self.changed.notified() => {}
                 () = self.agent.commons.clock.sleep_until(wake) => tokio::task::yield_now().await,
@@ -193,24 +200,24 @@ impl Viewing<'_> {
     }
 
     /// `false` if the download is abandoned.
-    pub(super) fn on_progress(&self, track: Track, progress: &Progress) -> bool {
-        if self.overlaps || !progress.playable.is_zero() {
+    pub(super) fn on_progress(&self, channel: Channel, progress: &Progress) -> bool {
+        if self.overlaps || matches!(channel, Channel::Layer(_)) || !progress.playable.is_zero() {
             self.changed.notify_one();
         }
-        self.with_playback(|playback, programme, now| playback.on_progress(programme, track, progress, now))
+        self.with_playback(|playback, programme, now| playback.on_progress(programme, channel, progress, now))
     }
 
-    pub(super) fn on_complete(&self, track: Track, delivery: Delivery) {
-        if track == Track::Main {
+    pub(super) fn on_complete(&self, channel: Channel, delivery: Delivery) {
+        if matches!(channel, Channel::MAIN | Channel::Layer(_)) {
             let Progress { bytes, elapsed, .. } = delivery.progress;
             self.state.lock().cmcd.throughput =
                 Some(Bitrate((bytes as f64 * 8.0 / elapsed.as_secs_f64().max(1e-4)) as u64));
         }
-        self.with_playback(|playback, programme, now| playback.on_complete(programme, track, delivery, now));
+        self.with_playback(|playback, programme, now| playback.on_complete(programme, channel, delivery, now));
     }
 
-    pub(super) fn on_missing(&self, track: Track) {
-        self.state.lock().playback.on_missing(track);
+    pub(super) fn on_missing(&self, channel: Channel) {
+        self.state.lock().playback.on_missing(channel);
     }
 
     /// The keys that every request of the viewing carries.

@@ -1,9 +1,10 @@
 //! The player's state machine: buffers, start-up, stalls and seeks. It does no I/O, and time is an argument.
 //!
 //! A driver calls [`Playback::poll`] and does what it says, reports on the downloads that it was asked for, and takes
-//! the events. Requests of one track complete in the order in which they were made.
+//! the events. Requests of one [`Channel`] complete in the order in which they were made.
 
 mod lane;
+mod layers;
 mod request;
 mod schedule;
 #[cfg(test)]
@@ -15,10 +16,12 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::rngs::ChaCha8Rng;
 use riffle_dash::Bitrate;
+use riffle_dash::cmcd::ServerHints;
 
 use self::lane::Lane;
-pub use self::request::{Action, Delivery, Progress, Request};
-use crate::abr::Rule;
+use self::layers::Layers;
+pub use self::request::{Action, Channel, Delivery, Progress, Request};
+use crate::abr::{Download, Rule};
 use crate::event::{Ending, Event, SegmentEvent, seconds};
 use crate::programme::{LiveWindow, Programme, Track};
 
@@ -37,6 +40,8 @@ pub struct Habits {
     pub stop_at: Option<Duration>,
     /// Whether CMSD's `mb` caps the bitrate, and its `etp` is averaged into each throughput sample.
     pub heed_cmsd: bool,
+    /// The least time from the start to the first picture, in which the buffer fills.
+    pub prebuffer: Duration,
 }
 
 /// One viewing.
@@ -48,6 +53,9 @@ pub struct Playback {
     phase: Phase,
     main: Lane,
     audio: Lane,
+    layers: Layers,
+    /// Nothing plays before this time.
+    opens: Duration,
     watched: Duration,
     /// The values of `watched` at which the viewer leaves, and next seeks.
     leave_at: Duration,
@@ -87,6 +95,8 @@ impl Playback {
             phase: Phase::Opening,
             main: Lane::default(),
             audio: Lane::default(),
+            layers: Layers::default(),
+            opens: now.saturating_add(habits.prebuffer),
             watched: Duration::ZERO,
             leave_at: exponential(habits.leave_after, &mut whims),
             seek_at: exponential(habits.seek_every, &mut whims),
@@ -103,6 +113,11 @@ impl Playback {
     /// What to do next. Call it again after anything but [`Action::Wait`] and [`Action::End`].
     pub fn poll(&mut self, programme: &dyn Programme, now: Duration) -> Action {
         self.advance(now);
+        self.resume_if_ready();
+        self.settle_layers(programme);
+        if let Some(channel) = self.layers.next_to_cancel() {
+            return Action::Cancel(channel);
+        }
         if let Phase::Over(ending) = &self.phase {
             return Action::End(ending.clone());
         }
@@ -111,14 +126,21 @@ impl Playback {
             return Action::CancelAll;
         }
         self.catch_up(programme);
-        let mut wake = Duration::MAX;
+        if let Some(request) = self.next_layer(programme) {
+            return Action::Fetch(request);
+        }
+        let mut wake = if self.now < self.opens { self.opens } else { Duration::MAX };
         for track in [Track::Main, Track::Audio] {
             match self.next_request(programme, track) {
                 Ok(request) => return Action::Fetch(request),
                 Err(at) => wake = wake.min(at),
             }
         }
+        if let Some(request) = self.next_upgrade(programme) {
+            return Action::Fetch(request);
+        }
         self.resume_if_ready();
+        wake = wake.min(self.next_deadline());
         if self.main.is_drained() {
             self.phase = Phase::Over(self.ending());
             return Action::End(self.ending());
@@ -129,9 +151,23 @@ impl Playback {
         Action::Wait((wake < Duration::MAX).then_some(wake))
     }
 
-    /// Part of a track's oldest download has arrived. `false` means that it is abandoned, and must be dropped.
-    pub fn on_progress(&mut self, programme: &dyn Programme, track: Track, progress: &Progress, now: Duration) -> bool {
+    /// Part of a channel's oldest download has arrived. `false` means that it is abandoned, and must be dropped.
+    /// After news of a layer, [`Self::poll`] may have something to cancel.
+    pub fn on_progress(
+        &mut self,
+        programme: &dyn Programme,
+        channel: Channel,
+        progress: &Progress,
+        now: Duration,
+    ) -> bool {
         self.advance(now);
+        let track = match channel {
+            Channel::Whole(track) => track,
+            Channel::Layer(layer) => {
+                self.on_layer_progress(programme, layer.into(), progress);
+                return true;
+            }
+        };
         let Some(request) = self.lane(track).on_progress(progress) else { return true };
         self.resume_if_ready();
         // Media that has gone into the buffer cannot be taken back.
@@ -148,55 +184,22 @@ impl Playback {
         }
     }
 
-    /// A track's oldest download is complete.
-    pub fn on_complete(&mut self, programme: &dyn Programme, track: Track, delivery: Delivery, now: Duration) {
+    /// A channel's oldest download is complete.
+    pub fn on_complete(&mut self, programme: &dyn Programme, channel: Channel, delivery: Delivery, now: Duration) {
         self.advance(now);
-        let Some(request) = self.lane(track).on_complete() else { return };
-        let Delivery { progress, cache, served_by, url, hints } = delivery;
-        if track == Track::Main {
-            let mut download = progress.download(&request);
-            if self.habits.heed_cmsd {
-                self.bitrate_cap = hints.max_bitrate;
-                let blend = hints.throughput.map_or(1.0, |hint| 2.0 / (1.0 + hint.kbps() / download.kbps()));
-                (download.elapsed, download.latency) =
-                    (download.elapsed.mul_f64(blend), download.latency.mul_f64(blend));
-            }
-            if let Some(situation) = self.situation_of(programme, &request) {
-                self.rule.on_complete(&situation, &download);
-            }
-            self.fetched += 1;
-            let previous = self.previous.replace((request.bitrate, served_by.clone()));
-            if let Some((bitrate, served_by)) = previous.filter(|(bitrate, _)| *bitrate != request.bitrate) {
-                self.emit(Event::Switch { from_kbps: bitrate.kbps(), to_kbps: request.bitrate.kbps(), served_by });
-            }
+        match channel {
+            Channel::Whole(track) => self.on_segment(programme, track, delivery),
+            Channel::Layer(layer) => self.on_layer(programme, layer.into(), delivery),
         }
-        let edge = programme.live(now).filter(|_| self.phase == Phase::Playing).map(|live| live.edge);
-        let segment = SegmentEvent {
-            kind: request.kind,
-            main: track == Track::Main,
-            number: request.span.number,
-            level: request.level,
-            bitrate_kbps: request.bitrate.kbps(),
-            top_kbps: request.top_bitrate.kbps(),
-            duration_s: seconds(request.span.end - request.span.start),
-            bytes: progress.bytes,
-            first_byte_s: seconds(progress.latency),
-            download_s: seconds(progress.elapsed),
-            buffer_s: seconds(self.lane(track).buffer),
-            latency_s: edge.map(|edge| seconds(edge.saturating_sub(self.main.playhead()))),
-            cache: cache.into(),
-            served_by,
-            cmsd_etp_kbps: hints.throughput.map(Bitrate::kbps),
-            cmsd_mb_kbps: hints.max_bitrate.map(Bitrate::kbps),
-            url,
-        };
-        self.emit(Event::Segment(Box::new(segment)));
         self.resume_if_ready();
     }
 
-    /// A track's oldest download turned out not to exist, and playback goes on without it.
-    pub fn on_missing(&mut self, track: Track) {
-        self.lane(track).on_missing();
+    /// A channel's oldest download cannot be had, and playback goes on without it.
+    pub fn on_missing(&mut self, channel: Channel) {
+        match channel {
+            Channel::Whole(track) => self.lane(track).on_missing(),
+            Channel::Layer(layer) => self.on_missing_layer(layer.into()),
+        }
     }
 
     /// Plays until `now`. The other calls do this themselves.
@@ -231,7 +234,8 @@ impl Playback {
         self.now
     }
 
-    /// Whether [`Self::on_progress`] can change anything on demand. If not, a driver may leave it out.
+    /// Whether [`Self::on_progress`] can change anything on demand. If not, a driver need only tell how far each
+    /// layer has got, before it polls.
     pub fn follows_downloads(&self) -> bool {
         self.rule.follows_downloads()
     }
@@ -246,6 +250,63 @@ impl Playback {
         self.events.drain(..)
     }
 
+    fn on_segment(&mut self, programme: &dyn Programme, track: Track, delivery: Delivery) {
+        let Some(request) = self.lane(track).on_complete() else { return };
+        if track == Track::Main {
+            self.flush_layers();
+            self.learn(programme, &request, delivery.progress.download(&request), delivery.hints);
+            self.note_bitrate(request.bitrate, &delivery.served_by);
+        }
+        let segment = self.describe(programme, &request, delivery);
+        self.emit(Event::Segment(segment));
+    }
+
+    /// Tells the rule how a request of the main track went.
+    fn learn(&mut self, programme: &dyn Programme, request: &Request, mut download: Download, hints: ServerHints) {
+        if self.habits.heed_cmsd {
+            self.bitrate_cap = hints.max_bitrate;
+            let blend = hints.throughput.map_or(1.0, |hint| 2.0 / (1.0 + hint.kbps() / download.kbps()));
+            (download.elapsed, download.latency) = (download.elapsed.mul_f64(blend), download.latency.mul_f64(blend));
+        }
+        if let Some(situation) = self.situation_of(programme, request) {
+            self.rule.on_complete(&situation, &download);
+        }
+        self.fetched += 1;
+    }
+
+    /// Of the main track's next segment.
+    fn note_bitrate(&mut self, bitrate: Bitrate, served_by: &Arc<str>) {
+        if let Some((from, served_by)) =
+            self.previous.replace((bitrate, served_by.clone())).filter(|(from, _)| *from != bitrate)
+        {
+            self.emit(Event::Switch { from_kbps: from.kbps(), to_kbps: bitrate.kbps(), served_by });
+        }
+    }
+
+    fn describe(&mut self, programme: &dyn Programme, request: &Request, delivery: Delivery) -> Box<SegmentEvent> {
+        let Delivery { progress, cache, served_by, url, hints } = delivery;
+        let edge = programme.live(self.now).filter(|_| self.phase == Phase::Playing).map(|live| live.edge);
+        Box::new(SegmentEvent {
+            kind: request.kind,
+            main: request.track == Track::Main,
+            number: request.span.number,
+            level: request.level,
+            bitrate_kbps: request.bitrate.kbps(),
+            top_kbps: request.top_bitrate.kbps(),
+            duration_s: seconds(request.span.end - request.span.start),
+            bytes: progress.bytes,
+            first_byte_s: seconds(progress.latency),
+            download_s: seconds(progress.elapsed),
+            buffer_s: seconds(self.lane(request.track).buffer),
+            latency_s: edge.map(|edge| seconds(edge.saturating_sub(self.main.playhead()))),
+            cache: cache.into(),
+            served_by,
+            cmsd_etp_kbps: hints.throughput.map(Bitrate::kbps),
+            cmsd_mb_kbps: hints.max_bitrate.map(Bitrate::kbps),
+            url,
+        })
+    }
+
     /// How a viewing ends that has played all that it wanted.
     fn ending(&self) -> Ending {
         if self.cut_short { Ending::Left } else { Ending::Finished }
@@ -257,7 +318,9 @@ impl Playback {
     }
 
     fn resume_if_ready(&mut self) {
-        let waiting = matches!(self.phase, Phase::Loading | Phase::Stalled) && self.watched < self.seek_at;
+        let waiting = matches!(self.phase, Phase::Loading | Phase::Stalled)
+            && self.watched < self.seek_at
+            && self.now >= self.opens;
         if waiting && self.main.is_ready() && self.audio.is_ready() && !self.main.buffer.is_zero() {
             self.phase = Phase::Playing;
             self.emit(Event::Play);
@@ -296,6 +359,7 @@ impl Playback {
             self.emit(Event::Seek { position_s: seconds(position) });
         }
         (self.main, self.audio, self.fetched) = (Lane::at(position), Lane::at(position), 0);
+        self.layers = Layers::default();
     }
 
     fn lane(&mut self, track: Track) -> &mut Lane {

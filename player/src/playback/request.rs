@@ -15,6 +15,8 @@ use crate::programme::{Span, Track};
 pub enum Action {
     /// Start this download.
     Fetch(Request),
+    /// Drop what is under way on this channel, if anything.
+    Cancel(Channel),
     /// Drop every download under way.
     CancelAll,
     /// Nothing, until a download moves on, the programme changes, or this time comes.
@@ -23,12 +25,25 @@ pub enum Action {
     End(Ending),
 }
 
-/// A segment to fetch.
+/// A line of downloads that complete in the order of their requests. Those of different channels go side by side.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Channel {
+    /// Whole segments of this track.
+    Whole(Track),
+    /// This level's own layer of a segment of the main track.
+    Layer(u8),
+}
+
+/// A segment to fetch, or one layer of it.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Request {
     /// The buffer that it is for.
     pub track: Track,
+    /// What to report it by.
+    pub channel: Channel,
+    /// Whether playback can do without it, as without a layer above the base.
+    pub optional: bool,
     /// What it carries.
     pub kind: MediaKind,
     /// The position at which the programme offered it.
@@ -81,6 +96,11 @@ pub struct Delivery {
     pub url: String,
     /// What the server said in CMSD.
     pub hints: ServerHints,
+}
+
+impl Channel {
+    /// That of the main track, unless it is layered.
+    pub const MAIN: Self = Self::Whole(Track::Main);
 }
 
 impl Delivery {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::lane::Plan;
-use super::{Phase, Playback, Request};
+use super::{Channel, Phase, Playback, Request};
 use crate::abr::Situation;
 use crate::programme::{Next, Programme, Reel, Span, Track};
 
@@ -11,7 +11,7 @@ impl Playback {
     /// A request, or else the time at which to ask again.
     pub(super) fn next_request(&mut self, programme: &dyn Programme, track: Track) -> Result<Request, Duration> {
         const NOT_BY_TIME: Duration = Duration::MAX;
-        if self.lane(track).ended {
+        if self.lane(track).ended || track == Track::Main && self.layers.is_busy() {
             return Err(NOT_BY_TIME);
         }
         let overlap = self.rule.overlap().filter(|_| track == Track::Main);
@@ -49,26 +49,40 @@ impl Playback {
 
         let position = self.lane(track).next;
         let (level, span) = reel.span(level, position).map_or((0, span), |own| (level, own));
-        let (ladder, duration) = (reel.ladder(), span.end - span.start);
-        let request = Request {
+        let request = self.request(reel, track, position, level, span);
+        if track == Track::Main {
+            self.current = Some(request.bitrate);
+        }
+        let enough_to_play = reel.segment_duration().min(live.map_or(Duration::MAX, |live| live.headroom)) / 2;
+        self.lane(track).on_request(request, enough_to_play);
+        Ok(reel.layering().map_or(request, |layering| self.begin_layers(reel, layering, request)))
+    }
+
+    /// For a whole segment.
+    pub(super) fn request(
+        &mut self,
+        reel: &dyn Reel,
+        track: Track,
+        position: Duration,
+        level: usize,
+        span: Span,
+    ) -> Request {
+        let ladder = reel.ladder();
+        Request {
             track,
+            channel: Channel::Whole(track),
+            optional: false,
             kind: reel.kind(),
             position,
             level,
             span,
             bitrate: ladder[level],
             top_bitrate: ladder[ladder.len() - 1],
-            expected_size: reel.size(level, span.index).unwrap_or(ladder[level].bytes_in(duration)),
+            expected_size: reel.size(level, span.index).unwrap_or(ladder[level].bytes_in(span.end - span.start)),
             buffer: self.lane(track).buffer,
             urgent: self.phase != Phase::Playing,
             starved: self.phase == Phase::Stalled,
-        };
-        if track == Track::Main {
-            self.current = Some(request.bitrate);
         }
-        let enough_to_play = reel.segment_duration().min(live.map_or(Duration::MAX, |live| live.headroom)) / 2;
-        self.lane(track).on_request(request, enough_to_play);
-        Ok(request)
     }
 
     /// Takes the rule through idling, choosing and waiting. Waits are spent in buffer, so they pause in a stall.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use riffle_dash::{Bitrate, MediaKind, Presentation, Resource};
 
-use super::{Layout, Reel, Rungs, Span, Track};
+use super::{Layering, Layout, Reel, Rungs, Span, Track};
 
 const MAX_SEGMENTS: usize = 100_000;
 
@@ -18,6 +18,8 @@ pub struct Listing {
     pub kind: MediaKind,
     /// Its bitrates, rising.
     pub ladder: Vec<Bitrate>,
+    /// Which levels are layers over which.
+    pub layering: Option<Layering>,
     /// How long a segment plays, as a rule.
     pub segment_duration: Duration,
     /// Whether a player knows the sizes before it fetches.
@@ -57,6 +59,7 @@ impl Listing {
             track,
             kind: rungs.kind(),
             ladder: rungs.ladder().to_vec(),
+            layering: rungs.layering().cloned(),
             segment_duration: rungs.segment_duration(),
             sizes_announced: rungs.mean_size(0).is_some(),
             segments,

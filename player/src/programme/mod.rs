@@ -1,5 +1,6 @@
 //! What there is to play, as the playback machine sees it. Positions are times in the presentation.
 
+mod layering;
 mod listing;
 mod manifest;
 mod size_table;
@@ -7,6 +8,7 @@ mod tracks;
 
 use std::time::Duration;
 
+pub use layering::{Layering, Levels};
 pub use listing::Listing;
 pub(crate) use manifest::{Layout, ManifestProgramme};
 use riffle_dash::{Bitrate, ByteSize, MediaKind};
@@ -62,7 +64,12 @@ pub trait Reel: Sync {
     /// A level's first segment that ends after `position`.
     fn span(&self, level: usize, position: Duration) -> Option<Span>;
 
-    /// The size of a segment, if that is known before it is fetched.
+    /// Which levels need which, if some are layers over others.
+    fn layering(&self) -> Option<&Layering> {
+        None
+    }
+
+    /// The size of a segment, or of its one layer, if that is known before it is fetched.
     fn size(&self, level: usize, index: u64) -> Option<ByteSize>;
 
     /// The mean of a level's sizes, if they are known.

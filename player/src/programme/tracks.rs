@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use riffle_dash::{AdaptationSet, Bitrate, ByteSize, MediaKind, Period, Representation};
 
-use super::{Reel, Span};
+use super::{Layering, Reel, Span};
 
 const MAX_LEVELS: usize = 64;
 /// Packagers finish a segment a little after its time, so asking on the dot would often get a 404.
@@ -15,6 +15,7 @@ pub(crate) struct Rungs {
     kind: MediaKind,
     ladder: Vec<Bitrate>,
     means: Vec<Option<ByteSize>>,
+    layering: Option<Layering>,
     segment_duration: Duration,
     /// Where in the presentation the period starts and ends, and the time in the period that its start stands for.
     start: Duration,
@@ -32,25 +33,34 @@ pub(super) fn select(period: &Period) -> Option<(MediaKind, Vec<Representation>,
 }
 
 /// The first main set of a kind, with those that differ from it only in bitrate: ffmpeg, for one, gives each bitrate a
-/// set of its own. Layers that need other layers are left out.
+/// set of its own. A layer is left out unless all that it needs is in, at a lower `bandwidth`.
 fn ladder(period: &Period, kind: MediaKind) -> Vec<Representation> {
     let family = |one: &Representation| one.codecs.as_deref().map(|codecs| codecs.chars().take(3).collect::<String>());
-    let playable =
-        |one: &&Representation| one.dependencies.is_empty() && !one.trick_mode && one.segment_count() != Some(0);
+    let playable = |one: &&Representation| !one.trick_mode && one.segment_count() != Some(0);
     let sets = period.adaptation_sets.iter().filter(|set| set.kind == kind && !set.trick_mode);
     let candidates = sets.flat_map(|set| set.representations.iter().filter(playable).map(move |one| (set, one)));
-    let Some((lead_set, lead)) = candidates.clone().min_by_key(|(set, one)| (one.has_unreadable_index(), !set.main))
+    let Some((lead_set, lead)) = candidates
+        .clone()
+        .min_by_key(|(set, one)| (!one.dependencies.is_empty(), one.has_unreadable_index(), !set.main))
     else {
         return Vec::new();
     };
-    let belongs = |set: &AdaptationSet, one| {
+    let belongs = |set: &AdaptationSet, one: &Representation| {
         std::ptr::eq(set, lead_set)
+            || !one.dependencies.is_empty()
             || (set.main, &set.language, family(one)) == (lead_set.main, &lead_set.language, family(lead))
     };
     let mut chosen: Vec<_> = candidates.filter(|(set, one)| belongs(set, one)).map(|(_, one)| one).collect();
     chosen.sort_by_key(|one| one.bandwidth);
-    chosen.dedup_by_key(|one| one.bandwidth.0.max(1));
-    chosen.into_iter().take(MAX_LEVELS).cloned().collect()
+    let mut ladder: Vec<Representation> = Vec::new();
+    for one in chosen {
+        let is_higher = ladder.last().is_none_or(|last| one.bandwidth.0 > last.bandwidth.0.max(1));
+        let has_its_layers = || one.dependencies.iter().all(|id| ladder.iter().any(|lower| lower.id == *id));
+        if ladder.len() < MAX_LEVELS && is_higher && has_its_layers() {
+            ladder.push(one.clone());
+        }
+    }
+    ladder
 }
 
 impl Rungs {
@@ -65,9 +75,13 @@ impl Rungs {
                 .try_fold(0u64, |sum, index| Some(sum.saturating_add(one.segment_size(index)?.0)))
                 .map(|sum| ByteSize(sum / count))
         };
+        let ladder: Vec<_> = representations.iter().map(|one| one.bandwidth.max(Bitrate(1))).collect();
+        let depends =
+            |upper: usize, lower: usize| representations[upper].dependencies.contains(&representations[lower].id);
         Some(Self {
             kind,
-            ladder: representations.iter().map(|one| one.bandwidth.max(Bitrate(1))).collect(),
+            layering: Layering::new(&ladder, depends),
+            ladder,
             means: representations.iter().map(mean).collect(),
             segment_duration: typical.duration.max(Duration::from_millis(1)),
             start: Duration::ZERO,
@@ -128,6 +142,10 @@ impl Reel for Rungs {
             end,
             available,
         })
+    }
+
+    fn layering(&self) -> Option<&Layering> {
+        self.layering.as_ref()
     }
 
     fn size(&self, level: usize, index: u64) -> Option<ByteSize> {

@@ -4,6 +4,9 @@ use super::metric::rounded;
 use super::{Figures, Metric, Spectrum};
 use crate::event::{Ending, Event, SegmentEvent, ViewingId};
 
+/// No ladder is longer, whatever a file of events says.
+const MAX_LEVEL: usize = 63;
+
 /// A viewing that is over: one row of `viewings.csv`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -26,6 +29,8 @@ pub struct Viewing {
     pub segments: u64,
     /// Its figures.
     pub figures: Figures,
+    /// For each level from 0, its share of the time played or stalled.
+    pub level_percent: Vec<f64>,
 }
 
 /// Takes the events of one viewing.
@@ -46,6 +51,8 @@ pub struct Meter {
     main: MainTrack,
     sources: Sources,
     latency: (f64, u64),
+    late_segments: u64,
+    wasted_bytes: f64,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -70,6 +77,7 @@ struct MainTrack {
     bytes: f64,
     download_time: f64,
     seconds_per_bit_sum: f64,
+    seconds_by_level: Vec<f64>,
 }
 
 #[derive(Default)]
@@ -101,6 +109,11 @@ impl Meter {
     pub fn observe(&mut self, time: f64, event: &Event) {
         match event {
             Event::Segment(segment) => self.count(segment),
+            Event::Layer(layer) => self.sources.count(layer),
+            Event::Abandon { bytes, .. } | Event::Late { bytes, .. } => {
+                self.wasted_bytes += *bytes as f64;
+                self.late_segments += u64::from(matches!(event, Event::Late { .. }));
+            }
             Event::Play => {
                 self.startup.get_or_insert(time - self.start);
                 self.enter(State::Playing, time);
@@ -128,6 +141,11 @@ impl Meter {
         let if_any = |value: f64| (main.segments > 0).then_some(value);
         let qoe = (main.kbps_sum - main.kbps_changes - main.top_kbps * stalled) / 1e3;
 
+        let is_smooth = self.stalls + main.down_switches + self.late_segments == 0 && nothing.is_none();
+        let playing =
+            ratio(*played, played + stalled).unwrap_or(1.0) / main.seconds_by_level.iter().sum::<f64>().max(1e-9);
+        let level_percent = main.seconds_by_level.iter().map(|seconds| rounded(100.0 * seconds * playing)).collect();
+
         let mut figures = Figures::default();
         for (metric, value) in [
             (Metric::Bitrate, ratio(main.kbps_sum, segments).or(nothing)),
@@ -145,6 +163,8 @@ impl Meter {
             (Metric::HitPercent, ratio(100.0 * sources.hits as f64, sources.segments as f64)),
             (Metric::OriginBytePercent, ratio(100.0 * sources.origin_bytes, sources.bytes)),
             (Metric::Latency, ratio(self.latency.0, self.latency.1 as f64)),
+            (Metric::SmoothPercent, if_any(if is_smooth { 100.0 } else { 0.0 }).or(nothing)),
+            (Metric::WastedBytePercent, ratio(100.0 * self.wasted_bytes, main.bytes + self.wasted_bytes)),
         ] {
             figures[metric] = value.map(rounded);
         }
@@ -159,6 +179,7 @@ impl Meter {
             played_s,
             segments,
             figures,
+            level_percent,
         }
     }
 
@@ -172,12 +193,7 @@ impl Meter {
     }
 
     fn count(&mut self, segment: &SegmentEvent) {
-        if !segment.cache.is_empty() {
-            self.sources.segments += 1;
-            self.sources.hits += u64::from(segment.cache == "hit");
-            self.sources.bytes += segment.bytes as f64;
-            self.sources.origin_bytes += if segment.cache == "miss" { segment.bytes as f64 } else { 0.0 };
-        }
+        self.sources.count(segment);
         if !segment.main {
             return;
         }
@@ -190,11 +206,25 @@ impl Meter {
         main.down_switches += u64::from(change < 0.0);
         main.top_kbps = main.top_kbps.max(segment.top_kbps);
         main.spectrum.push(segment.level);
+        let level = segment.level.min(MAX_LEVEL);
+        main.seconds_by_level.resize(main.seconds_by_level.len().max(level + 1), 0.0);
+        main.seconds_by_level[level] += segment.duration_s;
         main.bytes += segment.bytes as f64;
         main.download_time += segment.download_s;
         main.seconds_per_bit_sum += segment.download_s / (8.0 * segment.bytes.max(1) as f64);
         if let Some(latency) = segment.latency_s {
             self.latency = (self.latency.0 + latency, self.latency.1 + 1);
+        }
+    }
+}
+
+impl Sources {
+    fn count(&mut self, segment: &SegmentEvent) {
+        if !segment.cache.is_empty() {
+            self.segments += 1;
+            self.hits += u64::from(segment.cache == "hit");
+            self.bytes += segment.bytes as f64;
+            self.origin_bytes += if segment.cache == "miss" { segment.bytes as f64 } else { 0.0 };
         }
     }
 }

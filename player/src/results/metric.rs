@@ -41,6 +41,10 @@ pub enum Metric {
     AccessTime,
     /// The rate at which the origins sent; only of a run in the lab.
     OriginLoad,
+    /// Viewings with no stall, no switch down, and no layer late.
+    SmoothPercent,
+    /// Bytes that came and were of no use.
+    WastedBytePercent,
 }
 
 /// A value for each metric that applies. As JSON, an object by the metrics' names.
@@ -48,7 +52,7 @@ pub enum Metric {
 pub struct Figures([Option<f64>; METRICS.len()]);
 
 /// Each metric with its name and its title.
-const METRICS: [(Metric, &str, &str); 17] = [
+const METRICS: [(Metric, &str, &str); 19] = [
     (Metric::Bitrate, "bitrate_kbps", "Bitrate (kbit/s)"),
     (Metric::Switches, "switches", "Switches"),
     (Metric::Spectrum, "spectrum", "Spectrum"),
@@ -66,6 +70,8 @@ const METRICS: [(Metric, &str, &str); 17] = [
     (Metric::DownSwitches, "down_switches", "Switches down"),
     (Metric::AccessTime, "access_ns_per_bit", "Access time (ns/bit)"),
     (Metric::OriginLoad, "origin_kbps", "Origin load (kbit/s)"),
+    (Metric::SmoothPercent, "smooth_percent", "Played smoothly (%)"),
+    (Metric::WastedBytePercent, "wasted_byte_percent", "Bytes wasted (%)"),
 ];
 
 impl Metric {
@@ -90,7 +96,7 @@ impl Metric {
     pub fn format(self, value: f64) -> String {
         let decimals = match self {
             Self::Bitrate | Self::Throughput | Self::AccessTime | Self::OriginLoad => 0,
-            Self::HitPercent | Self::OriginBytePercent | Self::Spectrum => 1,
+            Self::HitPercent | Self::OriginBytePercent | Self::SmoothPercent | Self::Spectrum => 1,
             Self::Qoe | Self::Fairness => 3,
             _ => 2,
         };

@@ -59,6 +59,9 @@ pub struct Row {
     /// Half the width of each mean's 95% confidence interval, where there are several runs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ci95: Option<Figures>,
+    /// For each level of the ladder from 0, its share of the time played or stalled.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub level_percent: Vec<f64>,
 }
 
 /// Viewings that failed in the same way.

@@ -17,6 +17,8 @@ pub struct Tally {
     unstarted: u64,
     means: [Mean; Metric::COUNT],
     player_bitrates: BTreeMap<u32, Mean>,
+    /// Each level's share is summed here, and all have the count of the first.
+    levels: Vec<Mean>,
 }
 
 /// Failures by their cause.
@@ -37,6 +39,8 @@ impl Tally {
         self.failed += u64::from(matches!(viewing.ending, Ending::Failed { .. }));
         self.unstarted += u64::from(viewing.figures[Metric::Startup].is_none());
         Metric::all().for_each(|metric| self.means[metric as usize].add(viewing.figures[metric]));
+        self.levels.resize(self.levels.len().max(viewing.level_percent.len()), Mean::default());
+        self.levels.iter_mut().zip(&viewing.level_percent).for_each(|(mean, percent)| mean.add(Some(*percent)));
         self.player_bitrates.entry(viewing.id.player).or_default().add(viewing.figures[Metric::Bitrate]);
     }
 
@@ -56,6 +60,11 @@ impl Tally {
             unstarted_viewings: self.unstarted,
             figures,
             ci95: None,
+            level_percent: self
+                .levels
+                .iter()
+                .filter_map(|level| Mean { count: self.levels[0].count, ..*level }.value())
+                .collect(),
         }
     }
 

@@ -1,5 +1,7 @@
 //! The machine in virtual time, on cases that can be worked out on paper.
 
+mod layers;
+
 use std::time::Duration;
 
 use riffle_dash::{Bitrate, MediaKind, Presentation};

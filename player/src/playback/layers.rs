@@ -1,0 +1,336 @@
+//! Playing layered video. The base layer fills the buffer as any segment does. The layers above it have until their
+//! segment begins to play, and then it plays with the highest complete set.
+//!
+//! One *errand* is under way at a time: the layers that the rule chose for the next segment, or, while the rule is idle,
+//! one more layer for a segment in the buffer. To the rule, all the layers of a segment are one download.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use riffle_dash::ByteSize;
+use riffle_dash::cmcd::ServerHints;
+
+use super::lane::Plan;
+use super::{Channel, Delivery, Phase, Playback, Progress, Request};
+use crate::abr::Download;
+use crate::event::{Event, SegmentEvent, seconds};
+use crate::programme::{Layering, Levels, Next, Programme, Reel, Track};
+
+/// With fewer segments than this in the buffer, layers are fetched one by one from the base up.
+const SIDE_BY_SIDE_FROM: u32 = 2;
+/// An upgrade begins only if it has this many times the time that it should take, and is given up after that.
+const UPGRADE_MARGIN: f64 = 2.0;
+
+#[derive(Default)]
+pub(super) struct Layers {
+    /// The segments that have been asked for and have not begun to play, in order.
+    stacks: VecDeque<Stack>,
+    errand: Option<Box<Errand>>,
+    to_cancel: Levels,
+    /// In bytes a second, of the last errand.
+    rate: f64,
+}
+
+struct Stack {
+    /// For the whole, at the level that the rule chose.
+    request: Request,
+    /// The value of `watched` at which it begins to play, once its base has come.
+    due: Option<Duration>,
+    arrived: Levels,
+    sizes: Vec<(usize, u64)>,
+    /// The best that can be played so far, and the event that will say so.
+    level: usize,
+    summary: Option<Box<SegmentEvent>>,
+}
+
+struct Errand {
+    /// The place of its segment, counted from the last.
+    stack: usize,
+    wanted: Levels,
+    flying: Vec<(Request, u64)>,
+    side_by_side: bool,
+    started: Duration,
+    /// Only an upgrade has one.
+    gives_up: Option<Duration>,
+    latency: Option<Duration>,
+    /// Of the layers that are no longer under way.
+    bytes: u64,
+    hints: ServerHints,
+}
+
+impl Layers {
+    pub(super) fn is_busy(&self) -> bool {
+        self.errand.is_some()
+    }
+
+    pub(super) fn next_to_cancel(&mut self) -> Option<Channel> {
+        let layer = self.to_cancel.lowest()?;
+        self.to_cancel = self.to_cancel - Levels::only(layer);
+        Some(Channel::Layer(layer as u8))
+    }
+
+    fn at_work(&mut self) -> Option<(&mut Errand, &mut Stack)> {
+        let errand = self.errand.as_deref_mut()?;
+        let place = self.stacks.len().checked_sub(errand.stack + 1)?;
+        Some((errand, &mut self.stacks[place]))
+    }
+}
+
+impl Errand {
+    fn new(stack: usize, wanted: Levels, started: Duration) -> Self {
+        let (flying, hints) = Default::default();
+        Self { stack, wanted, flying, side_by_side: false, started, gives_up: None, latency: None, bytes: 0, hints }
+    }
+
+    fn in_flight(&self) -> Levels {
+        self.flying.iter().fold(Levels::NONE, |all, (request, _)| all | Levels::only(request.level))
+    }
+
+    fn land(&mut self, layer: usize) -> Option<Request> {
+        self.flying.extract_if(.., |(request, _)| request.level == layer).next().map(|(request, _)| request)
+    }
+
+    fn download(&self, level: usize, left: u64, now: Duration) -> Download {
+        let (bytes, elapsed) =
+            (self.bytes + self.flying.iter().map(|(_, bytes)| bytes).sum::<u64>(), now - self.started);
+        Download { level, bytes, size: bytes + left, latency: self.latency.unwrap_or(elapsed).min(elapsed), elapsed }
+    }
+}
+
+impl Playback {
+    /// Takes the request for a whole segment, and returns that for its base layer.
+    pub(super) fn begin_layers(&mut self, reel: &dyn Reel, layering: &Layering, request: Request) -> Request {
+        let (wanted, time_left) = (layering.needs(request.level), self.time_until(self.watched + self.main.buffer));
+        let base = wanted.lowest().expect("a level needs itself");
+        let side_by_side = time_left >= SIDE_BY_SIDE_FROM * reel.segment_duration();
+        self.layers.errand = Some(Box::new(Errand { side_by_side, ..Errand::new(0, wanted, self.now) }));
+        self.layers.stacks.push_back(Stack {
+            request,
+            due: None,
+            arrived: Levels::NONE,
+            sizes: Vec::new(),
+            level: base,
+            summary: None,
+        });
+        self.send(reel, layering, &request, base)
+    }
+
+    pub(super) fn next_layer(&mut self, programme: &dyn Programme) -> Option<Request> {
+        let (errand, stack) = self.layers.at_work()?;
+        let layer = (errand.wanted - stack.arrived - errand.in_flight())
+            .lowest()
+            .filter(|_| errand.side_by_side || errand.flying.is_empty())?;
+        let whole = stack.request;
+        let (reel, layering) = reel_of(programme, &whole)?;
+        Some(self.send(reel, layering, &whole, layer))
+    }
+
+    /// A layer for the last segment in the buffer that is worse than the one after it, so that no switch is added.
+    pub(super) fn next_upgrade(&mut self, programme: &dyn Programme) -> Option<Request> {
+        let has_room = self.main.ended || matches!(self.main.plan, Plan::Idle { .. } | Plan::Chosen { .. });
+        if self.layers.stacks.len() < 2 || self.layers.is_busy() || !has_room {
+            return None;
+        }
+        let newest_first = self.layers.stacks.iter().rev();
+        let (place, whole, layer, patience) =
+            (1..).zip(newest_first.clone().skip(1).zip(newest_first)).find_map(|(place, (stack, next))| {
+                let (reel, layering) = (stack.level < next.level).then(|| reel_of(programme, &stack.request))??;
+                let lacks_only_itself = |level: &usize| layering.needs(*level) - stack.arrived == Levels::only(*level);
+                let layer = (stack.level + 1..=next.level.min(reel.ladder().len() - 1)).find(lacks_only_itself)?;
+                let needed =
+                    UPGRADE_MARGIN * own_size(reel, layering, &stack.request, layer).0 as f64 / self.layers.rate;
+                let patience = Duration::try_from_secs_f64(needed).ok()?.max(reel.segment_duration() / 4);
+                // The next segment waits meanwhile, and must not run short either.
+                (patience <= self.time_until(stack.due?) && patience <= self.main.buffer / 2).then_some((
+                    place,
+                    stack.request,
+                    layer,
+                    patience,
+                ))
+            })?;
+        let gives_up = Some(self.now + patience);
+        self.layers.errand = Some(Box::new(Errand { gives_up, ..Errand::new(place, Levels::only(layer), self.now) }));
+        let (reel, layering) = reel_of(programme, &whole)?;
+        Some(self.send(reel, layering, &whole, layer))
+    }
+
+    pub(super) fn on_layer_progress(&mut self, programme: &dyn Programme, layer: usize, progress: &Progress) {
+        let Some((errand, stack)) = self.layers.at_work() else { return };
+        let Some((_, bytes)) = errand.flying.iter_mut().find(|(request, _)| request.level == layer) else { return };
+        *bytes = progress.bytes.max(*bytes);
+        errand.latency.get_or_insert(progress.latency);
+        let whole = stack.request;
+        let Some((reel, layering)) = reel_of(programme, &whole).filter(|_| errand.gives_up.is_none()) else { return };
+        let sizes = (errand.wanted - stack.arrived).iter().map(|layer| own_size(reel, layering, &whole, layer).0);
+        let left = sizes.sum::<u64>().saturating_sub(errand.flying.iter().map(|(_, bytes)| bytes).sum());
+        let (download, wanted) = (errand.download(whole.level, left, self.now), errand.wanted);
+        let lower =
+            self.situation_of(programme, &whole).and_then(|situation| self.rule.on_progress(&situation, &download));
+        // The base stays, even if the level that the rule would rather have is built on another.
+        let level =
+            lower.and_then(|lower| layering.best(layering.needs(lower) & wanted | Levels::only(wanted.lowest()?)));
+        if let Some(level) = level.filter(|level| *level < whole.level) {
+            self.drop_layers(wanted - layering.needs(level));
+            self.current = Some(reel.ladder()[level]);
+            if let Some((errand, stack)) = self.layers.at_work() {
+                (errand.wanted, stack.request.level, stack.request.bitrate) =
+                    (layering.needs(level), level, reel.ladder()[level]);
+            }
+        }
+    }
+
+    pub(super) fn on_layer(&mut self, programme: &dyn Programme, layer: usize, delivery: Delivery) {
+        self.settle_layers(programme);
+        let Some((errand, _)) = self.layers.at_work() else { return };
+        let Some(request) = errand.land(layer) else { return };
+        (errand.bytes, errand.hints) = (errand.bytes + delivery.progress.bytes, delivery.hints);
+        errand.latency.get_or_insert(delivery.progress.latency);
+        let (elapsed, due) = (self.now - errand.started, self.watched + self.main.buffer);
+        if !request.optional {
+            self.main.on_complete();
+        }
+        let event = self.describe(programme, &request, delivery);
+        let Some((errand, stack)) = self.layers.at_work() else { return };
+        stack.arrived = stack.arrived | Levels::only(layer);
+        stack.sizes.push((layer, event.bytes));
+        stack.due = stack.due.or((!request.optional).then_some(due));
+        if let Some((reel, layering)) = reel_of(programme, &stack.request)
+            && let Some(level) = layering.best(stack.arrived)
+        {
+            let used =
+                stack.sizes.iter().filter(|(layer, _)| layering.needs(level).contains(*layer)).map(|(_, size)| size);
+            let summary = stack.summary.get_or_insert_with(|| event.clone());
+            summary.download_s = seconds(elapsed) + if errand.gives_up.is_some() { summary.download_s } else { 0.0 };
+            (summary.level, summary.bitrate_kbps, summary.bytes) = (level, reel.ladder()[level].kbps(), used.sum());
+            (summary.cache, summary.served_by, stack.level) = ("".into(), event.served_by.clone(), level);
+        }
+        self.emit(Event::Layer(event));
+        self.settle_layers(programme);
+    }
+
+    /// The layers above one that cannot be had are not waited for.
+    pub(super) fn on_missing_layer(&mut self, layer: usize) {
+        let Some((errand, _)) = self.layers.at_work() else { return };
+        let Some(request) = errand.land(layer) else { return };
+        let given_up =
+            errand.wanted.iter().filter(|own| *own >= layer).fold(Levels::NONE, |all, own| all | Levels::only(own));
+        errand.wanted = errand.wanted - given_up;
+        self.drop_layers(given_up);
+        if !request.optional {
+            self.main.on_missing();
+            self.layers.errand = None;
+            self.layers.stacks.pop_back();
+        }
+    }
+
+    /// Does what time has brought about: errands end, and segments begin to play.
+    pub(super) fn settle_layers(&mut self, programme: &dyn Programme) {
+        if self.layers.stacks.is_empty() {
+            return;
+        }
+        let (now, watched, is_playing) = (self.now, self.watched, self.phase == Phase::Playing);
+        let has_begun = |stack: &Stack| stack.due.is_some_and(|due| watched > due || watched == due && is_playing);
+        let time_left = self.time_until(watched + self.main.buffer);
+        if let Some((errand, stack)) = self.layers.at_work() {
+            let is_over = (errand.wanted - stack.arrived).is_empty() || errand.gives_up.is_some_and(|at| now >= at);
+            if is_over || has_begun(stack) || reel_of(programme, &stack.request).is_none() && stack.due.is_some() {
+                self.end_errand(programme);
+            } else if errand.side_by_side
+                && stack.due.is_none()
+                && time_left <= stack.request.span.end - stack.request.span.start
+            {
+                // The base is late, and gets the link to itself.
+                errand.side_by_side = false;
+                let above = errand.wanted - Levels::only(stack.level);
+                self.drop_layers(above);
+            }
+        }
+        while let Some(stack) = self.layers.stacks.pop_front_if(|stack| has_begun(stack)) {
+            self.announce(stack);
+        }
+    }
+
+    /// A period without layers follows, whose segments are told of as they come.
+    pub(super) fn flush_layers(&mut self) {
+        self.drop_layers(self.layers.errand.as_ref().map_or(Levels::NONE, |errand| errand.in_flight()));
+        self.layers.errand = None;
+        while let Some(stack) = self.layers.stacks.pop_front() {
+            self.announce(stack);
+        }
+    }
+
+    /// When [`Self::settle_layers`] next has something to do.
+    pub(super) fn next_deadline(&self) -> Duration {
+        let (Layers { stacks, errand, .. }, Some(last)) = (&self.layers, self.layers.stacks.back()) else {
+            return Duration::MAX;
+        };
+        let base_is_late = errand.as_ref().filter(|errand| errand.side_by_side && last.due.is_none());
+        let base_is_late = base_is_late
+            .map(|_| (self.watched + self.main.buffer).saturating_sub(last.request.span.end - last.request.span.start));
+        let in_play = stacks[0].due.into_iter().chain(base_is_late).filter(|_| self.phase == Phase::Playing);
+        let times = in_play.map(|due| self.now + due.saturating_sub(self.watched));
+        times.chain(errand.as_ref().and_then(|errand| errand.gives_up)).min().unwrap_or(Duration::MAX)
+    }
+
+    fn end_errand(&mut self, programme: &dyn Programme) {
+        self.drop_layers(self.layers.errand.as_ref().map_or(Levels::NONE, |errand| errand.in_flight()));
+        let Some((errand, stack)) = self.layers.at_work() else { return };
+        let (download, hints, whole) = (errand.download(stack.level, 0, self.now), errand.hints, stack.request);
+        let (is_upgrade, is_complete) = (errand.gives_up.is_some(), (errand.wanted - stack.arrived).is_empty());
+        if !is_upgrade || !is_complete {
+            // After an upgrade that failed, no other is tried until the next segment has been timed.
+            self.layers.rate = if is_upgrade { 0.0 } else { 125.0 * download.kbps() };
+        }
+        self.layers.errand = None;
+        if !is_upgrade {
+            self.current = reel_of(programme, &whole).map(|(reel, _)| reel.ladder()[download.level]).or(self.current);
+            self.learn(programme, &whole, download, hints);
+        }
+    }
+
+    fn send(&mut self, reel: &dyn Reel, layering: &Layering, whole: &Request, layer: usize) -> Request {
+        let span = reel.span(layer, whole.position).unwrap_or(whole.span);
+        let mut request = self.request(reel, Track::Main, whole.position, layer, span);
+        request.channel = Channel::Layer(layer as u8);
+        request.optional = layering.needs(layer) != Levels::only(layer);
+        request.expected_size = own_size(reel, layering, &request, layer);
+        self.layers.errand.iter_mut().for_each(|errand| errand.flying.push((request, 0)));
+        request
+    }
+
+    /// Those of these that are under way.
+    fn drop_layers(&mut self, layers: Levels) {
+        let Some(errand) = &mut self.layers.errand else { return };
+        for (request, bytes) in errand.flying.extract_if(.., |(request, _)| layers.contains(request.level)) {
+            errand.bytes += bytes;
+            self.layers.to_cancel = self.layers.to_cancel | Levels::only(request.level);
+            self.events.push((self.now, Event::Abandon { bitrate_kbps: request.bitrate.kbps(), bytes }));
+        }
+    }
+
+    fn announce(&mut self, Stack { request, sizes, level, summary, .. }: Stack) {
+        let Some(mut summary) = summary else { return };
+        let unused = sizes.iter().map(|(_, size)| size).sum::<u64>() - summary.bytes;
+        if level < request.level {
+            self.emit(Event::Late { bitrate_kbps: request.bitrate.kbps(), bytes: unused });
+        }
+        summary.buffer_s = seconds(self.main.buffer);
+        self.note_bitrate(riffle_dash::Bitrate((summary.bitrate_kbps * 1e3).round() as u64), &summary.served_by);
+        self.emit(Event::Segment(summary));
+    }
+
+    /// Until so much has been watched, if nothing stalls.
+    fn time_until(&self, watched: Duration) -> Duration {
+        watched.saturating_sub(self.watched) + self.opens.saturating_sub(self.now)
+    }
+}
+
+/// `None` if a new manifest has changed the ladder under the request.
+fn reel_of<'a>(programme: &'a dyn Programme, request: &Request) -> Option<(&'a dyn Reel, &'a Layering)> {
+    let Next::Reel(reel) = programme.at(Track::Main, request.position) else { return None };
+    Some((reel, reel.layering().filter(|_| reel.ladder().get(request.level) == Some(&request.bitrate))?))
+}
+
+fn own_size(reel: &dyn Reel, layering: &Layering, Request { span, .. }: &Request, layer: usize) -> ByteSize {
+    reel.size(layer, span.index).unwrap_or(layering.own_bitrate(layer).bytes_in(span.end - span.start))
+}
