@@ -6,6 +6,7 @@ mod copy_down;
 mod counts;
 mod edge_only;
 mod frequencies;
+pub mod layered;
 mod lfu;
 mod lru;
 mod none;

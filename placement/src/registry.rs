@@ -8,12 +8,14 @@ use riffle_dash::ByteSize;
 
 use crate::copy_down::CopyDown;
 use crate::edge_only::EdgeOnly;
+use crate::layered::Method;
 use crate::lfu::Lfu;
 use crate::none::KeepNothing;
 use crate::partition::Partition;
 use crate::planned::Planned;
 use crate::planning::{
-    Central, Node, Objective, Planner, Predictive, RippleFinder, RippleSharing, Scheme, StreamCache, Tuning,
+    Central, Cooperation, Node, Objective, Planner, Predictive, RippleFinder, RippleSharing, Scheme, StreamCache,
+    Tuning,
 };
 use crate::probcache::ProbCache;
 use crate::probcache_ripple::ProbCacheRipple;
@@ -48,6 +50,9 @@ const POLICIES: &[(&str, Build, Planning)] = &[
     ("streamcache", PLANNED, Some(|| Box::new(StreamCache::default()))),
     ("dascache", PLANNED, Some(|| Box::new(Central::new(Objective::OnPathDelay)))),
     ("dacplace", PLANNED, Some(|| Box::new(Central::new(Objective::OffPathDelay)))),
+    ("ic", PLANNED, Some(|| Box::new(Cooperation::new(Method::Independent)))),
+    ("lcc", PLANNED, Some(|| Box::new(Cooperation::new(Method::Cooperative)))),
+    ("femtocaching", PLANNED, Some(|| Box::new(Cooperation::new(Method::Greedy)))),
 ];
 
 /// What policies are built from.

@@ -29,7 +29,8 @@ pub(crate) struct Args {
     #[arg(long, value_name = "SIZE")]
     capacity: Option<ByteSize>,
     /// none, lru, lfu, tinylfu, partition, probcache, lcd, mcd or edge-only; or one that plans with its neighbours:
-    /// ripple-finder, ripple-classic, probcache-ripple, predictive-ripple, streamcache, dascache or dacplace [default: lru]
+    /// ripple-finder, ripple-classic, probcache-ripple, predictive-ripple, streamcache, dascache, dacplace, ic, lcc or
+    /// femtocaching [default: lru]
     #[arg(long, value_name = "NAME")]
     policy: Option<PolicyKind>,
     /// For partition: the capacity's shares by bitrate, as in '..2M=30%,2M..=70%'
@@ -80,7 +81,8 @@ pub(crate) struct Args {
     /// Fetch planned segments before anyone asks, at up to this rate
     #[arg(long, value_parser = flags::rate, value_name = "BITRATE")]
     prefetch: Option<Bitrate>,
-    /// A child or sibling from which dacplace and streamcache may fetch; it turns on streamcache's off-path form
+    /// A neighbour to fetch from: another operator's proxy for lcc and femtocaching, a child or sibling for dacplace
+    /// and streamcache
     #[arg(long = "peer", value_parser = peer, value_name = "NAME=URL")]
     peers: Vec<Peer>,
     /// What predictive-ripple has learnt in the lab

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{NodeId, central, predictive, ripple_finder, ripples, streamcache};
+use super::{NodeId, central, cooperation, predictive, ripple_finder, ripples, streamcache};
 
 const VERSION: u32 = 1;
 
@@ -21,6 +21,8 @@ pub struct Message {
 pub struct Envelope {
     /// The origin.
     pub origin: usize,
+    /// The peer for whom it is, if it does not climb.
+    pub peer: Option<NodeId>,
     /// The message.
     pub message: Message,
 }
@@ -34,6 +36,7 @@ pub(crate) enum Body {
     Tables(streamcache::Tables),
     Report(Box<central::Report>),
     Coordination(predictive::Coordination),
+    Call(Box<cooperation::Call>),
 }
 
 /// The planners from a node up to the last before an origin.

@@ -3,12 +3,13 @@
 //! Each node has a [`Planner`], which tells its [`Policy`](crate::Policy) what to keep by [`Order`]s. All talk starts
 //! below. A [`Message`] climbs the route to one origin; each planner that it meets writes its answer into it and says
 //! whether it goes on; and it comes back to the node that sent it. Whatever a node has heard expires unless it is said
-//! again, so a neighbour can die or restart at any time.
+//! again, so a neighbour can die or restart at any time. A message for a peer goes there alone, and comes back alike.
 //!
 //! A driver, at [`Planner::next_beat`], sends what [`Planner::greet`] returns, then what [`Planner::beat`] returns, and
 //! then hands [`Planner::take_orders`] to the policy.
 
 mod central;
+mod cooperation;
 mod key;
 mod message;
 mod plan;
@@ -27,6 +28,7 @@ mod tuning;
 
 pub use self::central::Offline;
 pub(crate) use self::central::{Central, Objective};
+pub(crate) use self::cooperation::Cooperation;
 pub use self::key::{Class, NodeId, SegmentKey};
 pub use self::message::{Envelope, Message};
 pub use self::plan::{Order, Plan, Planned};

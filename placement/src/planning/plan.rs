@@ -32,6 +32,9 @@ pub struct Plan {
     pub quotas: Vec<(Bitrate, u64)>,
     /// Which solver made it, and which constraints that kept.
     pub solver: Option<String>,
+    /// Whether its peers themselves hold what it asks them for. If not, they may know where to ask next.
+    #[serde(skip)]
+    pub is_direct: bool,
     /// For each rung, ranges of numbers that a neighbour has or can find.
     #[serde(with = "as_pairs")]
     redirects: Map<SegmentKey, Vec<(u64, u64, NodeId)>>,
@@ -62,6 +65,10 @@ impl Plan {
 
     pub(super) fn keeping(segments: Vec<Planned>) -> Self {
         Self { segments, ..Self::default() }
+    }
+
+    pub(super) fn redirects_as(&self, other: &Self) -> bool {
+        self.redirects == other.redirects
     }
 
     /// From the segment `first` to the number `last`.

@@ -25,6 +25,8 @@ pub struct Node {
     pub capacity: ByteSize,
     /// For each origin, the rate of the link towards it, if that is known.
     pub uplinks: Vec<Option<Bitrate>>,
+    /// The neighbours that it may fetch from, with the rates of their links likewise.
+    pub peers: Vec<(NodeId, Option<Bitrate>)>,
     /// For whatever the planner draws.
     pub seed: u64,
 }
@@ -54,7 +56,7 @@ struct State {
 impl Node {
     /// Describes a node. It has at least one origin.
     pub fn new(id: NodeId, capacity: ByteSize, uplinks: Vec<Option<Bitrate>>, seed: u64) -> Self {
-        Self { id, capacity, uplinks, seed }
+        Self { id, capacity, uplinks, peers: Vec::new(), seed }
     }
 
     fn alone(&self, origin: usize) -> Route {
@@ -96,7 +98,8 @@ impl Planner {
 
     /// A segment was asked for.
     pub fn on_request(&mut self, request: &Request) {
-        if request.origin >= self.confirmed.len() {
+        // Its own prefetching is no demand.
+        if request.origin >= self.confirmed.len() || request.edge == Some(self.state.node.id) {
             return;
         }
         self.scheme.on_request(request);
@@ -110,6 +113,11 @@ impl Planner {
         self.state.statistics.time(fill);
     }
 
+    /// Takes the place of [`Node::peers`].
+    pub fn set_peers(&mut self, peers: Vec<(NodeId, Option<Bitrate>)>) {
+        self.state.node.peers = peers;
+    }
+
     /// When it next has something to do.
     pub fn next_beat(&self) -> Duration {
         self.state.tuning.round.mul_f64((self.round_start + self.scheme.beats()[self.beat]).max(0.0))
@@ -117,7 +125,8 @@ impl Planner {
 
     /// The messages by which it finds the planners above it.
     pub fn greet(&self) -> Vec<Envelope> {
-        let origins = 0..if self.beat == 0 || self.rounds <= 1 { self.state.routes.len() } else { 0 };
+        let is_time = self.beat == 0 || self.rounds <= 1;
+        let origins = 0..if is_time && self.scheme.climbs() { self.state.routes.len() } else { 0 };
         origins.map(|origin| self.envelope(origin, Body::Hello(self.state.node.alone(origin)))).collect()
     }
 
@@ -138,7 +147,16 @@ impl Planner {
             self.round_start += (now - self.round_start).floor().max(1.0);
         }
         let bodies = self.scheme.beat(&self.state.situation(), beat, library);
-        bodies.into_iter().filter_map(|(origin, body)| self.send(origin, body)).collect()
+        let mut envelopes: Vec<_> = bodies.into_iter().filter_map(|(origin, body)| self.send(origin, body)).collect();
+        for (peer, body) in self.scheme.calls(&self.state.situation(), beat, library) {
+            let is_own = peer == self.state.node.id;
+            envelopes.extend(if is_own {
+                self.send(0, body)
+            } else {
+                Some(Envelope { peer: Some(peer), ..self.envelope(0, body) })
+            });
+        }
+        envelopes
     }
 
     /// A message has come from below. `None` if it is not for this planner; else whether it goes on up.
@@ -162,7 +180,7 @@ impl Planner {
     }
 
     /// One of its messages is back. It may have another to send at once.
-    pub fn on_answer(&mut self, Envelope { origin, message }: Envelope, now: Duration) -> Option<Envelope> {
+    pub fn on_answer(&mut self, Envelope { origin, message, .. }: Envelope, now: Duration) -> Option<Envelope> {
         let now = self.state.set_time(now);
         match message.body {
             Body::Hello(route)
@@ -231,7 +249,7 @@ impl Planner {
     }
 
     fn envelope(&self, origin: usize, body: Body) -> Envelope {
-        Envelope { origin, message: Message::new(self.policy, body) }
+        Envelope { origin, peer: None, message: Message::new(self.policy, body) }
     }
 }
 

@@ -47,9 +47,13 @@ pub(super) fn ripple_bitrates(statistics: &Statistics, origin: usize, hops: &[Ho
     let in_time = |distance: u32| {
         let sustains = |class: &&Class| {
             let rung = ladder[*class];
-            // Where nothing has come from, the next place beyond it that is known stands in.
-            let delay = (distance..=furthest)
-                .find_map(|far| statistics.delay(origin, Some(far), **class, rung.size / rung.count));
+            // Where nothing has come from yet, each hop takes its part of the delay from the next place beyond.
+            let delay = (distance..=furthest).find_map(|far| {
+                Some(
+                    statistics.delay(origin, Some(far), **class, rung.size / rung.count)? * f64::from(distance)
+                        / f64::from(far),
+                )
+            });
             distance == 0 || delay.is_none_or(|delay| delay <= rung.seconds / rung.count)
         };
         ladder.keys().rev().find(sustains).copied()
@@ -101,6 +105,7 @@ mod tests {
                     bitrate: request.segment.bitrate,
                     size: request.size,
                     caches_above,
+                    peer: None,
                     elapsed,
                 });
             }

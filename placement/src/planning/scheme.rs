@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::message::{Body, Route};
 use super::statistics::Statistics;
-use super::{Library, Model, Node, Offline, Order, Plan, Request, Tuning};
+use super::{Library, Model, Node, NodeId, Offline, Order, Plan, Request, Tuning};
 
 /// What has not been said again for this many rounds is forgotten.
 pub(super) const LIFETIME_IN_ROUNDS: f64 = 2.5;
@@ -25,7 +25,19 @@ pub(crate) trait Scheme: Send {
     fn on_request(&mut self, _request: &Request) {}
 
     /// What it has to say, with the origin of each. `beat` is a place in [`Self::beats`].
-    fn beat(&mut self, at: &Situation<'_>, beat: usize, library: &dyn Library) -> Vec<(usize, Body)>;
+    fn beat(&mut self, _at: &Situation<'_>, _beat: usize, _library: &dyn Library) -> Vec<(usize, Body)> {
+        Vec::new()
+    }
+
+    /// The same for what it has to say to peers, or to itself.
+    fn calls(&mut self, _at: &Situation<'_>, _beat: usize, _library: &dyn Library) -> Vec<(NodeId, Body)> {
+        Vec::new()
+    }
+
+    /// Whether it has anything to do with the planners upstream.
+    fn climbs(&self) -> bool {
+        true
+    }
 
     /// A message has come from below, or from this node itself. Tells whether it goes on up.
     fn relay(&mut self, at: &Situation<'_>, origin: usize, body: &mut Body) -> bool;

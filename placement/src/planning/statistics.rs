@@ -27,7 +27,7 @@ pub struct Request {
     pub hit: bool,
 }
 
-/// A segment that has come whole from upstream.
+/// A segment that has come whole.
 #[derive(Clone, Copy, Debug)]
 pub struct Fill {
     /// The place of its origin among the node's.
@@ -38,6 +38,8 @@ pub struct Fill {
     pub size: ByteSize,
     /// The caches between this one and whoever answered.
     pub caches_above: u32,
+    /// The peer that it came from, if not from upstream.
+    pub peer: Option<NodeId>,
     /// From the request to the last byte.
     pub elapsed: Duration,
 }
@@ -49,6 +51,8 @@ pub(crate) struct Statistics {
     pub(super) classes: BTreeMap<(usize, Class), Rung>,
     /// By origin, distance in caches from 1, and class.
     delays: BTreeMap<(usize, u32, Class), Delay>,
+    /// Of all the fills from each peer, and from upstream.
+    sources: BTreeMap<Option<NodeId>, Delay>,
     /// For each origin, the highest rate of a fill in bit/s.
     fastest: BTreeMap<usize, f64>,
     /// The seconds that the counts stand for.
@@ -96,12 +100,16 @@ impl Statistics {
         self.classes.entry((origin, key.class())).or_default().add(one);
     }
 
-    pub(super) fn time(&mut self, &Fill { origin, bitrate, size, caches_above, elapsed }: &Fill) {
+    pub(super) fn time(&mut self, &Fill { origin, bitrate, size, caches_above, peer, elapsed }: &Fill) {
         let (seconds, bytes) = (elapsed.as_secs_f64().max(1e-6), size.0 as f64);
+        let source = self.sources.entry(peer).or_default();
+        *source = source.plus(&Delay { count: 1.0, seconds, bytes });
         let delay = self.delays.entry((origin, caches_above.min(MAX_DISTANCE) + 1, Class::of(bitrate))).or_default();
         *delay = delay.plus(&Delay { count: 1.0, seconds, bytes });
-        let fastest = self.fastest.entry(origin).or_default();
-        *fastest = fastest.max(8.0 * bytes / seconds);
+        if peer.is_none() {
+            let fastest = self.fastest.entry(origin).or_default();
+            *fastest = fastest.max(8.0 * bytes / seconds);
+        }
     }
 
     /// A round of this length is over, and so much of every count is kept.
@@ -114,6 +122,7 @@ impl Statistics {
         self.segments.retain(|_, wanted| fade(&mut wanted.count, &mut []));
         self.classes.retain(|_, Rung { count, bitrate, size, seconds }| fade(count, &mut [bitrate, size, seconds]));
         self.delays.retain(|_, Delay { count, seconds, bytes }| fade(count, &mut [seconds, bytes]));
+        self.sources.retain(|_, Delay { count, seconds, bytes }| fade(count, &mut [seconds, bytes]));
         self.fastest.values_mut().for_each(|rate| *rate *= kept);
         self.window = (self.window + round.as_secs_f64()) * kept;
     }
@@ -137,6 +146,11 @@ impl Statistics {
         sum(Some(class))
             .map(|own| own.seconds / own.count)
             .or_else(|| sum(None).map(|all| all.seconds / all.bytes.max(1.0) * size))
+    }
+
+    /// The mean seconds for a byte to come from a peer, or from upstream.
+    pub(super) fn per_byte(&self, peer: Option<NodeId>) -> Option<f64> {
+        self.sources.get(&peer).map(|all| all.seconds / all.bytes.max(1.0))
     }
 
     pub(super) fn fastest(&self, origin: usize) -> Option<f64> {

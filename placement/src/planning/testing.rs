@@ -6,7 +6,7 @@ use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 use riffle_dash::{Bitrate, ByteSize, Part, Rung, SegmentIdentity, TitleId};
 
-use super::{Fill, Library, Node, NodeId, Planned, Planner, Request, SegmentKey};
+use super::{Fill, Library, Node, NodeId, Planned, Planner, Request, SegmentKey, Tuning};
 use crate::{PolicyKind, Settings};
 
 pub(super) const SEGMENTS: u64 = 6;
@@ -58,7 +58,7 @@ impl Network {
                     .for_each(|number| planner.on_request(&request(title, number, kbps)));
                 let (Request { segment, size, .. }, caches_above) = (request(title, 1, kbps), rng.random_range(0..4));
                 let elapsed = Duration::from_millis(kbps * u64::from(caches_above + 1) * 2 / 3);
-                planner.on_fill(&Fill { origin: 0, bitrate: segment.bitrate, size, caches_above, elapsed });
+                planner.on_fill(&Fill { origin: 0, bitrate: segment.bitrate, size, caches_above, peer: None, elapsed });
             }
             planner
         };
@@ -66,6 +66,22 @@ impl Network {
         Self { parents, planners, capacities, longest_exchange: 0, last_exchange: 0 }
     }
 
+    /// A root and an edge that have seen nothing.
+    pub(super) fn pair(policy: &str, tuning: Tuning) -> Self {
+        let settings = Settings { tuning, ..Settings::new(ByteSize(20_000_000)) };
+        let node = |node| Node::new(NodeId(node), settings.capacity, vec![None], node);
+        let planners = [0, 1]
+            .map(|id| policy.parse::<PolicyKind>().unwrap().planner(node(id), &settings, Duration::ZERO).unwrap());
+        Self {
+            parents: vec![None, Some(0)],
+            planners: planners.into(),
+            capacities: vec![settings.capacity.0; 2],
+            longest_exchange: 0,
+            last_exchange: 0,
+        }
+    }
+
+    /// Until so many have passed since the start.
     pub(super) fn run_rounds(&mut self, rounds: u32) {
         while self.planners[0].next_beat() < Duration::from_secs(60) * rounds {
             let now = self.planners[0].next_beat();

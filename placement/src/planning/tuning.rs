@@ -3,7 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use riffle_dash::Bitrate;
+
 use super::Model;
+use crate::layered::Sharing;
 use crate::solver::Solver;
 
 /// What can be set of a planner. The defaults are the papers', where they give one.
@@ -26,6 +29,14 @@ pub struct Tuning {
     pub solver: Solver,
     /// The longest that HiGHS may take over one model.
     pub time_limit: Duration,
+    /// The F of `lcc`.
+    pub sharing: Sharing,
+    /// How far from its best a knapsack of `ic` or `lcc` may be packed.
+    pub epsilon: f64,
+    /// The rate at which one layer comes from the origin, in place of what is measured.
+    pub origin_rate: Option<Bitrate>,
+    /// The same from a peer.
+    pub peer_rate: Option<Bitrate>,
     /// What `predictive-ripple` has learnt.
     pub model: Option<Arc<Model>>,
     /// The share of the steps in which it explores. At 0 it learns nothing.
@@ -49,6 +60,10 @@ impl Default for Tuning {
             filter: 0.2,
             solver: Solver::default(),
             time_limit: Duration::from_secs(20),
+            sharing: Sharing::default(),
+            epsilon: 0.0,
+            origin_rate: None,
+            peer_rate: None,
             model: None,
             explore: 0.0,
             steps: 8,
@@ -67,6 +82,7 @@ impl Tuning {
             ((Duration::from_secs(1)..=day * 365).contains(&self.half_life), "half_life", "from 1s to 365d"),
             ((0.0..=1000.0).contains(&self.eta), "eta", "from 0 to 1000"),
             (share.contains(&self.filter), "filter", "from 0 to 1"),
+            ((0.0..=0.9).contains(&self.epsilon), "epsilon", "from 0 to 0.9"),
             (share.contains(&self.explore), "explore", "from 0 to 1"),
             ((Duration::from_millis(10)..=day).contains(&self.time_limit), "time_limit", "from 10ms to 1d"),
             ((1..=1000).contains(&self.steps), "steps", "from 1 to 1000"),

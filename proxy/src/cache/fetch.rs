@@ -9,6 +9,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use riffle_dash::{ByteRange, Hops, SegmentIdentity};
 use riffle_net::{conditional, fields};
 use riffle_placement::Path;
+use riffle_placement::planning::NodeId;
 use tokio::task::JoinHandle;
 
 use super::answer::{Answer, CacheStatus, Content, Outcome};
@@ -29,6 +30,8 @@ pub(super) struct Fetch {
     reason: &'static str,
     began: Instant,
     path: Path,
+    /// The one that has answered, if not the upstream.
+    peer: Option<NodeId>,
 }
 
 /// A response, worked out as far as its head.
@@ -44,7 +47,7 @@ impl Fetch {
         let mut path = Path::new(ask.below.unwrap_or_default(), Hops::default());
         (path.origin, path.below.edge) =
             (ask.route.number, path.below.edge.or(ask.node.planning.as_ref().map(|planning| planning.id.0)));
-        Self { ask: Arc::clone(ask), slice, stale, reason, began: Instant::now(), path }
+        Self { ask: Arc::clone(ask), slice, stale, reason, began: Instant::now(), path, peer: None }
     }
 
     pub(super) fn spawn(mut self, lead: Lead) -> JoinHandle<Result<Answer, Failure>> {
@@ -71,7 +74,10 @@ impl Fetch {
         let role = self.ask.role(self.slice);
         let request = self.request_headers(&role);
         let mut received = match self.ask_a_peer(&role, &request).await {
-            Some(received) => received,
+            Some((peer, received)) => {
+                self.peer = Some(peer);
+                received
+            }
             None => {
                 upstream::send(&self.ask, &Method::GET, request, Default::default(), role.is_known_segment()).await?
             }
@@ -122,7 +128,7 @@ impl Fetch {
     }
 
     /// Only the origin can confirm a stale copy, or satisfy a client that wants a new one.
-    async fn ask_a_peer(&self, role: &Role, request: &HeaderMap) -> Option<Received> {
+    async fn ask_a_peer(&self, role: &Role, request: &HeaderMap) -> Option<(NodeId, Received)> {
         let may_ask = self.ask.node.planning.is_some() && self.stale.is_none() && !self.is_personal();
         peers::fetch(&self.ask, role.identity().filter(|_| may_ask)?, request.clone()).await
     }
@@ -212,7 +218,8 @@ impl Fetch {
         let content = source.join().expect("nothing has been written yet");
         self.share(&mut lead, &described, source);
         tokio::spawn(
-            Pump { ask: self.ask, head, lead, body, spool, path: self.path, began: self.began }.run(destination),
+            Pump { ask: self.ask, head, lead, body, spool, path: self.path, began: self.began, peer: self.peer }
+                .run(destination),
         );
         described.answer(content, CacheStatus { stored, ..CacheStatus::forwarded(Outcome::Miss, self.reason) })
     }

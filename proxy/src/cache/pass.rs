@@ -33,7 +33,7 @@ pub(super) async fn forward_to_peer(ask: &Ask) -> Result<Reply, Failure> {
     let span = if let Some(RangeRequest::Span(span)) = RangeRequest::of(&ask.headers) { Some(span) } else { None };
     let (segment, mut headers) = (*ask.role(span).identity().ok_or(Failure::NOT_CACHED)?, ask.headers.clone());
     headers.insert(SegmentIdentity::HEADER, fields::value(segment.to_header()));
-    Ok(relayed(ask, peers::fetch(ask, &segment, headers).await.ok_or(Failure::NOT_CACHED)?, "uri-miss"))
+    Ok(relayed(ask, peers::fetch(ask, &segment, headers).await.ok_or(Failure::NOT_CACHED)?.1, "uri-miss"))
 }
 
 /// The body is read first, so that a slow client does not tie up an upstream.

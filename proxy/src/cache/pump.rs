@@ -11,7 +11,7 @@ use futures_util::TryStreamExt;
 use http::header::CONTENT_LENGTH;
 use riffle_dash::{ByteSize, Part};
 use riffle_placement::Path;
-use riffle_placement::planning::Fill;
+use riffle_placement::planning::{Fill, NodeId};
 
 use super::Ask;
 use super::fills::Lead;
@@ -28,6 +28,7 @@ pub(super) struct Pump {
     pub(super) spool: Writer,
     pub(super) path: Path,
     pub(super) began: Instant,
+    pub(super) peer: Option<NodeId>,
 }
 
 /// Where a body of known size goes.
@@ -87,6 +88,7 @@ impl Pump {
                 bitrate: segment.bitrate,
                 size: ByteSize(size),
                 caches_above: above.caches,
+                peer: self.peer,
                 elapsed,
             });
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use riffle_dash::{Bitrate, ByteSize};
 use riffle_net::file::{FileError, read_text};
+use riffle_placement::layered::Sharing;
 use riffle_placement::planning::{Model, Tuning};
 use riffle_placement::solver::Solver;
 use serde::Deserialize;
@@ -54,6 +55,17 @@ pub struct Plan {
     /// The longest that HiGHS may take over one model.
     #[serde(deserialize_with = "values::one")]
     pub time_limit: Duration,
+    /// The F of `lcc`.
+    #[serde(deserialize_with = "values::one")]
+    pub f: Sharing,
+    /// How far from its best a knapsack of `ic` or `lcc` may be packed.
+    pub epsilon: f64,
+    /// The rate at which one layer comes from the origin, in place of what is measured.
+    #[serde(deserialize_with = "values::some")]
+    pub origin_rate: Option<Bitrate>,
+    /// The same from a peer.
+    #[serde(deserialize_with = "values::some")]
+    pub peer_rate: Option<Bitrate>,
     /// The file that `predictive-ripple` starts from.
     pub model: Option<PathBuf>,
     /// Or the model itself.
@@ -79,6 +91,9 @@ pub struct Peer {
     /// Where it listens.
     #[serde(deserialize_with = "values::one")]
     pub url: Url,
+    /// The rate of the link to it, which stands in until fetches have been timed.
+    #[serde(default, deserialize_with = "values::some")]
+    pub link_rate: Option<Bitrate>,
 }
 
 impl Plan {
@@ -89,6 +104,8 @@ impl Plan {
             (self.round, self.half_life, self.strict, self.off_path);
         (tuning.eta, tuning.filter, tuning.solver, tuning.time_limit) =
             (self.eta, self.filter, self.solver, self.time_limit);
+        (tuning.sharing, tuning.epsilon, tuning.origin_rate, tuning.peer_rate) =
+            (self.f, self.epsilon, self.origin_rate, self.peer_rate);
         (tuning.steps, tuning.explore) =
             (self.steps, self.explore.or(self.learn.as_ref().map(|_| EXPLORE)).unwrap_or(0.0));
         tuning
@@ -119,14 +136,15 @@ impl Plan {
 impl Peer {
     /// Describes a neighbour.
     pub fn new(name: &str, url: Url) -> Self {
-        Self { name: name.to_owned(), url }
+        Self { name: name.to_owned(), url, link_rate: None }
     }
 }
 
 impl Default for Plan {
     fn default() -> Self {
-        let Tuning { round, half_life, strict, off_path, eta, filter, solver, time_limit, steps, .. } =
-            Tuning::default();
+        let Tuning {
+            round, half_life, strict, off_path, eta, filter, solver, time_limit, sharing, epsilon, steps, ..
+        } = Tuning::default();
         Self {
             secret: None,
             secret_file: None,
@@ -140,6 +158,10 @@ impl Default for Plan {
             filter,
             solver,
             time_limit,
+            f: sharing,
+            epsilon,
+            origin_rate: None,
+            peer_rate: None,
             model: None,
             learnt: None,
             learn: None,

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use riffle_dash::Bitrate;
+use riffle_placement::layered::Sharing;
 use riffle_placement::solver::Solver;
 use riffle_placement::{PolicyKind, Shares};
 use serde::de::{Deserialize, Deserializer, Error, SeqAccess, Visitor};
@@ -106,6 +107,12 @@ impl Written for Bitrate {
     fn read(text: &str) -> Result<Self, String> {
         let rate = text.parse::<Self>().map_err(|error| error.to_string())?;
         if rate.0 < 1000 { Err("a rate must be 1k or more; write the unit, as in 5M".to_owned()) } else { Ok(rate) }
+    }
+}
+
+impl Written for Sharing {
+    fn read(text: &str) -> Result<Self, String> {
+        text.parse()
     }
 }
 

@@ -1,4 +1,5 @@
-//! Planners' messages over HTTP: a POST up the route to an origin, whose response is the message with its answers.
+//! Planners' messages over HTTP: a POST to a peer or up the route to an origin, whose response is the message with its
+//! answers.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -9,12 +10,12 @@ use http::{HeaderMap, Method, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use riffle_net::fields;
-use riffle_placement::planning::Message;
+use riffle_placement::planning::{Message, NodeId};
 use tokio::time::timeout;
 
 use super::Planning;
 use crate::cache::{Ask, Reply};
-use crate::upstream::{Failure, Route};
+use crate::upstream::{Failure, Peers, Route};
 
 /// Under an origin's prefix, so that a parent routes it as it does that origin's segments.
 const PATH: &str = "/.riffle-plan";
@@ -44,7 +45,7 @@ pub(crate) async fn answer(ask: &Arc<Ask>, planning: &Planning, body: Incoming) 
         Ok((planner.relay(origin, &mut message, now).ok_or(FOREIGN)?, message))
     });
     let (goes_on, message) = relayed.await.unwrap_or(Err(UNREADABLE))?;
-    let from_above = if goes_on { send(planning, &ask.route, &message).await } else { None };
+    let from_above = if goes_on { send(planning, &ask.route, None, &message).await } else { None };
     let body = encode(from_above.as_ref().unwrap_or(&message));
     let mut reply = Reply::own(riffle_net::server::plain(StatusCode::OK, "").map(|_| body.clone()));
     reply.response.headers_mut().insert(CONTENT_TYPE, fields::value("application/json"));
@@ -53,7 +54,12 @@ pub(crate) async fn answer(ask: &Arc<Ask>, planning: &Planning, body: Incoming) 
 }
 
 /// `None` unless a planner with the secret answers. An origin does not, which is how a root knows that it is one.
-pub(super) async fn send(planning: &Planning, route: &Route, message: &Message) -> Option<Message> {
+pub(super) async fn send(
+    planning: &Planning,
+    route: &Route,
+    peer: Option<(&Peers, NodeId)>,
+    message: &Message,
+) -> Option<Message> {
     let (signer, body) = (planning.signer.as_ref()?, encode(message));
     let authorization = signer.authorization(&body, SystemTime::now());
     let headers = HeaderMap::from_iter([
@@ -61,7 +67,11 @@ pub(super) async fn send(planning: &Planning, route: &Route, message: &Message) 
         (CONTENT_TYPE, fields::value("application/json")),
     ]);
     let exchange = async {
-        let (response, answer) = route.post(PATH, headers, body).await?.into_parts();
+        let response = match peer {
+            Some((peers, peer)) => peers.post(peer, route, PATH, headers, body).await,
+            None => route.post(PATH, headers, body).await,
+        };
+        let (response, answer) = response?.into_parts();
         if [FORBIDDEN.status, FOREIGN.status].contains(&response.status)
             && response.headers.contains_key("cache-status")
         {
@@ -77,7 +87,7 @@ impl Planning {
     fn warn_of_refusal(&self, status: StatusCode) {
         // In the 1st, 2nd and 4th round, and so on.
         if self.progress.lock().0.is_power_of_two() {
-            tracing::warn!("an upstream refused to plan together ({status}); check its secret, policy and clock");
+            tracing::warn!("a neighbour refused to plan together ({status}); check its secret, policy and clock");
         }
     }
 }

@@ -10,10 +10,10 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use riffle_dash::{SegmentIdentity, TitleId};
+use riffle_dash::TitleId;
 use riffle_net::clock::Clock;
 use riffle_placement::Settings;
-use riffle_placement::planning::{self, Fill, NodeId, Plan, Planner, Request, SegmentKey};
+use riffle_placement::planning::{self, Fill, NodeId, Plan, Planner, Request};
 use serde_json::{Value, json};
 
 pub(crate) use self::exchange::{answer, is_message};
@@ -75,11 +75,6 @@ impl Planning {
 
     pub(crate) fn note_fill(&self, fill: Fill) {
         self.note(Note::Fill(Fill { elapsed: fill.elapsed * self.clock.speed(), ..fill }));
-    }
-
-    /// The neighbours that the plan says to ask for a segment.
-    pub(crate) fn peers_for(&self, segment: &SegmentIdentity) -> Vec<NodeId> {
-        SegmentKey::of(segment).map(|key| self.plan.load().peers_for(key).collect()).unwrap_or_default()
     }
 
     pub(crate) fn plan(&self) -> Arc<Plan> {

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use riffle_placement::planning::{Envelope, Planner};
+use riffle_placement::planning::{Envelope, NodeId, Planner};
 use tokio_util::sync::CancellationToken;
 
 use super::{Note, Planning, exchange, prefetch};
@@ -29,6 +29,9 @@ async fn step(node: &Arc<Node>, planning: &Planning) -> Option<()> {
     let notes = std::mem::take(&mut *planning.notes.lock());
     let next_beat = planning.with(move |planner, _| take_notes(planner, notes)).await?;
     if planning.clock.now() >= next_beat {
+        let peers =
+            node.settings.load().config.peers.iter().map(|peer| (NodeId::of(&peer.name), peer.link_rate)).collect();
+        planning.with(|planner, _| planner.set_peers(peers)).await?;
         converse(node, planning, planning.with(|planner, _| planner.greet()).await?).await?;
         let library = Arc::clone(node);
         converse(node, planning, planning.with(move |planner, now| planner.beat(now, &library.titles)).await?).await?;
@@ -62,11 +65,15 @@ fn take_notes(planner: &mut Planner, notes: Vec<Note>) -> Duration {
 
 /// Routes are talked on side by side, so that a dead neighbour on one holds up no other.
 async fn converse(node: &Node, planning: &Planning, envelopes: Vec<Envelope>) -> Option<()> {
-    let settings = node.settings.load_full();
+    let (settings, plan) = (node.settings.load_full(), &node.initial.plan);
     let follow = async |mut envelope: Envelope| {
         let route = settings.routes.all().iter().find(|route| route.number == envelope.origin)?;
         loop {
-            envelope.message = exchange::send(planning, route, &envelope.message).await?;
+            let answer =
+                exchange::send(planning, route, envelope.peer.map(|peer| (&settings.peers, peer)), &envelope.message);
+            // A peer that hangs must not hold up the rounds. One that was only busy is asked again at the next beat.
+            let patience = envelope.peer.map_or(Duration::MAX, |_| plan.round / 2 / plan.speed);
+            envelope.message = tokio::time::timeout(patience, answer).await.ok()??;
             envelope = planning.with(move |planner, now| planner.on_answer(envelope, now)).await??;
         }
     };

@@ -3,16 +3,20 @@
 //! A peer answers from its store or asks a further peer, and never goes upstream or waits for a fill; so nothing can
 //! loop or deadlock. One that is dead or slow costs one timeout, and is then passed over for a while.
 
+use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
 use http::header::{CACHE_CONTROL, HOST};
-use http::{HeaderMap, Method, Request};
+use http::{HeaderMap, Method, Request, Response};
 use http_body_util::Full;
+use hyper::body::Incoming;
 use riffle_dash::SegmentIdentity;
 use riffle_net::{fields, root_cause};
-use riffle_placement::planning::NodeId;
+use riffle_placement::planning::{NodeId, SegmentKey};
 
+use super::Route;
 use super::send::{Received, receive};
 use super::server::Server;
 use crate::cache::Ask;
@@ -20,8 +24,10 @@ use crate::config::Peer;
 
 /// How many peers a request may pass.
 const MAX_STEPS: u8 = 8;
+/// How many of those that should hold a segment are asked for it.
+const MAX_TRIES: u8 = 3;
 
-pub(crate) struct Peers(Vec<(NodeId, Server)>);
+pub(crate) struct Peers(Vec<(NodeId, Arc<Server>)>);
 
 /// What a request from a peer says of itself.
 #[derive(Clone, Copy)]
@@ -32,7 +38,21 @@ pub(crate) struct Detour {
 
 impl Peers {
     pub(crate) fn new(peers: &[Peer]) -> Self {
-        Self(peers.iter().map(|peer| (NodeId::of(&peer.name), Server::new(peer.url.clone()))).collect())
+        Self(peers.iter().map(|peer| (NodeId::of(&peer.name), Arc::new(Server::new(peer.url.clone())))).collect())
+    }
+
+    /// Posts to a path under the root of a route at one of them.
+    pub(crate) async fn post(
+        &self,
+        peer: NodeId,
+        route: &Route,
+        path: &str,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> Option<Response<Incoming>> {
+        let (_, server) = self.0.iter().find(|(id, _)| *id == peer)?;
+        let target = format!("{}{path}", route.config.mount());
+        route.client.request(request(server, route, Method::POST, &target, headers, body)?).await.ok()
     }
 }
 
@@ -45,43 +65,63 @@ impl Detour {
     }
 }
 
-/// The segment, if the plan names a peer for it and that peer has it.
-pub(crate) async fn fetch(ask: &Ask, segment: &SegmentIdentity, mut headers: HeaderMap) -> Option<Received> {
-    let (planning, now) = (ask.node.planning.as_ref()?, Instant::now());
-    let steps_left = ask.detour.map_or(MAX_STEPS, |detour| detour.steps_left).checked_sub(1)?;
-    let usable = |id: NodeId| {
-        ask.settings.peers.0.iter().find(|(own, server)| {
-            *own == id && ask.detour.is_none_or(|detour| detour.from != id) && server.takes_turn(now)
-        })
-    };
-    let (_, server) = planning.peers_for(segment).into_iter().find_map(usable)?;
+/// The segment, from the first of the peers that the plan names for it which has it.
+pub(crate) async fn fetch(ask: &Ask, segment: &SegmentIdentity, mut headers: HeaderMap) -> Option<(NodeId, Received)> {
+    let planning = ask.node.planning.as_ref()?;
+    let (plan, steps_left) =
+        (planning.plan(), ask.detour.map_or(MAX_STEPS, |detour| detour.steps_left).checked_sub(1)?);
+    let named =
+        plan.peers_for(SegmentKey::of(segment)?).filter(|id| ask.detour.is_none_or(|detour| detour.from != *id));
+    let named: Vec<_> = named.filter_map(|id| ask.settings.peers.0.iter().find(|(own, _)| *own == id)).collect();
     headers.insert(CACHE_CONTROL, fields::value("only-if-cached"));
-    headers.insert(Detour::HEADER, fields::value(format!("{steps_left} {}", planning.id.0)));
-    // A peer is taken to have this proxy's routes.
-    headers.remove(HOST);
-    headers.extend(ask.route.config.hosts.first().map(|host| (HOST, fields::value(host))));
-    let mut request = Request::new(Full::new(Bytes::new()));
-    *request.uri_mut() =
-        format!("{}{}", server.url.as_str().trim_end_matches('/'), ask.upstream_target()).parse().ok()?;
-    *request.headers_mut() = headers;
-
-    // Each step waits a little less than the one before, so that only the slow peer itself is blamed.
-    let (requested, timeout) = (
-        SystemTime::now(),
-        ask.node.initial.plan.peer_timeout * u32::from(steps_left + 1 + MAX_STEPS) / u32::from(2 * MAX_STEPS),
+    headers.insert(
+        Detour::HEADER,
+        fields::value(format!("{} {}", if plan.is_direct { 0 } else { steps_left }, planning.id.0)),
     );
-    let response = tokio::time::timeout(timeout, ask.route.client.request(request)).await;
-    match response
-        .map_err(|_| format!("no response in {timeout:?}"))
-        .and_then(|result| result.map_err(|error| root_cause(&error)))
-    {
-        Ok(response) => {
-            server.answered();
-            response.status().is_success().then(|| receive(ask, &Method::GET, response, requested))
+    // Each step waits a little less than the one before, so that only the slow peer itself is blamed.
+    let timeout = ask.node.initial.plan.peer_timeout * u32::from(steps_left + 1 + MAX_STEPS) / u32::from(2 * MAX_STEPS);
+    let mut tries = if plan.is_direct { MAX_TRIES } else { 1 };
+    for (id, server) in named {
+        if tries == 0 || !server.takes_turn(Instant::now()) {
+            continue;
         }
-        Err(cause) => {
-            server.failed(&cause, Instant::now());
-            None
+        tries -= 1;
+        let (request, requested) = (
+            request(server, &ask.route, Method::GET, &ask.upstream_target(), headers.clone(), Bytes::new())?,
+            SystemTime::now(),
+        );
+        match tokio::time::timeout(timeout, ask.route.client.request(request)).await {
+            Ok(Ok(response)) => {
+                server.answered();
+                if response.status().is_success() {
+                    let (mut received, server) = (receive(ask, &Method::GET, response, requested), Arc::clone(server));
+                    received.body = received
+                        .body
+                        .inspect_err(move |error| server.failed(&root_cause(error), Instant::now()))
+                        .boxed();
+                    return Some((*id, received));
+                }
+            }
+            Ok(Err(error)) => server.failed(&root_cause(&error), Instant::now()),
+            Err(_) => server.failed(&format!("no response in {timeout:?}"), Instant::now()),
         }
     }
+    None
+}
+
+/// A peer is taken to have this proxy's routes.
+fn request(
+    server: &Server,
+    route: &Route,
+    method: Method,
+    target: &str,
+    mut headers: HeaderMap,
+    body: Bytes,
+) -> Option<Request<Full<Bytes>>> {
+    headers.remove(HOST);
+    headers.extend(route.config.hosts.first().map(|host| (HOST, fields::value(host))));
+    let mut request = Request::new(Full::new(body));
+    *request.uri_mut() = format!("{}{target}", server.url.as_str().trim_end_matches('/')).parse().ok()?;
+    (*request.method_mut(), *request.headers_mut()) = (method, headers);
+    Some(request)
 }

@@ -92,7 +92,10 @@ impl Agent {
         let requests = |class: &Class| at.statistics.classes.get(&(origin, *class)).map_or(0.0, |rung| rung.count);
         let all = self.classes.iter().map(requests).sum::<f64>().max(1e-9);
         let pattern = self.classes.iter().map(|class| (REQUEST_STEPS * requests(class) / all).round() as u8);
-        self.own = Word { state: self.partition.iter().copied().chain(pattern).collect(), ..Word::default() };
+        // Without the step, a partition that can only be reached late in an episode would seem worth less for that.
+        let step = (next.unwrap_or(0) as u16).to_le_bytes().into_iter().filter(|_| at.is_root(origin));
+        self.own =
+            Word { state: self.partition.iter().copied().chain(pattern).chain(step).collect(), ..Word::default() };
         (self.offers, self.path) = Default::default();
     }
 

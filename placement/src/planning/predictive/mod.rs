@@ -193,3 +193,46 @@ fn busiest_classes(at: &Situation<'_>, origin: usize) -> Vec<Class> {
     classes.sort_unstable();
     classes
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::planning::Tuning;
+    use crate::planning::testing::{Network, request};
+
+    /// Room for the low bitrate pays best at the root, and for the high one at the edge. Tells each one's room for the
+    /// low one, in units of 1 MB, after each round.
+    fn live(network: &mut Network, rounds: u32) -> Vec<[u64; 2]> {
+        let low_units = |network: &Network| {
+            [0, 1].map(|node| network.planners[node].plan().quotas.first().map_or(0, |(_, bytes)| bytes / 1_000_000))
+        };
+        let round = |round: u32| {
+            for (node, low) in low_units(network).into_iter().enumerate() {
+                let hits = if node == 0 { [(1000, 2 * low), (2500, 0)] } else { [(1000, 0), (2500, 2 * (20 - low))] };
+                for (kbps, hits, number) in hits.into_iter().flat_map(|(kbps, hits)| {
+                    (0..if kbps == 1000 { 40 } else { 80 }).map(move |number| (kbps, hits, number))
+                }) {
+                    network.planners[node].on_request(&Request { hit: number < hits, ..request(1, number % 4, kbps) });
+                }
+            }
+            network.run_rounds(round);
+            low_units(network)
+        };
+        (1..=rounds).map(round).collect()
+    }
+
+    #[test]
+    fn agents_learn_to_move_room_where_it_pays_and_a_model_repeats_that() {
+        let tuning = Tuning { steps: 3, first_rounds: 1, ..Tuning::default() };
+        let mut training = Network::pair("predictive-ripple", Tuning { explore: 0.5, ..tuning.clone() });
+        live(&mut training, 4000);
+        let model =
+            Model::from_json(&Model::join(training.planners.iter().filter_map(|planner| planner.learnt())).to_json())
+                .unwrap();
+        let rooms = live(&mut Network::pair("predictive-ripple", Tuning { model: Some(Arc::new(model)), ..tuning }), 6);
+        // Both start each episode with 6 units for it.
+        assert_eq!(rooms, [[7, 5], [8, 4], [9, 3]].repeat(2));
+    }
+}
