@@ -59,7 +59,15 @@ pub(crate) fn comparison_tables(comparison: &Comparison) -> String {
     );
     let differences: Vec<_> = comparison.differences().collect();
     if let Some((baseline, _)) = differences.first() {
-        let lines = differences.iter().map(|(_, difference)| line(difference, true));
+        let at_operator = |(name, difference): (&str, Row)| {
+            let mut line: Vec<String> = line(&difference, true);
+            line[0] += &format!(" at {name}");
+            line
+        };
+        let lines = differences
+            .iter()
+            .map(|(_, difference)| line(difference, true))
+            .chain(comparison.differences_by_operator().map(at_operator));
         text += &format!(
             "\n{}",
             table([header(format!("Against {baseline}"))].into_iter().chain(lines), |column| column > 0)
@@ -90,7 +98,12 @@ pub(crate) fn summary_table(summary: &Summary) -> String {
         .iter()
         .any(|row| row.unstarted_viewings > 0)
         .then(|| line("Never played", &|row| row.unstarted_viewings.to_string()));
-    let lines: Vec<Vec<String>> = counts.into_iter().chain(unstarted).chain(figures).collect();
+    let levels = (0..summary.results.iter().map(|row| row.level_percent.len()).max().unwrap_or(0)).map(|level| {
+        line(&format!("Time at level {level} (%)"), &|row| {
+            format!("{:.1}", row.level_percent.get(level).unwrap_or(&0.0))
+        })
+    });
+    let lines: Vec<Vec<String>> = counts.into_iter().chain(unstarted).chain(figures).chain(levels).collect();
     let block = |first: usize| {
         let cut = |line: &Vec<String>| {
             line[..1].iter().chain(line[first..].iter().take(COLUMNS_PER_BLOCK)).cloned().collect()

@@ -13,7 +13,7 @@ mod testbed;
 mod transcode;
 mod trial;
 
-pub use offline::{NodePlan, Placement};
+pub use offline::{Delivery, NodePlan, Placement, Question};
 pub use scenario::{ScenarioError, Setting, Source, synthetic_with_sizes};
 pub use study::{Comparison, Options, Progress, Study, StudyError};
 pub use testbed::netns::{HOST_COMMAND, host};

@@ -198,3 +198,20 @@ fn the_seed_decides_everything_and_pairs_the_runs() {
     );
     assert_eq!(all[0]["viewings"], all[2]["viewings"]);
 }
+
+#[test]
+fn preloaded_operators_fetch_from_each_other_only_if_they_cooperate() {
+    // Each operator has room for one of the three titles, which are equally popular.
+    let flags = "catalogue.titles=3 catalogue.segments=10 catalogue.scales=1 cache.capacity=31.25MB demand.zipf=0 plan.peer_rate=1G \
+                 players.abr=fixed:level=4 players.prebuffer=20s links.rate=1M run.runs=1 run.policies=[ic,lcc]";
+    let rows = rows("layered-3", flags);
+    assert_figures(
+        &rows[1],
+        &[("hit_percent", 100.0), ("smooth_percent", 100.0), ("level_percent/4", 100.0), ("origin_kbps", 0.0)],
+        0.0,
+    );
+    assert!(
+        rows[0]["smooth_percent"].as_f64() < Some(50.0)
+            && rows[0]["links"].as_array().unwrap().iter().all(|link| link["from"] == "origin")
+    );
+}

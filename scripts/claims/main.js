@@ -4,6 +4,7 @@ import { existsSync, readFileSync, writeFileSync } from "node:fs";
 
 import { dacplace, streamcache } from "./delay.js";
 import { predictive, transcoding } from "./dissertation.js";
+import { layered, layeredOnSockets } from "./layered.js";
 import { ripplecache, ripplecacheOnSockets } from "./ripplecache.js";
 import { solvers } from "./solvers.js";
 import { keepFinishedStudies } from "./studies.js";
@@ -33,6 +34,8 @@ const SECTIONS = [
   ["predictive", "PredictiveRipple", predictive],
   ["transcoding", "Transcoding at the edge", transcoding],
   ["solvers", "The solvers", solvers],
+  ["layered", "Layered caching", layered],
+  ["layered-sockets", "Layered caching on sockets", layeredOnSockets],
 ];
 
 const wanted = process.argv.slice(2).filter((word) => word !== "--resume");

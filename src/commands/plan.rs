@@ -1,77 +1,138 @@
 use std::path::PathBuf;
 
 use riffle_dash::{Bitrate, ByteSize};
-use riffle_lab::{Placement, Setting, Source};
+use riffle_lab::{Delivery, NodePlan, Placement, Question, Setting, Source};
 
 use crate::exit::{Failure, Outcome};
 use crate::output;
 
 #[derive(clap::Args)]
-#[command(after_help = "The demand is that of one simulated run under LFU.\n\nExample:\n  \
-    riffle plan ripple-16 --policy ripple-classic --set cache.omega=0.1 --export models")]
+#[command(
+    after_help = "The central planners get the demand of one simulated run under LFU, and the layered ones that \
+    which the scenario expects.\n\nExamples:\n  \
+    riffle plan ripple-16 --policy ripple-classic --set cache.omega=0.1 --export models\n  \
+    riffle plan layered-3 --sizes sizes.csv --demand demand.csv --set cache.capacity=200GB"
+)]
 pub(crate) struct Args {
     /// A scenario: a TOML file, or a built-in name
     problem: String,
-    /// Among ripple-classic, dascache and dacplace [default: all three]
+    /// Among ripple-classic, dascache and dacplace, or ic, lcc and femtocaching [default: the first three, or for
+    /// layered video the others]
     #[arg(long, value_name = "A,B")]
     policy: Vec<String>,
-    /// Override a key, as in plan.solver=highs
+    /// Override a key, as in plan.solver=highs or plan.f=0.5
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<Setting>,
-    /// Write each exact model into this folder, in the LP format
+    /// Write each central planner's exact model into this folder, in the LP format
     #[arg(long, value_name = "DIR")]
     export: Option<PathBuf>,
-    /// Print JSON, with every segment's place, instead of tables
+    /// Print JSON, with the place of every segment or layer, instead of tables
     #[arg(long)]
     json: bool,
+    /// Take the videos from this table of video,layer,bytes
+    #[arg(long, value_name = "FILE", help_heading = LAYERED)]
+    sizes: Option<PathBuf>,
+    /// Take the demand from this table of operator,video,quality,requests
+    #[arg(long, value_name = "FILE", help_heading = LAYERED)]
+    demand: Option<PathBuf>,
+    /// Judge the placement after this percentage of the videos, the most popular, have given way to new ones
+    #[arg(long, value_parser = percentage, value_name = "PERCENT", help_heading = LAYERED)]
+    aged: Option<f64>,
+    /// Judge it after these routers' caches have failed
+    #[arg(long, value_delimiter = ',', value_name = "NAMES", help_heading = LAYERED)]
+    failed: Vec<String>,
 }
+
+const LAYERED: &str = "For ic, lcc and femtocaching";
 
 pub(crate) fn run(args: Args) -> Outcome {
     let unusable = |path: &PathBuf, error| Failure::bad_input(format_args!("{}: {error}", path.display()));
-    let source = Source::open(&args.problem).map_err(Failure::bad_input)?;
+    let (source, mut question) = (Source::open(&args.problem).map_err(Failure::bad_input)?, Question::default());
+    (question.policies, question.settings, question.sizes, question.demand) =
+        (args.policy, args.set, args.sizes, args.demand);
+    (question.aged, question.failed) = (args.aged.unwrap_or(0.0), args.failed);
     args.export
         .iter()
         .try_for_each(|folder| std::fs::create_dir_all(folder).map_err(|error| unusable(folder, error)))?;
-    let placements = Placement::solve(&source, &args.policy, &args.set).map_err(Failure::bad_input)?;
+    let placements = Placement::solve(&source, &question).map_err(Failure::bad_input)?;
     for (folder, placement) in
         args.export.iter().flat_map(|folder| placements.iter().map(move |placement| (folder, placement)))
     {
-        let file = folder.join(format!("{}-{}.lp", placement.policy, placement.root));
-        std::fs::write(&file, placement.to_lp()).map_err(|error| unusable(&file, error))?;
+        let Some((root, model)) = placement.root.as_ref().zip(placement.to_lp()) else {
+            output::note(format_args!("{} has no linear model to export", placement.policy));
+            continue;
+        };
+        let file = folder.join(format!("{}-{root}.lp", placement.policy));
+        std::fs::write(&file, model).map_err(|error| unusable(&file, error))?;
         output::note(format_args!("model: {}", file.display()));
     }
     if args.json {
-        return output::print(format_args!("{:#}\n", serde_json::json!({"schema": 1, "results": placements})));
+        return output::print(format_args!("{}\n", serde_json::json!({"schema": 1, "results": placements})));
     }
+    let describe = |placement: &Placement| {
+        placement.delivery.map_or_else(|| by_bitrate(placement), |delivery| by_layer(placement, delivery))
+    };
     output::print(placements.iter().map(describe).collect::<Vec<_>>().join("\n"))
 }
 
-fn describe(placement: &Placement) -> String {
-    let Placement { policy, objective, bound, seconds, solver, root, candidates, nodes, .. } = placement;
+fn percentage(text: &str) -> Result<f64, String> {
+    let percent = text.trim_end_matches('%').trim().parse().ok().filter(|percent| (0.0..=100.0).contains(percent));
+    percent.map(|percent: f64| percent / 100.0).ok_or("give a percentage from 0 to 100".to_owned())
+}
+
+fn by_bitrate(
+    Placement { policy, objective, bound, seconds, solver, root, candidates, nodes, .. }: &Placement,
+) -> String {
     let mut bitrates: Vec<_> =
         nodes.iter().flat_map(|node| &node.bitrates).map(|(kbps, _)| Bitrate((kbps * 1e3).round() as u64)).collect();
     bitrates.sort_unstable();
     bitrates.dedup();
-    let header = ["Router".to_owned(), "Room".to_owned()]
-        .into_iter()
-        .chain(bitrates.iter().map(|bitrate| format!("{bitrate}bit/s")))
-        .collect();
-    let rows = nodes.iter().map(|node| {
+    let cells = |node: &NodePlan| {
         let held = |bitrate: &Bitrate| {
-            node.bitrates
-                .iter()
-                .find(|(kbps, _)| *kbps == bitrate.kbps())
-                .map_or("-".to_owned(), |(_, bytes)| ByteSize(*bytes).to_string())
+            node.bitrates.iter().find(|(kbps, _)| *kbps == bitrate.kbps()).map_or(0, |(_, bytes)| *bytes)
         };
-        [node.name.to_string(), ByteSize(node.capacity_bytes).to_string()]
-            .into_iter()
-            .chain(bitrates.iter().map(held))
-            .collect()
-    });
+        bitrates.iter().map(held).map(size).collect()
+    };
     let gap = 100.0 * (bound - objective).abs() / objective.max(f64::MIN_POSITIVE);
     format!(
-        "{policy} at {root}: objective {objective:.4}, within {gap:.2}% of its bound {bound:.4}\n\
+        "{policy} at {}: objective {objective:.4}, within {gap:.2}% of its bound {bound:.4}\n\
          {candidates} segments considered in {seconds:.2} s; solver: {solver}\n\n{}",
-        output::table([header].into_iter().chain(rows), |column| column > 0)
+        root.as_deref().unwrap_or_default(),
+        table(nodes, bitrates.iter().map(|bitrate| format!("{bitrate}bit/s")), cells)
     )
+}
+
+fn by_layer(
+    Placement { policy, bound, seconds, solver, candidates, nodes, .. }: &Placement,
+    overall: Delivery,
+) -> String {
+    let against_ic = |own: &Delivery| {
+        format!("{:+.1}%", 100.0 * (own.delay_s - own.alone_delay_s) / own.alone_delay_s.max(f64::MIN_POSITIVE))
+    };
+    let cells = |node: &NodePlan| {
+        let served = node
+            .delivery
+            .iter()
+            .flat_map(|own| [format!("{:.1}", own.delay_s), against_ic(own), format!("{:.1}", own.hit_percent)]);
+        node.layer_bytes.iter().copied().map(size).chain(served).collect()
+    };
+    let layers = (1..=nodes[0].layer_bytes.len()).map(|layer| format!("Layer {layer}"));
+    format!(
+        "{policy}: mean delivery delay {:.1} s, {} against ic; {:.1} s without caches, and no less than {bound:.1} s is possible\n\
+         {candidates} layers considered in {seconds:.2} s; solver: {solver}\n\n{}",
+        overall.delay_s,
+        against_ic(&overall),
+        overall.uncached_delay_s,
+        table(nodes, layers.chain(["Delay (s)", "Against ic", "Hits (%)"].map(str::to_owned)), cells)
+    )
+}
+
+fn table(nodes: &[NodePlan], titles: impl Iterator<Item = String>, cells: impl Fn(&NodePlan) -> Vec<String>) -> String {
+    let header = ["Router", "Room"].map(str::to_owned).into_iter().chain(titles).collect();
+    let rows = nodes.iter().map(|node| [vec![node.name.to_string(), size(node.capacity_bytes)], cells(node)].concat());
+    output::table([header].into_iter().chain(rows), |column| column > 0)
+}
+
+fn size(bytes: u64) -> String {
+    if bytes == 0 { "-".to_owned() } else { ByteSize(bytes).to_string() }
 }

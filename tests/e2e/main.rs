@@ -8,6 +8,7 @@ mod disk;
 mod faults;
 mod isolation;
 mod lab;
+mod layered;
 mod live;
 mod manifests;
 mod operation;

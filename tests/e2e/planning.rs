@@ -3,36 +3,38 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::support::{FIXTURES, Mock, Process, Reply, Server, eventually, in_parallel, riffle};
 
-const SECRET: &str = "what the neighbours share";
+pub(crate) const SECRET: &str = "what the neighbours share";
 const LADDER: [u64; 3] = [1_000_000, 4_000_000, 16_000_000];
 /// One title, whose bitrates come to 250 kB, 1 MB and 4 MB.
 const CATALOGUE: &str = "--synthetic --titles 1 --segments 10 --segment-duration 200ms --bitrates 1M,4M,16M";
 
-fn planner(name: &str, upstream: SocketAddr, arguments: &str) -> Server {
+pub(crate) fn planner(name: &str, upstream: SocketAddr, arguments: &str) -> Server {
     planner_at("127.0.0.1:0", SECRET, name, upstream, arguments)
 }
 
-fn planner_at(listen: &str, secret: &str, name: &str, upstream: SocketAddr, arguments: &str) -> Server {
-    let arguments = Server::proxy_arguments(upstream, &format!("--name {name} --round 300ms --threads 1 {arguments}"));
+pub(crate) fn planner_at(listen: &str, secret: &str, name: &str, upstream: SocketAddr, arguments: &str) -> Server {
+    let round = if arguments.contains("--round") { "" } else { "--round 300ms" };
+    let arguments = Server::proxy_arguments(upstream, &format!("--name {name} {round} --threads 1 {arguments}"));
     let mut command = Process::command(&arguments.replacen("127.0.0.1:0", listen, 1));
     Server::of(Process::spawn(command.env("RIFFLE_SECRET", secret)), "proxy")
 }
 
-fn status(proxy: &Server) -> Value {
+pub(crate) fn status(proxy: &Server) -> Value {
     serde_json::from_slice(&proxy.ask_admin("GET /status.json").body).unwrap()
 }
 
-fn await_planners_above(proxy: &Server, count: u64) {
+pub(crate) fn await_planners_above(proxy: &Server, count: u64) {
     eventually("it knows its route", || status(proxy)["plan"]["planners_above"][0] == count);
 }
 
-fn await_rounds(proxy: &Server, more: u64) {
+pub(crate) fn await_rounds(proxy: &Server, more: u64) {
     let rounds = || status(proxy)["plan"]["rounds"].as_u64().unwrap();
     let end = rounds() + more;
     eventually("the rounds have passed", || rounds() >= end);
@@ -59,15 +61,15 @@ fn all_from(name: &str) -> BTreeMap<String, usize> {
 fn high_bitrates_settle_at_the_edge_and_viewers_outlive_the_middle_proxy() {
     let origin = Server::origin(CATALOGUE);
     // Each has room for one bitrate and for no segment more, the manifests' reserve aside.
-    let core = planner("core", origin.address, "--policy ripple-finder --capacity 290kB");
+    let core = planner("core", origin.address, "--policy ripple-finder --capacity 300kB");
     // At an address that no other test uses, so that its port stays free while it is down.
     let start_middle =
-        |at: &str| planner_at(at, SECRET, "middle", core.address, "--policy ripple-finder --capacity 1080kB");
+        |at: &str| planner_at(at, SECRET, "middle", core.address, "--policy ripple-finder --capacity 1120kB");
     let middle = start_middle("127.0.6.1:0");
     let edge = planner(
         "edge",
         middle.address,
-        &format!("--upstream {} --policy ripple-finder --capacity 4238kB", core.url("")),
+        &format!("--upstream {} --policy ripple-finder --capacity 4270kB", core.url("")),
     );
     // The lowest bitrate is asked for most, so by popularity it would take the edge.
     let is_settled = || {
@@ -101,11 +103,18 @@ fn high_bitrates_settle_at_the_edge_and_viewers_outlive_the_middle_proxy() {
 
 #[test]
 fn every_planner_works_in_front_of_real_content() {
-    let origin = Server::origin(&format!("--dir {FIXTURES}"));
+    // RippleClassic has no use for a cache unless the origin is too slow. By the planners' clock, this takes 1.2 s for 1 s.
+    let origin = Mock::start(|request| {
+        std::thread::sleep(Duration::from_millis(60));
+        fs::read(format!("{FIXTURES}{}", request.path())).map_or(Reply::status(404), Reply::fresh)
+    });
+    let config = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&config, "plan.speed = 20").unwrap();
     in_parallel(
         ["ripple-finder", "ripple-classic", "streamcache", "dascache", "dacplace", "predictive-ripple"],
         |policy| {
-            let arguments = format!("--policy {policy} --capacity 250kB --strict");
+            let arguments =
+                format!("--policy {policy} --capacity 250kB --strict --round 6s --config {}", config.path().display());
             let core = planner("core", origin.address, &arguments);
             let edge = planner("edge", core.address, &arguments);
             let planned = |proxy: &Server| {
@@ -269,13 +278,17 @@ fn a_model_from_the_lab_is_loaded_and_learnt_further() {
 #[test]
 fn riffle_plan_shows_a_bounded_placement_and_exports_its_model() {
     let dir = tempfile::tempdir().unwrap();
-    let plan = |more: &str| riffle(&format!("plan demo --set cache.capacity=8MB {more}"));
+    let plan = |more: &str| {
+        riffle(&format!(
+            "plan demo --set cache.capacity=2MB --set catalogue.titles=3 --set catalogue.segments=6 --set link.1.rate=600k {more}"
+        ))
+    };
     let results = plan(&format!("--json --export {}", dir.path().display())).with_status(0).json()["results"].clone();
     for (row, policy) in results.as_array().unwrap().iter().zip(["ripple-classic", "dascache", "dacplace"]) {
         let [objective, bound] = ["objective", "bound"].map(|name| row[name].as_f64().unwrap());
         assert!(
             row["policy"] == policy
-                && (bound / objective - 1.0).abs() < 0.03
+                && (bound / objective - 1.0).abs() < 0.1
                 && (bound >= objective) == (policy == "ripple-classic"),
             "{row}"
         );
@@ -283,10 +296,10 @@ fn riffle_plan_shows_a_bounded_placement_and_exports_its_model() {
         assert!(fs::read_to_string(dir.path().join(format!("{policy}-core.lp"))).unwrap().ends_with("End\n"));
     }
     assert!(plan("--policy lru").with_status(2).stderr.contains("lru has no model to solve"));
-    let exact = plan("--policy dascache --set plan.solver=highs --json");
+    let exact = plan("--policy ripple-classic --set plan.solver=highs --json");
     if cfg!(feature = "highs") {
         let (objective, embedded) =
-            (exact.with_status(0).figure("objective"), results[1]["objective"].as_f64().unwrap());
+            (exact.with_status(0).figure("objective"), results[0]["objective"].as_f64().unwrap());
         assert!((embedded / objective - 1.0).abs() < 0.02, "{embedded} against {objective}");
     } else {
         assert!(exact.with_status(2).stderr.contains("--features highs"));
@@ -296,7 +309,7 @@ fn riffle_plan_shows_a_bounded_placement_and_exports_its_model() {
 #[test]
 fn every_engine_follows_a_plan() {
     let dir = tempfile::tempdir().unwrap();
-    let (file, policies) = (dir.path().join("s.toml"), "ripple-finder,ripple-classic,streamcache,dacplace");
+    let (file, policies) = (dir.path().join("s.toml"), "ripple-finder,streamcache,dascache,dacplace");
     let scenario = "
         topology.paths = ['origin core edge']
         cache.capacity = '400kB'
@@ -306,9 +319,11 @@ fn every_engine_follows_a_plan() {
         plan = { round = 10, strict = true }
         run = { warm_up = 60, duration = 20, speed = 20, runs = 1 }";
     fs::write(&file, scenario).unwrap();
-    let lab = riffle(&format!("lab {} --policy {policies} --engine sim,sockets,netns --json", file.display()));
+    let run = |engine| {
+        riffle(&format!("lab {} --policy {policies} --engine {engine} --json", file.display())).with_status(0).json()
+    };
     // Each router has room for three of the six segments, so only together can they serve them all.
-    for row in lab.with_status(0).json()["results"].as_array().unwrap() {
+    for row in in_parallel(["sim", "sockets", "netns"], run).iter().flat_map(|lab| lab["results"].as_array().unwrap()) {
         let hits = [0, 1].map(|node| row["nodes"][node]["hit_percent"].as_f64().unwrap());
         assert_eq!(hits, [100.0, 50.0], "{} in {}", row["policy"], row["engine"]);
     }

@@ -31,7 +31,7 @@ pub fn draw(path: &Path, breaches: &[String]) -> Result<PathBuf, ResultsError> {
             .iter_mut()
             .filter(|timeline| timeline.viewing.id == record.id)
             .for_each(|timeline| timeline.observe(&record));
-        if let Event::Segment(segment) = &record.event {
+        if let Event::Segment(segment) | Event::Layer(segment) = &record.event {
             sources.count(record.id.run, segment);
         }
         Ok(())
@@ -53,19 +53,28 @@ pub fn draw(path: &Path, breaches: &[String]) -> Result<PathBuf, ResultsError> {
     });
     let verdict = verdict(&summary, &viewings, breaches);
     let page = context! {
-        headline => verdict.headline,
-        verdict,
-        names => rows.iter().map(|row| row.name(&summary)).collect::<Vec<_>>(),
-        rows,
-        means => Metric::all().filter(measured).map(mean).collect::<Vec<_>>(),
-        percents => PERCENTS.map(|percent| percent as u32),
-        distributions => DISTRIBUTED.into_iter().filter(measured).map(distribution).collect::<Vec<_>>(),
-        activity => (viewings.len() > 1).then(|| activity.charts(summary.runs.len() as u32)),
-        servers => sources.servers(),
-        runs => runs.collect::<Vec<_>>(),
-        timelines => timelines.into_iter().map(Timeline::draw).collect::<Vec<_>>(),
-    };
+            headline => verdict.headline,
+            verdict,
+            names => rows.iter().map(|row| row.name(&summary)).collect::<Vec<_>>(),
+            rows,
+            means => Metric::all().filter(measured).map(mean).collect::<Vec<_>>(),
+            levels => levels(rows.iter()),
+    percents => PERCENTS.map(|percent| percent as u32),
+            distributions => DISTRIBUTED.into_iter().filter(measured).map(distribution).collect::<Vec<_>>(),
+            activity => (viewings.len() > 1).then(|| activity.charts(summary.runs.len() as u32)),
+            servers => sources.servers(),
+            runs => runs.collect::<Vec<_>>(),
+            timelines => timelines.into_iter().map(Timeline::draw).collect::<Vec<_>>(),
+        };
     write(path, include_str!("page.html"), page)
+}
+
+/// For each level, its title and each row's share of the time.
+pub(super) fn levels<'a>(rows: impl Iterator<Item = &'a Row> + Clone) -> Vec<(String, Vec<String>)> {
+    let count = rows.clone().map(|row| row.level_percent.len()).max().unwrap_or(0);
+    let line =
+        |level: usize| rows.clone().map(|row| format!("{:.1}", row.level_percent.get(level).unwrap_or(&0.0))).collect();
+    (0..count).map(|level| (format!("Time at level {level} (%)"), line(level))).collect()
 }
 
 /// Fills a template in, as the report of the folder at `path`.

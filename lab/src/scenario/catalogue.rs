@@ -9,7 +9,7 @@ use riffle_origin::Synthetic;
 use riffle_placement::planning::{Library, SegmentKey};
 use riffle_placement::{Object, ObjectId};
 use riffle_player::playback::Request;
-use riffle_player::programme::{Reel, SizeTable, Span, Track};
+use riffle_player::programme::{Layering, Reel, SizeTable, Span, Track};
 
 use super::folder;
 use super::keys::{Read, Table};
@@ -22,7 +22,7 @@ const MAX_CLASSES: usize = 12;
 
 pub(crate) struct Catalogue {
     pub(crate) content: Content,
-    /// One for all, if they are synthetic.
+    /// Dealt out among the titles in turn.
     shapes: Vec<Title>,
     /// The lowest bitrate of each class.
     pub(crate) classes: Vec<Bitrate>,
@@ -45,14 +45,14 @@ pub(crate) struct Piece {
 /// A synthetic catalogue whose titles have the ladder and the sizes of a size table.
 pub fn synthetic_with_sizes(file: &Path) -> Result<Synthetic, FileError> {
     let (table, mut titles) = (SizeTable::read(file)?, Synthetic::default());
-    (titles.segments, titles.segment_duration) = (table.sizes().len() as u32, table.segment_duration());
+    (titles.segments, titles.segment_duration) = (vec![table.sizes().len() as u32], table.segment_duration());
     (titles.bitrates, titles.sizes) = (table.ladder().to_vec(), Some(table.sizes().to_vec()));
     Ok(titles)
 }
 
 impl Catalogue {
     pub(super) fn read(catalogue: &Table<'_>) -> Read<Self> {
-        let (content, shapes) = match catalogue.one_of(&["bitrates", "sizes", "dir"])? {
+        let (content, shapes): (_, Vec<Title>) = match catalogue.one_of(&["bitrates", "sizes", "dir"])? {
             Some("dir") => {
                 let root = catalogue.path("dir")?;
                 let (manifests, shapes) =
@@ -62,8 +62,10 @@ impl Catalogue {
             kind => {
                 let size_table = (kind == Some("sizes")).then(|| catalogue.path("sizes")).transpose()?;
                 let titles = synthetic(catalogue, size_table.as_deref())?;
-                let shape = Title::new(vec![strip_of(&titles)]);
-                (Content::Synthetic { titles, size_table }, vec![shape])
+                let shapes = (1..=titles.titles.min(titles.shapes() as u64))
+                    .map(|title| Title::new(vec![strip_of(&titles, title)]))
+                    .collect();
+                (Content::Synthetic { titles, size_table }, shapes)
             }
         };
         let mut bitrates: Vec<_> =
@@ -82,7 +84,18 @@ impl Catalogue {
     }
 
     pub(crate) fn title(&self, title: u32) -> &Title {
-        self.shapes.get(title as usize).unwrap_or(&self.shapes[0])
+        if let [only] = &self.shapes[..] { only } else { &self.shapes[title as usize % self.shapes.len()] }
+    }
+
+    pub(crate) fn is_layered(&self) -> bool {
+        self.shapes.iter().flat_map(|title| &title.strips).any(|strip| strip.layering.is_some())
+    }
+
+    /// The bytes of all the segments of a representation.
+    pub(crate) fn bytes_of(&self, rung: &Rung) -> u64 {
+        let Some(first) = SegmentKey::of(&rung.first).and_then(|key| self.piece_of(key)) else { return 0 };
+        let strip = self.strip(first);
+        strip.sizes[first.cell as usize..].iter().step_by(strip.ladder.len()).map(|size| size.0).sum()
     }
 
     pub(crate) fn longest(&self) -> Duration {
@@ -91,7 +104,8 @@ impl Catalogue {
 
     /// Of every title at every bitrate.
     pub(crate) fn bytes(&self) -> f64 {
-        self.shapes.iter().map(Title::bytes).sum::<f64>() * f64::from(self.len()) / self.shapes.len() as f64
+        let titles = |place: usize| (self.len() as usize - place).div_ceil(self.shapes.len()) as f64;
+        self.shapes.iter().enumerate().map(|(place, shape)| shape.bytes() * titles(place)).sum()
     }
 
     pub(crate) fn mean_size(&self) -> f64 {
@@ -136,9 +150,10 @@ impl Catalogue {
         Some(Piece { title, strip: key.period, cell: (row * strip.ladder.len() + level) as u32 })
     }
 
-    /// The same segment at the top of its ladder.
+    /// The same segment at the top of its ladder. No layer can be made from another, so each is its own.
     pub(crate) fn top(&self, piece: Piece) -> Piece {
-        let levels = self.strip(piece).ladder.len() as u32;
+        let strip = self.strip(piece);
+        let levels = if strip.layering.is_some() { 1 } else { strip.ladder.len() as u32 };
         Piece { cell: piece.cell / levels * levels + levels - 1, ..piece }
     }
 
@@ -151,6 +166,9 @@ impl Catalogue {
             span.end - span.start,
         );
         (identity.kind, identity.period) = (strip.kind, piece.strip);
+        if let Some(layering) = &strip.layering {
+            identity.layer = layering.needs(piece.cell as usize % strip.ladder.len()).iter().count() as u8 - 1;
+        }
         let id = u64::from(piece.title) << 40 | u64::from(piece.strip) << 24 | u64::from(piece.cell);
         Object::new(ObjectId(id), strip.sizes[piece.cell as usize], Some(identity))
     }
@@ -176,7 +194,10 @@ impl Catalogue {
 
 impl Library for Catalogue {
     fn rungs(&self, TitleId(title): TitleId) -> Vec<Rung> {
-        let firsts = self.pieces(title as u32).filter(|piece| (piece.cell as usize) < self.strip(*piece).ladder.len());
+        let (title, strips) = (title as u32, (0..).zip(&self.title(title as u32).strips));
+        let firsts = strips.flat_map(|(place, strip)| {
+            (0..strip.ladder.len() as u32).map(move |cell| Piece { title, strip: place, cell })
+        });
         firsts
             .filter_map(|piece| Some(Rung::new(self.object(piece).segment?, self.strip(piece).spans.len() as u64)))
             .collect()
@@ -189,18 +210,33 @@ fn synthetic(catalogue: &Table<'_>, size_table: Option<&Path>) -> Read<Synthetic
         .map_err(|error| catalogue.error("sizes", error))?;
     titles.titles = catalogue.within("titles", 1..=MAX_TITLES)?.unwrap_or(titles.titles);
     if size_table.is_none() {
-        titles.segments = catalogue.within("segments", 1..=MAX_SEGMENTS)?.map_or(titles.segments, |count| count as u32);
+        let counts = catalogue.list::<u64>("segments")?;
+        if counts.iter().flatten().any(|count| !(1..=MAX_SEGMENTS).contains(count)) {
+            return Err(catalogue.error("segments", format_args!("it must be from 1 to {MAX_SEGMENTS}")));
+        }
+        titles.segments =
+            counts.map_or(titles.segments, |counts| counts.into_iter().map(|count| count as u32).collect());
+        titles.scales = catalogue.list("scales")?.unwrap_or(titles.scales);
         let durations = Duration::from_millis(10)..=Duration::from_secs(600);
         titles.segment_duration = catalogue.within("segment_duration", durations)?.unwrap_or(titles.segment_duration);
         titles.bitrates = catalogue.list("bitrates")?.unwrap_or(titles.bitrates);
-    } else if u64::from(titles.segments) > MAX_SEGMENTS {
+    } else if u64::from(titles.segments[0]) > MAX_SEGMENTS {
         return Err(catalogue.error("sizes", format_args!("there are more segments than the limit of {MAX_SEGMENTS}")));
     }
-    titles.checked().map_err(|error| catalogue.error(if size_table.is_some() { "sizes" } else { "bitrates" }, error))
+    titles.layered = catalogue.get("layered")?.unwrap_or(false);
+    let blamed = if size_table.is_some() {
+        "sizes"
+    } else if catalogue.has("scales") {
+        "scales"
+    } else {
+        "bitrates"
+    };
+    titles.checked().map_err(|error| catalogue.error(blamed, error))
 }
 
-fn strip_of(titles: &Synthetic) -> Strip {
-    let duration = titles.segment_duration;
+/// `title` counts from 1.
+fn strip_of(titles: &Synthetic, title: u64) -> Strip {
+    let (duration, ladder, length) = (titles.segment_duration, titles.ladder_of(title), titles.length_of(title));
     let span = |index: u32| {
         let start = duration * index;
         Span {
@@ -211,14 +247,15 @@ fn strip_of(titles: &Synthetic) -> Strip {
             available: Duration::ZERO,
         }
     };
-    let nominal = || titles.bitrates.iter().map(|bitrate| bitrate.bytes_in(duration)).collect::<Vec<_>>();
+    let cells = (1..=length.into()).flat_map(|number| (0..ladder.len()).map(move |level| (level, number)));
     Strip {
         track: Track::Main,
         kind: MediaKind::Video,
-        ladder: titles.bitrates.clone(),
+        layering: Layering::new(&ladder, |_, _| titles.layered),
         segment_duration: duration,
-        spans: (0..titles.segments).map(span).collect(),
-        sizes: titles.sizes.as_ref().map_or_else(|| nominal().repeat(titles.segments as usize), |sizes| sizes.concat()),
+        spans: (0..length).map(span).collect(),
+        sizes: cells.map(|(level, number)| titles.size(&ladder, level, number)).collect(),
+        ladder,
         resources: Vec::new(),
         announced: None,
     }

@@ -9,7 +9,7 @@ use rand_distr::{Exp1, Geometric, Zipf};
 use riffle_player::playback::Habits;
 
 use super::Catalogue;
-use super::keys::{Read, Table};
+use super::keys::{Keys, Read};
 use super::run::LONGEST;
 
 const MAX_VIEWINGS: f64 = 5e6;
@@ -64,10 +64,13 @@ impl Purpose {
 }
 
 impl Demand {
-    pub(super) fn read(demand: &Table<'_>, catalogue: &Catalogue, viewers: usize, end: Duration) -> Read<Self> {
+    pub(super) fn read(keys: &Keys<'_>, catalogue: &Catalogue, viewers: usize, end: Duration) -> Read<Self> {
+        let demand = keys.table("demand");
         let time = |key| demand.within(key, Duration::from_millis(100)..=LONGEST);
         let mut habits = Habits::default();
         (habits.leave_after, habits.seek_every) = (time("leave_after")?, time("seek_every")?);
+        habits.prebuffer =
+            keys.table("players").within("prebuffer", Duration::ZERO..=Duration::from_secs(3600))?.unwrap_or_default();
         let arrivals = demand.choice("arrivals", &[("poisson", Arrivals::Poisson), ("regular", Arrivals::Regular)])?;
         let shift =
             time("shift_every")?.map(|every| Ok((every, demand.within("shift_share", 0.0..=1.0)?.unwrap_or(0.1))));
@@ -120,6 +123,13 @@ impl Demand {
             }
         }
         visits
+    }
+
+    /// Each title's share of the viewings, before any shift.
+    pub(crate) fn popularity(&self, titles: u32) -> Vec<f64> {
+        let weights = || (1..=titles).map(|rank| f64::from(rank).powf(-self.zipf));
+        let sum: f64 = weights().sum();
+        weights().map(|weight| weight / sum).collect()
     }
 
     pub(crate) fn habits(&self, visit: &Visit) -> Habits {

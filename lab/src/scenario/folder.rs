@@ -74,7 +74,7 @@ fn strip(root: &Path, mut listing: Listing) -> Result<Strip, String> {
     {
         listing.segments.pop();
     }
-    let Listing { track, kind, ladder, segment_duration, sizes_announced, segments, .. } = listing;
+    let Listing { track, kind, ladder, layering, segment_duration, sizes_announced, segments, .. } = listing;
     let (spans, resources): (Vec<_>, Vec<_>) = segments.into_iter().unzip();
     let mut resources = resources.concat();
     let sizes = resources.iter().map(|resource| size(root, resource)).collect::<Result<Vec<_>, _>>()?;
@@ -83,7 +83,7 @@ fn strip(root: &Path, mut listing: Listing) -> Result<Strip, String> {
         ByteSize(sizes.iter().skip(level).step_by(ladder.len()).map(|size| size.0).sum::<u64>() / spans.len() as u64)
     };
     let announced = sizes_announced.then(|| (0..ladder.len()).map(mean).collect());
-    Ok(Strip { track, kind, ladder, segment_duration, spans, sizes, resources, announced })
+    Ok(Strip { track, kind, ladder, layering, segment_duration, spans, sizes, resources, announced })
 }
 
 fn size(root: &Path, resource: &Resource) -> Result<ByteSize, String> {

@@ -23,14 +23,18 @@ pub(super) const KEYS: &str = "version \
     access.rate access.delay access.trace access.pattern access.period access.low \
     cache.omega cache.capacity cache.epsilon cache.shares cache.edge_shares \
     catalogue.titles catalogue.segments catalogue.segment_duration catalogue.bitrates catalogue.sizes catalogue.dir \
+    catalogue.scales catalogue.layered \
     demand.viewers demand.zipf demand.arrivals demand.interval demand.keep_watching demand.leave_after \
     demand.seek_every demand.shift_every demand.shift_share \
-    players.abr \
+    players.abr players.prebuffer \
     plan.round plan.half_life plan.strict plan.prefetch plan.off_path plan.eta plan.filter plan.solver plan.time_limit \
     plan.model plan.episodes plan.steps plan.explore plan.learn \
+    plan.f plan.epsilon plan.origin_rate plan.peer_rate plan.preload \
     run.policies run.baseline run.engine run.runs run.seed run.warm_up run.duration run.speed \
     event.at event.for event.fail event.cut event.link event.rate";
 const LISTS: [&str; 3] = ["node", "link", "event"];
+/// Keys under this take the place of the file's others in the engines with real proxies.
+const ON_SOCKETS: &str = "on_sockets.";
 
 pub(super) struct Keys<'a> {
     source: &'a Source,
@@ -70,6 +74,15 @@ impl<'a> Keys<'a> {
             keys.check_name(&setting.key, &place)?;
             keys.given.insert(setting.key.clone(), Given { items: setting.items(), place, read: Cell::new(false) });
         }
+        let is_simulated =
+            keys.given.get("run.engine").is_some_and(|engine| engine.items.iter().any(|name| canonical(name) == "sim"));
+        let own: Vec<_> = keys.given.extract_if(.., |key, _| key.starts_with(ON_SOCKETS)).collect();
+        for (key, given) in own.into_iter().filter(|_| !is_simulated) {
+            let key = &key[ON_SOCKETS.len()..];
+            if settings.iter().all(|setting| setting.key != key) {
+                keys.given.insert(key.to_owned(), given);
+            }
+        }
         Ok(keys)
     }
 
@@ -106,9 +119,9 @@ impl<'a> Keys<'a> {
             let (key, place) = (format!("{prefix}{}", canonical(name.get_ref())), self.line(name.span().start));
             let items = value.get_ref().as_array().map_or(std::slice::from_ref(value), |array| array);
             let tables: Vec<_> = items.iter().filter_map(|item| item.get_ref().as_table()).collect();
-            if !tables.is_empty() && prefix.is_empty() {
+            if !tables.is_empty() && ["", ON_SOCKETS].contains(&prefix) {
                 for (number, table) in (1..).zip(tables) {
-                    let listed = LISTS.contains(&key.as_str());
+                    let listed = LISTS.contains(&&key[prefix.len()..]);
                     self.take_table(&if listed { format!("{key}.{number}.") } else { format!("{key}.") }, table)?;
                 }
                 continue;
@@ -125,7 +138,13 @@ impl<'a> Keys<'a> {
     }
 
     fn check_name(&self, key: &str, place: &Place) -> Read<()> {
-        let plain = key.split('.').filter(|part| part.parse::<usize>().is_err()).collect::<Vec<_>>().join(".");
+        let plain = key
+            .strip_prefix(ON_SOCKETS)
+            .unwrap_or(key)
+            .split('.')
+            .filter(|part| part.parse::<usize>().is_err())
+            .collect::<Vec<_>>()
+            .join(".");
         if KEYS.split(' ').any(|known| known == plain) {
             return Ok(());
         }

@@ -79,13 +79,17 @@ impl Scenario {
                 .error("policies", "riffle proxy does not transcode; use --engine sim or sockets"));
         }
         let catalogue = Catalogue::read(&keys.table("catalogue"))?;
+        let planning = Planning::read(&keys.table("plan"), run.window.start)?;
+        if planning.preload && run.engine != Engine::Sim {
+            return Err(keys.table("plan").error("preload", "real proxies start empty; preloading needs --engine sim"));
+        }
         let mut network = topology::read(&keys)?;
         let scenario = Self {
             store_and_forward: store_and_forward.unwrap_or(false),
             access: Access::read(&keys.table("access"))?,
             caches: Caches::read(&keys, &mut network, catalogue.bytes())?,
-            demand: Demand::read(&keys.table("demand"), &catalogue, network.homes.len(), run.window.end)?,
-            planning: Planning::read(&keys.table("plan"), run.window.start)?,
+            demand: Demand::read(&keys, &catalogue, network.homes.len(), run.window.end)?,
+            planning,
             changes: events::read(&keys, &network, &run.window)?,
             network,
             catalogue,

@@ -65,6 +65,11 @@ impl Network {
         self.links.iter().enumerate().flat_map(both)
     }
 
+    /// The ways to a router from the routers next to it.
+    pub(crate) fn peers_of(&self, node: usize) -> impl Iterator<Item = Way> {
+        self.ways().filter(move |way| way.to == node && way.from >= self.origins)
+    }
+
     /// Titles are dealt out among the origins.
     pub(crate) fn origin_of(&self, title: u32) -> usize {
         title as usize % self.origins

@@ -14,8 +14,16 @@ macro_rules! built_in {
     ($($name:literal),*) => { &[$(($name, include_str!(concat!("../../scenarios/", $name, ".toml")))),*] };
 }
 
-const BUILT_IN: &[(&str, &str)] =
-    built_in!("demo", "ripple-16", "ripple-42", "streamcache-20", "dacplace-20", "predictive-16", "transcode-16");
+const BUILT_IN: &[(&str, &str)] = built_in!(
+    "demo",
+    "ripple-16",
+    "ripple-42",
+    "streamcache-20",
+    "dacplace-20",
+    "predictive-16",
+    "transcode-16",
+    "layered-3"
+);
 
 /// A scenario as it is written.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -24,6 +24,7 @@ fn the_built_in_scenarios_have_the_papers_numbers() {
         ("dacplace-20", [20, 1, 12, 20, 15]),
         ("predictive-16", [16, 1, 8, 200, 10]),
         ("transcode-16", [16, 1, 8, 250, 2]),
+        ("layered-3", [3, 1, 3, 10_000, 30]),
     ];
     for (name, expected) in papers {
         let Scenario { network, catalogue, .. } = read(name, &[]).unwrap();
@@ -40,6 +41,18 @@ fn the_built_in_scenarios_have_the_papers_numbers() {
         let hops = hops_of_viewers(&read(name, &[]).unwrap().network);
         assert_eq!((hops.len(), hops.iter().min(), hops.iter().max()), (32, Some(&range.0), Some(&range.1)), "{name}");
     }
+}
+
+#[test]
+fn keys_for_sockets_yield_to_flags_and_leave_the_simulator_alone() {
+    let titles = |flags: &[&str]| read("layered-3", flags).unwrap().catalogue.len();
+    assert_eq!(
+        [titles(&[]), titles(&["run.engine=sockets"]), titles(&["run.engine=netns", "catalogue.titles=7"])],
+        [10_000, 40, 7]
+    );
+    assert!(
+        read("[on_sockets]\ncache.omga = 1", &[]).err().unwrap().to_string().contains("line 2: unknown key cache.omga")
+    );
 }
 
 #[test]

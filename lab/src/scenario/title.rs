@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use riffle_dash::{Bitrate, ByteSize, MediaKind, Resource};
-use riffle_player::programme::{Next, Programme, Reel, Span, Track};
+use riffle_player::programme::{Layering, Next, Programme, Reel, Span, Track};
 
 pub(crate) struct Title {
     /// Those of each track are in the order of their times.
@@ -16,10 +16,11 @@ pub(super) struct Strip {
     pub(super) track: Track,
     pub(super) kind: MediaKind,
     pub(super) ladder: Vec<Bitrate>,
+    pub(super) layering: Option<Layering>,
     pub(super) segment_duration: Duration,
     /// Not empty.
     pub(super) spans: Vec<Span>,
-    /// By segment, then by level.
+    /// By segment, then by level. A layer's is its own.
     pub(super) sizes: Vec<ByteSize>,
     /// In the same order, from the root of a folder; empty for a synthetic title.
     pub(super) resources: Vec<Resource>,
@@ -100,6 +101,10 @@ impl Reel for Strip {
             + 0.001) as usize;
         let guessed = self.spans.get(guess).filter(|span| (span.start..span.end).contains(&position));
         guessed.or_else(|| self.spans.get(self.spans.partition_point(|span| span.end <= position))).copied()
+    }
+
+    fn layering(&self) -> Option<&Layering> {
+        self.layering.as_ref()
     }
 
     fn size(&self, level: usize, index: u64) -> Option<ByteSize> {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use riffle_dash::units::parse_duration;
 use riffle_dash::{Bitrate, ByteSize};
 use riffle_placement::Shares;
+use riffle_placement::layered::Sharing;
 use riffle_placement::solver::Solver;
 
 pub(super) trait Value: Sized {
@@ -78,6 +79,12 @@ impl Value for ByteSize {
 
     fn show(&self) -> String {
         self.to_string()
+    }
+}
+
+impl Value for Sharing {
+    fn read(text: &str) -> Result<Self, String> {
+        text.parse()
     }
 }
 

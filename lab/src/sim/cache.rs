@@ -1,6 +1,7 @@
 //! One router's cache: what the proxy's store and its table of fills come to when there are no bytes.
 
 use std::collections::hash_map::Entry;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 use riffle_dash::{Bitrate, ByteSize};
@@ -8,6 +9,7 @@ use riffle_placement::planning::Order;
 use riffle_placement::{Admission, Context, Object, ObjectId, Path, Policy};
 
 use super::flows::FlowId;
+use crate::offline::Shelf;
 use crate::scenario::Assignment;
 use crate::transcode::Transcoder;
 
@@ -16,6 +18,8 @@ pub(super) struct Cache {
     pub(super) room: ByteSize,
     objects: HashMap<ObjectId, State>,
     pub(super) transcoder: Option<Transcoder>,
+    /// Whole representations that it has had from the start, outside its policy.
+    pub(super) shelf: Option<Arc<Shelf>>,
 }
 
 #[derive(Clone, Copy)]
@@ -38,10 +42,14 @@ impl Cache {
             room: assignment.settings.capacity,
             objects: HashMap::default(),
             transcoder: assignment.transcoder.map(Transcoder::new),
+            shelf: None,
         }
     }
 
     pub(super) fn request(&mut self, object: &Object, path: Path, context: &mut Context<'_>) -> Option<Found> {
+        if self.shelves(object) {
+            return Some(Found::Whole);
+        }
         self.policy.on_request(object.id, object.segment.as_ref(), context);
         let fill = self.objects.get(&object.id)?.fill;
         if fill.is_none() && self.policy.hands_down(path) {
@@ -85,8 +93,12 @@ impl Cache {
 
     /// A peer gets only what is whole.
     pub(super) fn serves_a_peer(&mut self, object: &Object, context: &mut Context<'_>) -> bool {
-        self.objects.get(&object.id).is_some_and(|state| state.fill.is_none())
+        (self.shelves(object) || self.objects.get(&object.id).is_some_and(|state| state.fill.is_none()))
             && self.request(object, Path::default(), context).is_some()
+    }
+
+    pub(super) fn shelves(&self, object: &Object) -> bool {
+        self.shelf.as_ref().zip(object.segment.as_ref()).is_some_and(|(shelf, segment)| shelf.has(segment))
     }
 
     /// Whether a fill goes on without readers.
@@ -98,5 +110,6 @@ impl Cache {
     pub(super) fn held(&self) -> impl Iterator<Item = (Bitrate, u64)> {
         let kept = self.objects.values().filter_map(|state| state.kept).map(|(bitrate, size)| (bitrate, size.0));
         kept.chain(self.transcoder.iter().flat_map(Transcoder::held))
+            .chain(self.shelf.iter().flat_map(|shelf| shelf.held()))
     }
 }

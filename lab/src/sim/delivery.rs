@@ -2,6 +2,7 @@
 //!
 //! The caches on the way are asked at once, and the flows start after the round trip to whoever answers.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::rngs::ChaCha8Rng;
@@ -20,6 +21,7 @@ use crate::trial::Trial;
 
 /// As in the proxy.
 const MAX_PEER_STEPS: usize = 8;
+const MAX_PEER_TRIES: usize = 3;
 
 pub(super) struct Delivery<'a> {
     trial: &'a Trial,
@@ -50,6 +52,7 @@ enum Receiver {
         piece: Piece,
         asked: f64,
         distance: u32,
+        peer: Option<NodeId>,
     },
     /// A router that passes on what it has from a peer, and keeps nothing.
     Relay(usize),
@@ -78,9 +81,16 @@ impl<'a> Delivery<'a> {
         let last_miles =
             trial.viewers.iter().map(|viewer| Link::traced(viewer.last_mile.clone(), viewer.offset.as_secs_f64()));
         let (routing, mut planners) = (Routing::new(network), Planners::new(scenario, trial.seed));
-        network
-            .routers()
-            .for_each(|node| planners.start(node, &trial.assignments[node], &routing.routes, Duration::ZERO));
+        let mut caches: Vec<_> = trial.assignments.iter().map(Cache::new).collect();
+        for node in network.routers() {
+            match &trial.preloaded {
+                Some(preloaded) => {
+                    caches[node] = Cache::new(&Assignment::forwarding());
+                    caches[node].shelf = Some(Arc::clone(&preloaded.shelves[node - network.origins]));
+                }
+                None => planners.start(node, &trial.assignments[node], &routing.routes, Duration::ZERO),
+            }
+        }
         Self {
             trial,
             scenario,
@@ -88,7 +98,7 @@ impl<'a> Delivery<'a> {
             planners,
             flows: Flows::new(ways.chain(last_miles).collect(), scenario.store_and_forward),
             round_trips: network.links.iter().map(|link| 2.0 * link.delay.as_secs_f64()).collect(),
-            caches: trial.assignments.iter().map(Cache::new).collect(),
+            caches,
             rng: Purpose::Policies.rng(trial.seed, 0, 0),
             chain: Vec::new(),
         }
@@ -139,7 +149,7 @@ impl<'a> Delivery<'a> {
                 }
                 Notice::Finished(flow, Transfer { receiver, .. }) => match receiver {
                     Receiver::Viewer(viewer) => return Some((viewer, flow, News::Finished)),
-                    Receiver::Cache { node, object, piece, asked, distance } => {
+                    Receiver::Cache { node, object, piece, asked, distance, peer } => {
                         self.caches[node].on_fill_ended(object, true);
                         if let Some(planner) = &mut self.planners.each[node] {
                             let (Object { size, segment, .. }, elapsed) =
@@ -148,7 +158,7 @@ impl<'a> Delivery<'a> {
                                 self.scenario.network.origin_of(piece.title),
                                 segment.map(|segment| segment.bitrate).unwrap_or_default(),
                             );
-                            planner.on_fill(&Fill { origin, bitrate, size, caches_above: distance, elapsed });
+                            planner.on_fill(&Fill { origin, bitrate, size, caches_above: distance, peer, elapsed });
                         }
                     }
                     Receiver::Relay(_) => {}
@@ -188,7 +198,7 @@ impl<'a> Delivery<'a> {
         let catalogue = &self.scenario.catalogue;
         match task {
             Task::Beat(node) => {
-                self.planners.beat(node, &self.routing.routes, now);
+                self.planners.beat(node, &self.routing, now);
                 self.caches[node]
                     .obey(&self.planners.each[node].as_mut().map(Planner::take_orders).unwrap_or_default());
                 self.planners.restart_prefetch(node, now);
@@ -258,13 +268,14 @@ impl<'a> Delivery<'a> {
                 }
                 None => {}
             }
-            let detour = if self.planners.each[node].is_some() {
+            let detour = if self.planners.each[node].is_some() || self.trial.preloaded.is_some() {
                 self.detour(node, object, now, &mut first_byte)
             } else {
                 Vec::new()
             };
+            let peer = detour.first().map(|way| self.planners.ids[way.from]);
             let mut receiver =
-                Receiver::Cache { node, object: object.id, piece, asked: now.as_secs_f64(), distance: 0 };
+                Receiver::Cache { node, object: object.id, piece, asked: now.as_secs_f64(), distance: 0, peer };
             for (step, way) in detour.iter().chain(detour.is_empty().then_some(&upstream)).enumerate() {
                 let flow =
                     self.flows.open(way.number, 8.0 * object.size.0 as f64, Transfer { sender: way.from, receiver });
@@ -294,17 +305,28 @@ impl<'a> Delivery<'a> {
 
     /// The ways from the peer that holds an object, where the plans lead to one. Asking in vain costs its round trips.
     fn detour(&mut self, node: usize, object: &Object, now: Duration, first_byte: &mut f64) -> Vec<Way> {
-        let (key, mut ways) = (object.segment.as_ref().and_then(SegmentKey::of), Vec::<Way>::new());
-        while let Some(way) = key.filter(|_| ways.len() < MAX_PEER_STEPS).and_then(|key| {
-            let way = self.planners.peer(ways.last().map_or(node, |way| way.from), key, ways.last().map(|way| way.to));
-            way.filter(|way| !self.routing.is_cut(way.link()))
-        }) {
-            ways.push(way);
-            if self.caches[way.from].serves_a_peer(object, &mut Context::new(now, &mut self.rng)) {
-                return ways;
-            }
+        let Some(key) = object.segment.as_ref().and_then(SegmentKey::of) else { return Vec::new() };
+        let is_open = |way: &Way| !self.routing.is_cut(way.link());
+        if let Some(preloaded) = self.trial.preloaded.as_ref().filter(|_| self.planners.each[node].is_none()) {
+            let ways = preloaded.shelves[node - self.scenario.network.origins].sources.iter().copied();
+            return ways.filter(is_open).filter(|way| self.caches[way.from].shelves(object)).take(1).collect();
         }
-        *first_byte += ways.iter().map(|way| self.round_trips[way.link()]).sum::<f64>();
+        let is_direct = self.planners.each[node].as_ref().is_some_and(|planner| planner.plan().is_direct);
+        let mut asked = Vec::<Way>::new();
+        while asked.len() < if is_direct { MAX_PEER_TRIES } else { MAX_PEER_STEPS } {
+            let next = match asked.last().filter(|_| !is_direct) {
+                Some(last) => self.planners.peers(last.from, key).filter(is_open).find(|way| way.from != last.to),
+                None => self.planners.peers(node, key).filter(is_open).nth(asked.len()),
+            };
+            let Some(way) = next else { break };
+            if self.caches[way.from].serves_a_peer(object, &mut Context::new(now, &mut self.rng)) {
+                *first_byte += asked.extract_if(.., |_| is_direct).map(|way| self.round_trips[way.link()]).sum::<f64>();
+                asked.push(way);
+                return asked;
+            }
+            asked.push(way);
+        }
+        *first_byte += asked.iter().map(|way| self.round_trips[way.link()]).sum::<f64>();
         Vec::new()
     }
 

@@ -44,8 +44,13 @@ pub(crate) fn run(trial: &Trial, stop: &CancellationToken) -> Option<Finished> {
             Milestone::Start => readings.carried[0] = delivery.carried(now),
             Milestone::End => {
                 (readings.carried[1], readings.held) = (delivery.carried(now), delivery.held());
-                readings.solver =
-                    delivery.planners.each.iter().flatten().find_map(|planner| planner.plan().solver.clone());
+                readings.solver = delivery
+                    .planners
+                    .each
+                    .iter()
+                    .flatten()
+                    .find_map(|planner| planner.plan().solver.clone())
+                    .or_else(|| Some(trial.preloaded.as_ref()?.solver.clone()));
             }
             Milestone::Change(change) => {
                 delivery.apply(change, now).into_iter().for_each(|news| world.tell(news));

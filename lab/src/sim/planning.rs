@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use riffle_placement::planning::{Envelope, Node, NodeId, Planner, SegmentKey};
 
 use super::timers::{NEVER, Timers};
-use crate::scenario::{Assignment, Routes, Scenario, Way};
+use crate::scenario::{Assignment, Routes, Routing, Scenario, Way};
 
 pub(super) struct Planners<'a> {
     scenario: &'a Scenario,
@@ -47,7 +47,12 @@ impl<'a> Planners<'a> {
         let network = &self.scenario.network;
         let uplinks =
             (0..network.origins).map(|origin| Some(network.links[routes.arrival(origin, node)?.link()].rate)).collect();
-        let described = Node::new(self.ids[node], assignment.settings.capacity, uplinks, self.seed ^ self.ids[node].0);
+        let mut described =
+            Node::new(self.ids[node], assignment.settings.capacity, uplinks, self.seed ^ self.ids[node].0);
+        if assignment.policy.plans() {
+            described.peers =
+                network.peers_of(node).map(|way| (self.ids[way.from], Some(network.links[way.link()].rate))).collect();
+        }
         self.each[node] = assignment.policy.planner(described, &assignment.settings, now);
         self.timers.set(node, self.each[node].as_ref().map_or(NEVER, |_| now.as_secs_f64()));
         self.timers.set(self.each.len() + node, NEVER);
@@ -58,7 +63,7 @@ impl<'a> Planners<'a> {
         (time, timer.checked_sub(self.each.len()).map_or(Task::Beat(timer), Task::Prefetch))
     }
 
-    pub(super) fn beat(&mut self, node: usize, routes: &Routes, now: Duration) {
+    pub(super) fn beat(&mut self, node: usize, routes: &Routing<'_>, now: Duration) {
         let Some(mut planner) = self.each[node].take() else { return };
         planner.greet().into_iter().for_each(|hello| self.converse(&mut planner, node, hello, routes, now));
         planner
@@ -93,22 +98,22 @@ impl<'a> Planners<'a> {
         next.map(|(_, planned)| planned.0)
     }
 
-    /// The way from the neighbour that a router's plan says to ask, unless that is the one who is asking.
-    pub(super) fn peer(&self, node: usize, key: SegmentKey, asker: Option<usize>) -> Option<Way> {
-        let ways = self.each[node]
-            .as_ref()?
-            .plan()
-            .peers_for(key)
-            .filter_map(|peer| self.neighbours.get(&(node, peer)).copied());
-        ways.into_iter().find(|way| Some(way.from) != asker)
+    /// The ways from the neighbours that a router's plan says to ask, the best first.
+    pub(super) fn peers(&self, node: usize, key: SegmentKey) -> impl Iterator<Item = Way> {
+        let named = self.each[node].iter().flat_map(move |planner| planner.plan().peers_for(key));
+        named.filter_map(move |peer| self.neighbours.get(&(node, peer)).copied())
     }
 
     /// A router without a planner passes a message on, as a proxy does any POST.
-    fn converse(&mut self, planner: &mut Planner, node: usize, first: Envelope, routes: &Routes, now: Duration) {
+    fn converse(&mut self, planner: &mut Planner, node: usize, first: Envelope, routing: &Routing<'_>, now: Duration) {
         let mut next = Some(first);
         while let Some(mut envelope) = next {
             let mut is_answered = false;
-            for way in routes.climb(envelope.origin, node) {
+            let across = envelope
+                .peer
+                .and_then(|peer| self.neighbours.get(&(node, peer)).copied())
+                .filter(|way| !routing.is_cut(way.link()));
+            for way in routing.routes.climb(envelope.origin, node).filter(|_| envelope.peer.is_none()).chain(across) {
                 let Some(above) = &mut self.each[way.from] else { continue };
                 is_answered = true;
                 if above.relay(envelope.origin, &mut envelope.message, now) != Some(true) {

@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use riffle_player::event::{Ending, Event, Record, ViewingId};
-use riffle_player::playback::{self, Action, Playback, Progress, Request};
-use riffle_player::programme::Track;
+use riffle_player::playback::{self, Action, Channel, Playback, Progress, Request};
 
 use super::delivery::{Answerer, Delivery, News};
 use super::flows::FlowId;
@@ -47,7 +46,7 @@ struct Download {
     request: Request,
     size: u64,
     answerer: Answerer,
-    /// When its timing starts: at the request, or when the track's download before it ended.
+    /// When its timing starts: at the request, or when the channel's download before it ended.
     asked: Duration,
     first_byte: Option<Duration>,
     state: State,
@@ -150,6 +149,7 @@ impl Watching {
                     let download = self.fetch(request, stage);
                     self.downloads.push(download);
                 }
+                Action::Cancel(channel) => self.cancel(channel, stage),
                 Action::CancelAll => self.cancel_downloads(stage),
                 Action::End(ending) => return Err(ending),
                 Action::Wait(wake) => break wake.unwrap_or(Duration::MAX),
@@ -165,16 +165,18 @@ impl Watching {
         let piece = stage.trial.scenario.catalogue.piece(self.title, &request);
         let (flow, size, answerer) = stage.delivery.request(self.id.player as usize, piece, stage.now);
 
-        if request.track == Track::Main && self.playback.follows_downloads() {
+        if is_steered(&request) && self.playback.follows_downloads() {
             self.next_report = self.next_report.min(stage.now + REPORT_INTERVAL);
         }
         Download { request, size, answerer, asked: stage.now, first_byte: None, state: State::Flowing(flow) }
     }
 
     fn tend_downloads(&mut self, stage: &mut Stage<'_>) {
+        self.report_layers(stage);
         let mut place = 0;
         while let Some(download) = self.downloads.get(place) {
-            let has_turn = || self.downloads[..place].iter().all(|other| other.request.track != download.request.track);
+            let has_turn =
+                || self.downloads[..place].iter().all(|other| other.request.channel != download.request.channel);
             match download.state {
                 State::Arrived if has_turn() => self.complete(place, stage),
                 State::RetryAt(at) if at <= stage.now => self.downloads[place] = self.fetch(download.request, stage),
@@ -198,28 +200,43 @@ impl Watching {
         if stage.trial.logged {
             delivery.url = url_of(self.title, &download.request, stage);
         }
-        let track = download.request.track;
-        self.playback.on_complete(scenario.catalogue.title(self.title), track, delivery, stage.now);
-        match self.downloads.iter_mut().find(|next| next.request.track == track) {
-            Some(next) if next.first_byte.is_some() => (next.asked, next.first_byte) = (stage.now, Some(stage.now)),
-            None if track == Track::Main => self.next_report = Duration::MAX,
-            _ => {}
+        let channel = download.request.channel;
+        self.playback.on_complete(scenario.catalogue.title(self.title), channel, delivery, stage.now);
+        if let Some(next) =
+            self.downloads.iter_mut().find(|next| next.request.channel == channel && next.first_byte.is_some())
+        {
+            (next.asked, next.first_byte) = (stage.now, Some(stage.now));
         }
+        self.stop_idle_reports();
     }
 
     fn report(&mut self, stage: &mut Stage<'_>) {
-        let is_main = |download: &Download| download.request.track == Track::Main;
         self.next_report = stage.now + REPORT_INTERVAL;
-        let Some(download @ &Download { state: State::Flowing(flow), .. }) =
-            self.downloads.iter().find(|one| is_main(one))
-        else {
-            return;
-        };
-        let bytes = (stage.delivery.flows.arrived(flow, stage.now.as_secs_f64()) / 8.0) as u64;
+        let oldest = self.downloads.iter().find(|one| one.request.channel == Channel::MAIN);
         let title = stage.trial.scenario.catalogue.title(self.title);
-        if bytes > 0 && !self.playback.on_progress(title, Track::Main, &download.progress(bytes, stage.now), stage.now)
+        if oldest
+            .and_then(|one| one.so_far(stage))
+            .is_some_and(|progress| !self.playback.on_progress(title, Channel::MAIN, &progress, stage.now))
         {
-            self.downloads.extract_if(.., |one| is_main(one)).for_each(|download| download.cancel(stage));
+            self.cancel(Channel::MAIN, stage);
+        }
+    }
+
+    /// Any of them may be about to be given up, with what has come of it.
+    fn report_layers(&mut self, stage: &Stage<'_>) {
+        let layers = self.downloads.iter().filter(|one| matches!(one.request.channel, Channel::Layer(_)));
+        for (channel, progress) in layers.filter_map(|one| Some((one.request.channel, one.so_far(stage)?))) {
+            self.playback.on_progress(stage.trial.scenario.catalogue.title(self.title), channel, &progress, stage.now);
+        }
+    }
+
+    fn cancel(&mut self, channel: Channel, stage: &mut Stage<'_>) {
+        self.downloads.extract_if(.., |one| one.request.channel == channel).for_each(|download| download.cancel(stage));
+        self.stop_idle_reports();
+    }
+
+    fn stop_idle_reports(&mut self) {
+        if !self.downloads.iter().any(|one| is_steered(&one.request)) {
             self.next_report = Duration::MAX;
         }
     }
@@ -235,6 +252,12 @@ impl Watching {
 }
 
 impl Download {
+    /// `None` until something has come.
+    fn so_far(&self, stage: &Stage<'_>) -> Option<Progress> {
+        let State::Flowing(flow) = self.state else { return None };
+        let bytes = (stage.delivery.flows.arrived(flow, stage.now.as_secs_f64()) / 8.0) as u64;
+        (bytes > 0).then(|| self.progress(bytes, stage.now))
+    }
     fn progress(&self, bytes: u64, now: Duration) -> Progress {
         let mut progress = Progress::default();
         (progress.bytes, progress.size) = (bytes, Some(self.size));
@@ -247,6 +270,10 @@ impl Download {
             stage.delivery.abandon(flow, stage.now.as_secs_f64());
         }
     }
+}
+
+fn is_steered(request: &Request) -> bool {
+    matches!(request.channel, Channel::MAIN | Channel::Layer(_))
 }
 
 fn url_of(title: u32, request: &Request, stage: &Stage<'_>) -> String {

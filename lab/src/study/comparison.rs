@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use riffle_player::results::{Failure, Failures, Row, RunInfo, Summary};
+use riffle_placement::layered::Method;
+use riffle_player::results::{Failure, Failures, Row, RunInfo, Summary, rounded};
 use serde::Serialize;
 
 use super::detail::Detail;
@@ -92,6 +93,13 @@ impl Comparison {
             .filter_map(|(row, detail)| Some((detail.versus.as_ref()?.baseline.as_str(), detail.difference(row)?)))
     }
 
+    /// The same for the viewers of each operator, with its name, in the rows of policies under which operators cooperate.
+    pub fn differences_by_operator(&self) -> impl Iterator<Item = (&str, Row)> {
+        let cooperates = |row: &Row| row.policy.as_deref().and_then(Method::of).is_some_and(Method::cooperates);
+        let edges = self.rows().filter(move |(row, _)| cooperates(row)).flat_map(|(row, detail)| detail.by_edge(row));
+        edges.filter_map(|(name, _, difference)| Some((name, difference?)))
+    }
+
     pub(crate) fn rows(&self) -> impl Iterator<Item = (&Row, &Detail)> {
         self.summary.results.iter().zip(&self.details)
     }
@@ -104,5 +112,8 @@ fn mean_of(runs: &[&Outcome]) -> Row {
     (row.figures, row.ci95) = estimate(&runs.iter().map(|run| run.means.figures).collect::<Vec<_>>());
     (row.runs, row.viewings) = (runs.len() as u32, sum(|row| row.viewings));
     (row.failed_viewings, row.unstarted_viewings) = (sum(|row| row.failed_viewings), sum(|row| row.unstarted_viewings));
+    let levels = runs.iter().map(|run| run.means.level_percent.len()).max().unwrap_or(0);
+    let at_level = |level: usize| runs.iter().filter_map(|run| run.means.level_percent.get(level)).sum::<f64>();
+    row.level_percent = (0..levels).map(|level| rounded(at_level(level) / runs.len() as f64)).collect();
     row
 }

@@ -48,6 +48,19 @@ pub(crate) struct Router {
     #[serde(flatten)]
     pub(crate) all: Use,
     pub(crate) bitrates: Vec<Use>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    viewers: Option<Viewers>,
+}
+
+/// Those of one edge.
+#[derive(Serialize)]
+struct Viewers {
+    #[serde(flatten)]
+    figures: Figures,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ci95: Option<Figures>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    versus: Option<Versus>,
 }
 
 /// Requests are summed over the runs, and bytes are their mean.
@@ -92,9 +105,12 @@ impl Detail {
             set: point.swept.iter().map(|(key, text)| (key.clone(), value(text))).collect(),
             requests: total(runs.iter().map(|run| &run.requests)),
             solver: runs.iter().find_map(|run| run.solver.clone()),
-            versus: Versus::new(&point.baseline, runs, baseline),
+            versus: Versus::new(&point.baseline, runs, baseline, |run| Some(run.means.figures)),
             nodes: routers
-                .map(|place| Router::new(point, place, &runs.iter().map(|run| &run.nodes[place]).collect::<Vec<_>>()))
+                .map(|place| Router {
+                    viewers: Viewers::new(point, place, runs, baseline),
+                    ..Router::new(point, place, &runs.iter().map(|run| &run.nodes[place]).collect::<Vec<_>>())
+                })
                 .collect(),
             links: (0..2 * point.links.len())
                 .map(|way| LinkUse::new(point, way, runs))
@@ -103,19 +119,47 @@ impl Detail {
             switch_direction: (0..point.classes_kbps.len()).flat_map(|class| directions(point, class, runs)).collect(),
         }
     }
+
     /// Its `row`, with the paired differences from the baseline in place of the figures.
     pub(crate) fn difference(&self, row: &Row) -> Option<Row> {
-        let (versus, mut difference) = (self.versus.as_ref()?, row.clone());
-        (difference.figures, difference.ci95) = (versus.difference, versus.ci95);
-        Some(difference)
+        self.versus.as_ref().map(|versus| with_figures(row, versus.difference, versus.ci95))
+    }
+
+    /// Each edge's name, and `row` with the figures of its viewers and with their differences.
+    pub(crate) fn by_edge(&self, row: &Row) -> impl Iterator<Item = (&str, Row, Option<Row>)> {
+        self.nodes.iter().filter_map(move |router| {
+            let Viewers { figures, ci95, versus } = router.viewers.as_ref()?;
+            let difference = versus.as_ref().map(|versus| with_figures(row, versus.difference, versus.ci95));
+            Some((router.name.as_str(), with_figures(row, *figures, *ci95), difference))
+        })
+    }
+}
+
+fn with_figures(row: &Row, figures: Figures, ci95: Option<Figures>) -> Row {
+    let mut row = row.clone();
+    (row.figures, row.ci95) = (figures, ci95);
+    row
+}
+
+impl Viewers {
+    fn new(point: &Point, place: usize, runs: &[&Outcome], baseline: &[&Outcome]) -> Option<Self> {
+        let own = |run: &Outcome| run.nodes[place].viewers;
+        let each: Vec<_> = runs.iter().filter_map(|run| own(run)).collect();
+        let (figures, ci95) = (!each.is_empty()).then(|| estimate(&each))?;
+        Some(Self { figures, ci95, versus: Versus::new(&point.baseline, runs, baseline, own) })
     }
 }
 
 impl Versus {
-    fn new(name: &str, runs: &[&Outcome], baseline: &[&Outcome]) -> Option<Self> {
+    fn new(
+        name: &str,
+        runs: &[&Outcome],
+        baseline: &[&Outcome],
+        figures: impl Fn(&Outcome) -> Option<Figures>,
+    ) -> Option<Self> {
         let difference = |run: &&Outcome| {
-            let other = baseline.iter().find(|other| other.seed == run.seed)?;
-            Some(Figures::from_fn(|metric| Some(run.means.figures[metric]? - other.means.figures[metric]?)))
+            let (own, other) = (figures(run)?, figures(baseline.iter().find(|other| other.seed == run.seed)?)?);
+            Some(Figures::from_fn(|metric| Some(own[metric]? - other[metric]?)))
         };
         let differences: Vec<_> = runs.iter().filter_map(difference).collect();
         let (difference, ci95) = estimate(&differences);
@@ -139,6 +183,7 @@ impl Router {
             place,
             name: point.nodes[place].name.to_string(),
             capacity_bytes: runs[0].capacity_bytes,
+            viewers: None,
             all: over(0..point.classes_kbps.len(), None),
             bitrates: point
                 .classes_kbps

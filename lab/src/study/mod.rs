@@ -10,7 +10,7 @@ mod statistics;
 mod training;
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use riffle_net::BoxError;
@@ -26,6 +26,7 @@ pub(crate) use self::detail::Detail;
 pub(crate) use self::plan::Point;
 use self::plan::{Combination, MAX_TRIALS, Plan};
 use self::training::Training;
+use crate::offline::Preloaded;
 use crate::scenario::{Engine, Scenario, ScenarioError, Setting, Source};
 use crate::sim;
 use crate::testbed::netns::{self, Job};
@@ -87,6 +88,8 @@ struct Setup {
     training: Option<Training>,
     /// What that has given, for each rule.
     models: Vec<Arc<Model>>,
+    /// For each policy.
+    preloaded: Vec<OnceLock<Option<Arc<Preloaded>>>>,
 }
 
 /// One trial of the plan: its number, its combination, and how many runs of that come before it.
@@ -105,8 +108,20 @@ impl Study {
                 own.map(|(one, _)| (one.key.clone(), one.values[0].clone())).collect()
             };
             points.push(Point::of(&scenario, values(true), values(false), budget.as_ref().map(|budget| budget.speed)));
+            if scenario.planning.preload {
+                crate::offline::check_size(&scenario)
+                    .map_err(|cause| ScenarioError::new(format_args!("{}: plan.preload: {cause}", source.name)))?;
+            }
             let training = Training::of(&scenario, &source, &chosen)?;
-            setups.push(Setup { scenario: Arc::new(scenario), settings: chosen, budget, training, models: Vec::new() });
+            let preloaded = vec![OnceLock::new(); scenario.run.strategies.len()];
+            setups.push(Setup {
+                scenario: Arc::new(scenario),
+                preloaded,
+                settings: chosen,
+                budget,
+                training,
+                models: Vec::new(),
+            });
         }
         let plan = Plan { sources: vec![source], points };
         if plan.trial_count() > MAX_TRIALS {
@@ -223,6 +238,9 @@ impl Study {
             scenario.run.seed.wrapping_add(repeat.into()),
         );
         (trial.number, trial.logged) = (number, self.options.out.is_some() && (repeat == 0 || self.options.all_events));
+        trial.preloaded.clone_from(
+            self.setups[point].preloaded[policy].get_or_init(|| Preloaded::of(scenario, trial.strategy).map(Arc::new)),
+        );
         self.setups[point].models.get(rules).inspect(|model| trial.set_model(model));
         trial
     }

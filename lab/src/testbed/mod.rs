@@ -184,10 +184,7 @@ impl<'a, T: Testbed> Conductor<'a, T> {
             (0..self.trial.scenario.network.origins).filter_map(|origin| self.routing.routes.arrival(origin, node));
         let upstreams = ways.map(|way| (way, self.testbed.upstream(way))).collect();
         let network = &self.trial.scenario.network;
-        let peers = network
-            .ways()
-            .filter(|way| way.to == node && way.from >= network.origins)
-            .map(|way| (way.from, self.testbed.upstream(way)));
+        let peers = network.peers_of(node).map(|way| (way, self.testbed.upstream(way)));
         Router {
             scenario: &self.trial.scenario,
             node,

@@ -28,8 +28,8 @@ pub(super) struct Router<'a> {
     pub(super) assignment: Assignment,
     /// For each origin, the way from it and the address of the node at its other end.
     pub(super) upstreams: Vec<(Way, SocketAddr)>,
-    /// The routers next to it.
-    pub(super) peers: Vec<(usize, SocketAddr)>,
+    /// The same for each router next to it.
+    pub(super) peers: Vec<(Way, SocketAddr)>,
     pub(super) speed: u32,
 }
 
@@ -79,20 +79,39 @@ impl Router<'_> {
     }
 
     fn plan_tables(&self, model: Option<&Path>) -> String {
-        let Tuning { round, half_life, strict, off_path, eta, filter, solver, time_limit, explore, steps, .. } =
-            &self.assignment.settings.tuning;
+        let Tuning {
+            round,
+            half_life,
+            strict,
+            off_path,
+            eta,
+            filter,
+            solver,
+            time_limit,
+            explore,
+            steps,
+            sharing,
+            epsilon,
+            origin_rate,
+            peer_rate,
+            ..
+        } = &self.assignment.settings.tuning;
         let [round, half_life, time_limit] = [round, half_life, time_limit].map(Duration::as_secs_f64);
-        let prefetch = self.scenario.planning.prefetch.map(|rate| format!("prefetch = {}\n", rate.0));
+        let rates =
+            [("prefetch", &self.scenario.planning.prefetch), ("origin_rate", origin_rate), ("peer_rate", peer_rate)];
+        let rates = rates.into_iter().filter_map(|(key, rate)| Some(format!("{key} = {}\n", rate.as_ref()?.0)));
         let model = model.map(|file| format!("model = '{}'\n", file.display()));
-        let peer = |(node, address): &(usize, SocketAddr)| {
-            format!("[[peer]]\nname = '{}'\nurl = 'http://{address}'\n", self.scenario.network.nodes[*node].name)
+        let (network, peers) = (&self.scenario.network, self.peers.iter().take(MAX_PEERS));
+        let peer = |(way, address): &(Way, SocketAddr)| {
+            let (name, rate) = (&network.nodes[way.from].name, network.links[way.link()].rate.0);
+            format!("[[peer]]\nname = '{name}'\nurl = 'http://{address}'\nlink_rate = {rate}\n")
         };
         format!(
             "[plan]\nsecret = '{SECRET}'\nspeed = {}\nround = {round}\nhalf_life = {half_life}\nstrict = {strict}\n\
              off_path = {off_path}\neta = {eta:?}\nfilter = {filter:?}\nsolver = '{solver:?}'\ntime_limit = {time_limit}\n\
-             explore = {explore:?}\nsteps = {steps}\n{}",
+             explore = {explore:?}\nsteps = {steps}\nf = '{sharing}'\nepsilon = {epsilon:?}\n{}",
             self.speed,
-            prefetch.into_iter().chain(model).chain(self.peers.iter().take(MAX_PEERS).map(peer)).collect::<String>(),
+            rates.chain(model).chain(peers.map(peer)).collect::<String>(),
         )
     }
 }

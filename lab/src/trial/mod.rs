@@ -15,6 +15,7 @@ use riffle_player::abr::RuleSpec;
 
 pub(crate) use self::observer::{Finished, Observer, Readings};
 pub(crate) use self::outcome::{NodeUse, Outcome, Turns};
+use crate::offline::Preloaded;
 use crate::scenario::{Assignment, Change, Purpose, Rules, Scenario, Strategy, Visit};
 
 pub(crate) struct Trial {
@@ -28,6 +29,8 @@ pub(crate) struct Trial {
     /// For each node.
     pub(crate) assignments: Vec<Assignment>,
     pub(crate) viewers: Vec<Viewer>,
+    /// What the caches start with, if not empty.
+    pub(crate) preloaded: Option<Arc<Preloaded>>,
     rules: usize,
 }
 
@@ -71,7 +74,7 @@ impl Trial {
             scenario.demand.visits(&scenario.catalogue, count, seed).into_iter().enumerate().map(viewer).collect();
         let mut assignments = scenario.caches.assign(strategy, &scenario.network);
         assignments.iter_mut().for_each(|assignment| assignment.settings.tuning = scenario.planning.tuning.clone());
-        Self { scenario, number: 0, strategy, seed, logged: false, assignments, viewers, rules }
+        Self { scenario, number: 0, strategy, seed, logged: false, assignments, viewers, preloaded: None, rules }
     }
 
     pub(crate) fn set_model(&mut self, model: &Arc<Model>) {

@@ -1,5 +1,6 @@
 //! From a trial's events to its figures. Every engine is measured by this code.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use riffle_dash::Bitrate;
@@ -8,6 +9,9 @@ use riffle_player::results::{Failures, Meter, Metric, Tally, Viewing, rounded};
 
 use super::{NodeUse, Outcome, Trial, Turns};
 use crate::scenario::{Routing, Visit};
+
+/// With more edges than this, their viewers have no figures of their own.
+const MAX_EDGES: usize = 32;
 
 pub(crate) struct Observer<'a> {
     trial: &'a Trial,
@@ -19,6 +23,7 @@ pub(crate) struct Observer<'a> {
     awaited: usize,
     requests: u64,
     tally: Tally,
+    by_edge: BTreeMap<usize, Tally>,
     failures: Failures,
     nodes: Vec<NodeUse>,
     turns: Vec<Vec<Turns>>,
@@ -31,6 +36,8 @@ struct Watching {
     origin: usize,
     /// Of the main track's last segment: its kbit/s, its class, and the hops that it came.
     last: Option<(f64, usize, usize)>,
+    /// Those that its last download came.
+    hops: usize,
 }
 
 /// What an engine reads off its links and caches.
@@ -65,7 +72,11 @@ impl<'a> Observer<'a> {
             hits: vec![0; classes],
             held_bytes: vec![0; classes],
             capacity_bytes,
+            viewers: None,
         };
+        let edges: Vec<_> =
+            scenario.network.routers().filter(|node| scenario.network.nodes[*node].viewers > 0).collect();
+        let has_few_edges = (2..=MAX_EDGES).contains(&edges.len());
         let visits = trial.viewers.iter().flat_map(|viewer| &viewer.visits);
         Self {
             trial,
@@ -75,6 +86,7 @@ impl<'a> Observer<'a> {
             awaited: visits.filter(|visit| scenario.run.window.contains(&visit.at)).count(),
             requests: 0,
             tally: Tally::default(),
+            by_edge: edges.into_iter().filter(|_| has_few_edges).map(|node| (node, Tally::default())).collect(),
             failures: Failures::default(),
             nodes: trial.assignments.iter().map(|assignment| unused(assignment.room().0)).collect(),
             turns: vec![Vec::new(); classes],
@@ -96,17 +108,27 @@ impl<'a> Observer<'a> {
             let Visit { at, title, .. } = self.visit(*id);
             let (meter, origin) = (Meter::new(*time_s, url, abr, trace), self.trial.scenario.network.origin_of(title));
             self.watching[viewer] =
-                self.trial.scenario.run.window.contains(&at).then_some(Watching { meter, origin, last: None });
+                self.trial.scenario.run.window.contains(&at).then_some(Watching { meter, origin, last: None, hops: 1 });
         }
-        self.requests += u64::from(matches!(event, Event::Segment(_) | Event::Abandon { .. }));
+        // A layered segment is only the sum of its layers.
+        let download = match event {
+            Event::Segment(download) | Event::Layer(download) => Some(download).filter(|one| !one.cache.is_empty()),
+            _ => None,
+        };
+        self.requests += u64::from(download.is_some() || matches!(event, Event::Abandon { .. }));
         let Some(watching) = &mut self.watching[viewer] else { return };
         watching.meter.observe(*time_s, event);
+        download.into_iter().for_each(|download| self.count(viewer, *time_s, download));
         match event {
-            Event::Segment(segment) => self.count(viewer, *time_s, segment),
+            Event::Segment(segment) if segment.main => self.count_turn(viewer, segment),
             Event::End(ending) => {
                 let watching = self.watching[viewer].take().expect("it was there a moment ago");
                 let viewing = watching.meter.finish(*id, *time_s, ending.clone());
                 self.tally.add(&viewing);
+                self.by_edge
+                    .get_mut(&self.trial.scenario.network.homes[viewer])
+                    .into_iter()
+                    .for_each(|tally| tally.add(&viewing));
                 self.failures.count(ending);
                 self.viewings.push(viewing);
                 self.awaited -= 1;
@@ -128,6 +150,7 @@ impl<'a> Observer<'a> {
         for (node, bitrate, bytes) in readings.held {
             self.nodes[node].held_bytes[scenario.catalogue.class_of(bitrate)] += bytes;
         }
+        self.by_edge.iter().for_each(|(node, tally)| self.nodes[*node].viewers = Some(tally.row("", "").figures));
         let mut means = self.tally.row(&trial.rules().label, scenario.run.engine.name());
         let from_origins = scenario.network.ways().filter(|way| way.from < scenario.network.origins);
         means.figures[Metric::OriginLoad] =
@@ -135,6 +158,10 @@ impl<'a> Observer<'a> {
         means.policy = Some(trial.strategy.name().to_owned());
         let warnings = [
             (cut_short, "the network could not serve the demand: some measured viewings were stopped or never began"),
+            (
+                scenario.planning.preload && trial.preloaded.is_none() && means.policy.as_deref() != Some("none"),
+                "plan.preload is for ic, lcc and femtocaching; these caches started empty",
+            ),
             (means.viewings == 0, "no viewing was due in the measured time; lengthen run.duration"),
         ];
         let outcome = Outcome {
@@ -166,7 +193,7 @@ impl<'a> Observer<'a> {
             self.changes_applied += 1;
         }
         let Some(watching) = &mut self.watching[viewer] else { return };
-        let class = scenario.catalogue.class_of(Bitrate((segment.bitrate_kbps * 1e3 + 0.5) as u64));
+        let class = class_of(self.trial, segment);
         let (routes, nodes, origin) = (&self.routing.routes, &scenario.network.nodes, watching.origin);
         let climb =
             |node: usize| std::iter::successors(Some(node), move |node| Some(routes.arrival(origin, *node)?.from));
@@ -175,24 +202,38 @@ impl<'a> Observer<'a> {
             "miss" => origin,
             _ => climb(home).find(is_server).or_else(|| (0..nodes.len()).find(is_server)).unwrap_or(origin),
         };
-        let mut hops = 0;
+        let (mut hops, is_off_path) = (0, !climb(home).any(|asked| asked == node));
+        let is_next_to = |asked: usize| {
+            is_off_path
+                && scenario.network.links.iter().any(|link| link.ends.contains(&asked) && link.ends.contains(&node))
+        };
         for asked in climb(home) {
             self.nodes[asked].requests[class] += 1;
             hops += 1;
-            // From a server on another branch, the segment came up to where the two meet.
-            if let Some(further) = climb(node).position(|above| above == asked) {
+            // From a server on another branch, the segment came across, or up to where the two meet.
+            if let Some(further) =
+                climb(node).position(|above| above == asked).or_else(|| is_next_to(asked).then_some(1))
+            {
                 self.nodes[node].requests[class] += u64::from(further > 0);
                 hops += further;
                 break;
             }
         }
         self.nodes[node].hits[class] += u64::from(segment.cache == "hit");
-        if segment.main
-            && let Some((kbps, class, hops)) = watching.last.replace((segment.bitrate_kbps, class, hops))
-        {
+        watching.hops = if segment.main { hops } else { watching.hops };
+    }
+
+    fn count_turn(&mut self, viewer: usize, segment: &SegmentEvent) {
+        let Some(watching) = &mut self.watching[viewer] else { return };
+        let this = (segment.bitrate_kbps, class_of(self.trial, segment), watching.hops);
+        if let Some((kbps, class, hops)) = watching.last.replace(this) {
             let by_hops = &mut self.turns[class];
             by_hops.resize(by_hops.len().max(hops), Turns::default());
             by_hops[hops - 1][(segment.bitrate_kbps.total_cmp(&kbps) as i8 + 1) as usize] += 1;
         }
     }
+}
+
+fn class_of(trial: &Trial, segment: &SegmentEvent) -> usize {
+    trial.scenario.catalogue.class_of(Bitrate((segment.bitrate_kbps * 1e3 + 0.5) as u64))
 }

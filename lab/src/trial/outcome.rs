@@ -1,6 +1,6 @@
 //! The figures of one trial: a line of `runs.jsonl`.
 
-use riffle_player::results::{Failure, Machine, Row};
+use riffle_player::results::{Failure, Figures, Machine, Row};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,6 +38,9 @@ pub(crate) struct NodeUse {
     /// At the end of the measured time.
     pub(crate) held_bytes: Vec<u64>,
     pub(crate) capacity_bytes: u64,
+    /// The means over the viewings of its own viewers, where there are a few edges.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) viewers: Option<Figures>,
 }
 
 /// How often the next segment had a lower, the same, and a higher bitrate.

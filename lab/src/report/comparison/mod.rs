@@ -29,6 +29,8 @@ const PLOTTED: [Metric; 8] = [
     Metric::Throughput,
     Metric::AccessTime,
 ];
+const BY_EDGE: [Metric; 5] =
+    [Metric::Qoe, Metric::Bitrate, Metric::RebufferPercent, Metric::SmoothPercent, Metric::HitPercent];
 /// Beyond these, the page would be too large to use. `summary.json` has everything.
 const MAX_CURVES: usize = 24;
 const MAX_POINTS: usize = 40;
@@ -101,13 +103,7 @@ impl<'a> Drawing<'a> {
         let (entries, label) = (rows.iter().map(|(row, _)| self.entry(point, row)).collect::<Vec<_>>(), point.label());
         let differences: Vec<_> = rows.iter().map(|(row, detail)| detail.difference(row)).collect();
         let line = |metric: Metric| {
-            let cell = |((row, _), difference): (&(&Row, _), &Option<Row>)| {
-                context! {
-                    mean => row.shown(metric, false),
-                    difference => difference.as_ref().map(|difference| difference.shown(metric, true)),
-                    certain => difference.as_ref().and_then(|difference| verdict::is_certain(difference, metric)),
-                }
-            };
+            let cell = |((row, _), difference): (&(&Row, _), &Option<Row>)| cell(metric, row, difference.as_ref());
             (metric.title(), rows.iter().zip(&differences).map(cell).collect::<Vec<_>>())
         };
         let measured = Metric::all().filter(|metric| rows.iter().any(|(row, _)| row.figures[*metric].is_some()));
@@ -122,6 +118,9 @@ impl<'a> Drawing<'a> {
             solvers => entries.iter().zip(&rows).filter_map(|(entry, (_, detail))| Some((&entry.name, detail.solver.as_ref()?))).collect::<Vec<_>>(),
             learning => point.rules.iter().zip(&point.learning_curves).map(|(rule, curve)| self.keep(&["learning", &label, rule], figures::learning(&format!("Reward of an episode, with {rule}"), curve))).collect::<Vec<_>>(),
             lines => measured.map(line).collect::<Vec<_>>(),
+            levels => page::levels(rows.iter().map(|(row, _)| *row)),
+            edges => entries.iter().zip(&rows).take(shown).flat_map(|(entry, (row, detail))| edges(&entry.name, row, detail)).collect::<Vec<_>>(),
+            by_edge => BY_EDGE.map(Metric::title),
             bars => PLOTTED.map(|metric| self.keep(&["compare", &label, metric.name()], figures::bars(metric, &entries))),
             details => entries.iter().zip(&rows).take(shown).map(|(entry, (_, detail))| self.detail(point, &entry.name, detail)).collect::<Vec<_>>(),
         })
@@ -163,6 +162,21 @@ impl<'a> Drawing<'a> {
         self.plots.push((name, svg.clone()));
         Value::from_safe_string(svg)
     }
+}
+
+fn cell(metric: Metric, row: &Row, difference: Option<&Row>) -> Value {
+    context! {
+        mean => row.shown(metric, false),
+        difference => difference.map(|difference| difference.shown(metric, true)),
+        certain => difference.and_then(|difference| verdict::is_certain(difference, metric)),
+    }
+}
+
+fn edges(name: &str, row: &Row, detail: &Detail) -> Vec<(String, [Value; BY_EDGE.len()])> {
+    let line = |(edge, own, difference): (&str, Row, Option<Row>)| {
+        (format!("{name} at {edge}"), BY_EDGE.map(|metric| cell(metric, &own, difference.as_ref())))
+    };
+    detail.by_edge(row).map(line).collect()
 }
 
 /// Plots of an earlier study would be taken for this one's, and go.

@@ -159,21 +159,24 @@ impl Server {
 fn origin_arguments(content: &Content) -> Vec<OsString> {
     let (words, path) = match content {
         Content::Folder { root, .. } => ("--dir".to_owned(), Some(root)),
-        Content::Synthetic { titles, size_table: Some(file) } => {
-            (format!("--synthetic --titles {} --sizes", titles.titles), Some(file))
-        }
-        Content::Synthetic { titles, size_table: None } => {
-            let ladder = titles.bitrates.iter().map(|bitrate| bitrate.0.to_string()).collect::<Vec<_>>().join(",");
-            let (count, segments, millis) = (titles.titles, titles.segments, titles.segment_duration.as_millis());
-            (
-                format!(
-                    "--synthetic --titles {count} --segments {segments} --segment-duration {millis}ms --bitrates {ladder}"
-                ),
-                None,
-            )
+        Content::Synthetic { titles, size_table } => {
+            let common =
+                format!("--synthetic --titles {}{}", titles.titles, if titles.layered { " --layered" } else { "" });
+            let shape = format!(
+                "--segments {} --scales {} --bitrates {} --segment-duration {}ms",
+                listed(&titles.segments),
+                listed(&titles.scales),
+                listed(titles.bitrates.iter().map(|bitrate| bitrate.0)),
+                titles.segment_duration.as_millis()
+            );
+            (format!("{common} {}", if size_table.is_some() { "--sizes" } else { &shape }), size_table.as_ref())
         }
     };
     format!("origin --listen :{PORT} {words}").split(' ').map(OsString::from).chain(path.map(OsString::from)).collect()
+}
+
+fn listed(items: impl IntoIterator<Item = impl ToString>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(",")
 }
 
 /// Gives the last miles of one edge the mean rates of their traces, step by step.
