@@ -16,13 +16,11 @@ impl<'a> Table<'a> {
     /// header is the last line of text above the numbers, or else a comment there that has a word for each column. An
     /// error starts with its line.
     pub fn parse(text: &'a str) -> Result<Self, String> {
-        let lines = || (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| line.contains(char::is_alphanumeric));
-        let (first, sample) = lines().find(|(_, line)| is_data(line)).ok_or("there is no row of numbers")?;
+        let (first, sample) = lines(text).find(|(_, line)| is_data(line)).ok_or("there is no row of numbers")?;
         let (separator, mut table) = (separator_of(sample), Self::default());
-        table.doubtful_marks = if separator == ';' { &[',', '.'] } else { &[','] };
         let mut width = split(sample, separator).len();
 
-        let above = || lines().take_while(|(number, _)| *number < first);
+        let above = || lines(text).take_while(|(number, _)| *number < first);
         if let Some((number, line)) = above().filter(|(_, line)| !line.starts_with('#')).last() {
             table.header = split(line, separator);
             // Where there are separators, a row may leave its last cells empty.
@@ -38,16 +36,44 @@ impl<'a> Table<'a> {
             table.header =
                 Some(split(table.comment, separator)).filter(|words| words.len() == width).unwrap_or_default();
         }
-        for (number, line) in lines().filter(|(number, line)| *number >= first && !line.starts_with("# ")) {
+        table.with_rows(text, first, separator, width)
+    }
+
+    /// The same under the first line that has all these `names`, in any order and letter case. Tells their columns.
+    pub fn parse_under<const N: usize>(text: &'a str, names: [&str; N]) -> Result<(Self, [usize; N]), String> {
+        let as_header = |(number, line): (u32, &'a str)| {
+            let (separator, line) = (separator_of(line), line.trim_start_matches(['#', ' ']));
+            let header = split(line, separator);
+            let places = names.map(|name| header.iter().position(|own| own.eq_ignore_ascii_case(name)));
+            places
+                .iter()
+                .all(Option::is_some)
+                .then(|| (number, separator, header, places.map(Option::unwrap_or_default)))
+        };
+        let found = lines(text).find_map(as_header);
+        let (number, separator, header, places) =
+            found.ok_or_else(|| format!("there is no header with {}", names.join(", ")))?;
+        let width = header.len();
+        let table = Self { header, ..Self::default() }.with_rows(text, number + 1, separator, width)?;
+        if table.lines.is_empty() {
+            Err(format!("line {number}: there is no row under the header"))
+        } else {
+            Ok((table, places))
+        }
+    }
+
+    fn with_rows(mut self, text: &'a str, first: u32, separator: char, width: usize) -> Result<Self, String> {
+        self.doubtful_marks = if separator == ';' { &[',', '.'] } else { &[','] };
+        for (number, line) in lines(text).filter(|(number, line)| *number >= first && !line.starts_with("# ")) {
             let mut cells = split(line, separator);
             if cells.len() > width {
                 return Err(format!("line {number}: there are {} values, but {width} columns above", cells.len()));
             }
             cells.resize(width, "");
-            table.cells.extend(cells);
-            table.lines.push(number);
+            self.cells.extend(cells);
+            self.lines.push(number);
         }
-        Ok(table)
+        Ok(self)
     }
 
     /// The columns' names; none without a header.
@@ -103,6 +129,11 @@ impl<'a> Table<'a> {
         };
         self.cells.iter().skip(column).step_by(self.width()).zip(&self.lines).map(value).collect()
     }
+}
+
+/// Those that are not blank, with their numbers.
+fn lines(text: &str) -> impl Iterator<Item = (u32, &str)> {
+    (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| line.contains(char::is_alphanumeric))
 }
 
 fn is_data(line: &str) -> bool {

@@ -21,13 +21,15 @@ export function streamcache() {
     ["ω = 0.1", tenth, metric, "streamcache", "probcache", 45.3],
     ["ω = 0.1", tenth, metric, "streamcache", "dascache", { within: -4.4 }],
   ]);
-  const policies = ["lru", "lfu", "probcache", "streamcache", "dascache"];
+  const policies = ["lru", "lfu", "probcache", "streamcache"];
   return `
 The scenario is \`streamcache-20\`.
 
 ${claims}
 
-${sweep([...points(scenario, [0.05, 0.1, 0.2], [0.4, 1.2]), ...allocations(scenario)], policies, [metric])}
+${sweep(points(scenario, [0.05, 0.1, 0.2], []), [...policies, "dascache"], [metric])}
+
+${sweep([...points(scenario, [], [0.4, 1.2]), ...allocations(scenario)], policies, [metric])}
 `;
 }
 

@@ -42,7 +42,7 @@ function delays() {
 }
 
 export function layered() {
-  const [point, faster] = ["", " --set links.rate=20M"].map((flags) => lab(`layered-3${flags}`));
+  const [point, faster] = ["", " --set links.rate=20M"].map((flags) => lab(`layered-3 --runs 10${flags}`));
   const atLevel = (/** @type {string} */ policy, /** @type {number} */ level) => shown(estimate(point(policy).map((run) => run.level_percent[level] ?? 0)), 1);
   const [levels, seconds] = [[0, 1, 2, 3, 4], plan("layered-3").map((placement) => `${placement.seconds.toFixed(1)} s`)];
   return `
@@ -54,7 +54,7 @@ ${delays()}
 
 ### Streaming
 
-The paper has \`lcc\` stalled for 5.5% of the time, 4 and 9.2 times less than the others, and over 90% of its viewings
+Over 10 runs. The paper has \`lcc\` stalled for 5.5% of the time, 4 and 9.2 times less than the others, and over 90% of its viewings
 smooth against under 70%.
 
 ${judged([

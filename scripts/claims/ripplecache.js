@@ -30,12 +30,14 @@ function steadier(setting, point) {
 
 export function ripplecache() {
   const [tenth, fifth, most] = [0.1, 0.2, 0.4].map((omega) => small("cache.omega", omega));
+  const stored = small("links.forwarding", "store-and-forward");
   const [eager, calm] = ["ripple-classic plan.eta=0", "ripple-classic plan.eta=8"];
   const claims = judged([
     ["16, ω = 0.1", tenth, "bitrate_kbps", "ripple-classic", "probcache-ripple", 14.1],
     ["16, ω = 0.4", most, "bitrate_kbps", "ripple-classic", "probcache-ripple", { within: 1.5 }],
     ["16, ω = 0.1", tenth, "bitrate_kbps", "ripple-classic", "lfu", 9.4],
     ["16, ω = 0.2", fifth, "bitrate_kbps", "ripple-classic", "lfu", 4.6],
+    ["16, ω = 0.2, store-and-forward", stored, "bitrate_kbps", "ripple-classic", "lfu", 4.6],
     ...steadier("16, ω = 0.1", tenth),
     ...steadier("42, ω = 0.05", large()),
     ["16, ω = 0.2", fifth, "bitrate_kbps", "probcache-ripple", "probcache", "higher"],

@@ -4,14 +4,13 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
+use icu_normalizer::ComposingNormalizerBorrowed;
 use riffle_dash::ByteSize;
 use riffle_net::file::{FileError, read_text};
 use riffle_net::table::Table;
 use riffle_placement::layered::{MAX_LAYERS, Video};
 
 const MAX_FILE: ByteSize = ByteSize::mib(64);
-const SIZES_HEADER: &str = "the header must be video,layer,bytes";
-const DEMAND_HEADER: &str = "the header must be operator,video,quality,requests";
 
 /// A video's name, and the bytes of each of its layers.
 type Layers = (Arc<str>, Vec<u64>);
@@ -32,8 +31,7 @@ pub(super) fn demand(
 }
 
 fn parse_sizes(text: &str) -> Result<Vec<Layers>, String> {
-    let table = Table::parse(text)?;
-    let [video, layer, bytes] = columns(&table, ["video", "layer", "bytes"]).ok_or(SIZES_HEADER)?;
+    let (table, [video, layer, bytes]) = Table::parse_under(text, ["video", "layer", "bytes"])?;
     let (mut videos, mut places) = (Vec::<Layers>::new(), HashMap::new());
     for (row, ((name, layer), bytes)) in
         table.texts(video).zip(table.counts(layer)?).zip(table.counts(bytes)?).enumerate()
@@ -44,7 +42,7 @@ fn parse_sizes(text: &str) -> Result<Vec<Layers>, String> {
                 "line {line}: a row needs a video, a layer from 1 to {MAX_LAYERS}, and at least 1 byte"
             ));
         }
-        let place = *places.entry(name.to_lowercase()).or_insert(videos.len());
+        let place = *places.entry(folded(name)).or_insert(videos.len());
         videos.extend((place == videos.len()).then(|| (name.into(), Vec::new())));
         let sizes = &mut videos[place].1;
         sizes.resize(sizes.len().max(layer), 0);
@@ -53,17 +51,19 @@ fn parse_sizes(text: &str) -> Result<Vec<Layers>, String> {
         }
     }
     match videos.iter().find_map(|(name, sizes)| Some((name, sizes.iter().position(|size| *size == 0)?))) {
-        Some((name, missing)) => Err(format!("{name:?} has no layer {}, but has one above it", missing + 1)),
+        Some((name, missing)) => {
+            let line = table.line(table.texts(video).position(|own| own == &**name).unwrap_or(0));
+            Err(format!("line {line}: {name:?} has no layer {}, but has one above it", missing + 1))
+        }
         None => Ok(videos),
     }
 }
 
 /// Rows for the same operator, video and quality add up.
 fn parse_demand(text: &str, operators: &[Arc<str>], names: &[Arc<str>], videos: &mut [Video]) -> Result<(), String> {
-    let table = Table::parse(text)?;
-    let [operator, video, quality, requests] =
-        columns(&table, ["operator", "video", "quality", "requests"]).ok_or(DEMAND_HEADER)?;
-    let places: HashMap<_, _> = names.iter().map(|name| name.to_lowercase()).zip(0..).collect();
+    let (table, [operator, video, quality, requests]) =
+        Table::parse_under(text, ["operator", "video", "quality", "requests"])?;
+    let places: HashMap<_, _> = names.iter().map(|name| folded(name)).zip(0..).collect();
     videos.iter_mut().for_each(|video| video.demand.fill(0.0));
     let rows = table
         .texts(operator)
@@ -77,7 +77,7 @@ fn parse_demand(text: &str, operators: &[Arc<str>], names: &[Arc<str>], videos: 
             format!("line {line}: {operator:?} is not one of the scenario's routers, {}", operators.join(", "))
         })?;
         let place: &usize = places
-            .get(&name.to_lowercase())
+            .get(&folded(name))
             .ok_or_else(|| format!("line {line}: no sizes are known for the video {name:?}"))?;
         let Video { sizes, demand } = &mut videos[*place];
         if !(1..=sizes.len()).contains(&(quality as usize)) {
@@ -92,9 +92,9 @@ fn parse_demand(text: &str, operators: &[Arc<str>], names: &[Arc<str>], videos: 
     }
 }
 
-fn columns<const N: usize>(table: &Table<'_>, names: [&str; N]) -> Option<[usize; N]> {
-    let place = |name: &&str| table.header().iter().position(|own| own.eq_ignore_ascii_case(name));
-    names.iter().map(place).collect::<Option<Vec<_>>>()?.try_into().ok()
+/// Letter case, and the way in which an accent is encoded, make no difference to a name.
+fn folded(name: &str) -> String {
+    ComposingNormalizerBorrowed::new_nfc().normalize(name).to_lowercase()
 }
 
 #[cfg(test)]
@@ -104,7 +104,9 @@ mod tests {
     #[test]
     fn mistakes_are_named_with_their_lines() {
         let sizes = [
-            ("video,layer,size\nx,1,5", "header must be"),
+            ("video,layer,size\nx,1,5", "no header with video, layer, bytes"),
+            ("video,layer,bytes\nx,1,n/a", "line 2: \"n/a\" is not a number"),
+            ("video,layer,bytes\né,1,5\ne\u{301},1,5", "given twice"),
             ("video,layer,bytes\nx,1,5\nX,1,6", "line 3: layer 1 of \"X\" is given twice"),
             ("video,layer,bytes\nx,2,5", "no layer 1"),
             ("video,layer,bytes\nx,9,5", "line 2: a row needs"),

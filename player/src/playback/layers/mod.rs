@@ -4,15 +4,16 @@
 //! One *errand* is under way at a time: the layers that the rule chose for the next segment, or, while the rule is idle,
 //! one more layer for a segment in the buffer. To the rule, all the layers of a segment are one download.
 
+mod errand;
+
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use riffle_dash::ByteSize;
-use riffle_dash::cmcd::ServerHints;
 
+use self::errand::Errand;
 use super::lane::Plan;
 use super::{Channel, Delivery, Phase, Playback, Progress, Request};
-use crate::abr::Download;
 use crate::event::{Event, SegmentEvent, seconds};
 use crate::programme::{Layering, Levels, Next, Programme, Reel, Track};
 
@@ -43,21 +44,6 @@ struct Stack {
     summary: Option<Box<SegmentEvent>>,
 }
 
-struct Errand {
-    /// The place of its segment, counted from the last.
-    stack: usize,
-    wanted: Levels,
-    flying: Vec<(Request, u64)>,
-    side_by_side: bool,
-    started: Duration,
-    /// Only an upgrade has one.
-    gives_up: Option<Duration>,
-    latency: Option<Duration>,
-    /// Of the layers that are no longer under way.
-    bytes: u64,
-    hints: ServerHints,
-}
-
 impl Layers {
     pub(super) fn is_busy(&self) -> bool {
         self.errand.is_some()
@@ -73,27 +59,6 @@ impl Layers {
         let errand = self.errand.as_deref_mut()?;
         let place = self.stacks.len().checked_sub(errand.stack + 1)?;
         Some((errand, &mut self.stacks[place]))
-    }
-}
-
-impl Errand {
-    fn new(stack: usize, wanted: Levels, started: Duration) -> Self {
-        let (flying, hints) = Default::default();
-        Self { stack, wanted, flying, side_by_side: false, started, gives_up: None, latency: None, bytes: 0, hints }
-    }
-
-    fn in_flight(&self) -> Levels {
-        self.flying.iter().fold(Levels::NONE, |all, (request, _)| all | Levels::only(request.level))
-    }
-
-    fn land(&mut self, layer: usize) -> Option<Request> {
-        self.flying.extract_if(.., |(request, _)| request.level == layer).next().map(|(request, _)| request)
-    }
-
-    fn download(&self, level: usize, left: u64, now: Duration) -> Download {
-        let (bytes, elapsed) =
-            (self.bytes + self.flying.iter().map(|(_, bytes)| bytes).sum::<u64>(), now - self.started);
-        Download { level, bytes, size: bytes + left, latency: self.latency.unwrap_or(elapsed).min(elapsed), elapsed }
     }
 }
 
@@ -185,7 +150,11 @@ impl Playback {
         let Some(request) = errand.land(layer) else { return };
         (errand.bytes, errand.hints) = (errand.bytes + delivery.progress.bytes, delivery.hints);
         errand.latency.get_or_insert(delivery.progress.latency);
-        let (elapsed, due) = (self.now - errand.started, self.watched + self.main.buffer);
+        if programme.live(self.now).is_some() {
+            let waited = (self.now - errand.last_sent).saturating_sub(delivery.progress.elapsed);
+            errand.waited = if errand.side_by_side { errand.waited.max(waited) } else { errand.waited + waited };
+        }
+        let (elapsed, due) = (errand.elapsed(self.now), self.watched + self.main.buffer);
         if !request.optional {
             self.main.on_complete();
         }
@@ -294,7 +263,10 @@ impl Playback {
         request.channel = Channel::Layer(layer as u8);
         request.optional = layering.needs(layer) != Levels::only(layer);
         request.expected_size = own_size(reel, layering, &request, layer);
-        self.layers.errand.iter_mut().for_each(|errand| errand.flying.push((request, 0)));
+        if let Some(errand) = &mut self.layers.errand {
+            errand.flying.push((request, 0));
+            errand.last_sent = self.now;
+        }
         request
     }
 
