@@ -1,8 +1,8 @@
 // The StreamCache paper, and chapter 3 of Li's dissertation.
 
 import { points } from "./ripplecache.js";
-import { variations } from "./studies.js";
-import { judged, sweep } from "./tables.js";
+import { lab, variations } from "./studies.js";
+import { confirmation, judged, sweep } from "./tables.js";
 
 /** @typedef {import("./studies.js").Point} Point */
 
@@ -23,7 +23,8 @@ export function streamcache() {
   ]);
   const policies = ["lru", "lfu", "probcache", "streamcache"];
   return `
-The scenario is \`streamcache-20\`.
+The scenario is \`streamcache-20\`. The paper does not give its load, on which the size of a gain depends, and it stops
+its baselines' caches from changing while it measures; ours go on.
 
 ${claims}
 
@@ -50,5 +51,14 @@ The scenario is \`dacplace-20\`, in which \`streamcache\` is off-path.
 ${claims}
 
 ${sweep([...points(scenario, [0.05, 0.15, 0.25], [0.4, 1.2]), ...allocations(scenario)], policies, [metric])}
+`;
+}
+
+export function dacplaceOnSockets() {
+  const [sockets, sim] = ["sockets", "sim"].map((engine) => lab(`dacplace-20 --engine ${engine}`));
+  return `
+One run of \`dacplace-20\` through real proxies, with the same seed's run in \`sim\` in brackets.
+
+${confirmation(sockets, sim, ["lru", "streamcache", "dacplace"], ["access_ns_per_bit", "throughput_kbps", "hit_percent"])}
 `;
 }

@@ -17,7 +17,9 @@ export function predictive() {
     ),
   );
   return `
-The scenario is \`predictive-16\`. The agents train for 300 episodes, where the dissertation's had 25,000.
+The scenario is \`predictive-16\`. The agents train for 300 episodes, where the dissertation's had 25,000. In that time
+few joint states come twice, and the reward varies far more with the demand than with one move of 5%, so the learning
+curve is flat. What is measured is therefore close to LFU within fixed shares, and is no verdict on a long training.
 
 ${judged([...calmest, [...points[1], "bitrate_kbps", "predictive-ripple", "lfu", "lower"]])}
 

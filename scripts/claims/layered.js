@@ -44,7 +44,7 @@ function delays() {
 export function layered() {
   const [point, faster] = ["", " --set links.rate=20M"].map((flags) => lab(`layered-3 --runs 10${flags}`));
   const atLevel = (/** @type {string} */ policy, /** @type {number} */ level) => shown(estimate(point(policy).map((run) => run.level_percent[level] ?? 0)), 1);
-  const [levels, seconds] = [[0, 1, 2, 3, 4], plan("layered-3").map((placement) => `${placement.seconds.toFixed(1)} s`)];
+  const [levels, seconds] = [[0, 1, 2, 3, 4], plan("layered-3").map((placement) => `${placement.seconds.toFixed(2)} s`)];
   return `
 The scenario is \`layered-3\`, whose opening comment gives the layer sizes. These delays are by \`riffle plan\`, for the
 expected demand, and so have no intervals. It takes ${seconds[0]} of CPU for \`ic\`, ${seconds[1]} for \`femtocaching\` and
@@ -54,8 +54,9 @@ ${delays()}
 
 ### Streaming
 
-Over 10 runs. The paper has \`lcc\` stalled for 5.5% of the time, 4 and 9.2 times less than the others, and over 90% of its viewings
-smooth against under 70%.
+Over 10 runs. The paper has \`lcc\` stalled for 5.5% of the time, 4 and 9.2 times less than the others, and over 90%
+of its viewings smooth against under 70%. The order is the same here, but every policy stalls far less: our player
+fetches a late base layer alone, where the paper's lets all layers share the link.
 
 ${judged([
   ["Origin at 10 Mbit/s", point, "rebuffer_percent", "lcc", "femtocaching", -75],

@@ -2,7 +2,7 @@
 
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 
-import { dacplace, streamcache } from "./delay.js";
+import { dacplace, dacplaceOnSockets, streamcache } from "./delay.js";
 import { predictive, transcoding } from "./dissertation.js";
 import { layered, layeredOnSockets } from "./layered.js";
 import { ripplecache, ripplecacheOnSockets } from "./ripplecache.js";
@@ -31,6 +31,7 @@ const SECTIONS = [
   ["ripplecache-sockets", "RippleCache on sockets", ripplecacheOnSockets],
   ["streamcache", "StreamCache", streamcache],
   ["dacplace", "DaCPlace", dacplace],
+  ["dacplace-sockets", "DaCPlace on sockets", dacplaceOnSockets],
   ["predictive", "PredictiveRipple", predictive],
   ["transcoding", "Transcoding at the edge", transcoding],
   ["solvers", "The solvers", solvers],

@@ -1,7 +1,7 @@
 // Li, Oteafy, Fayed and Hassanein, IEEE/ACM ToN 2021, and chapter 4 of Li's dissertation.
 
 import { lab, variations } from "./studies.js";
-import { confirmation, judged, sweep } from "./tables.js";
+import { confirmation, figure, judged, sweep } from "./tables.js";
 
 /** @typedef {import("./tables.js").Claim} Claim @typedef {import("./studies.js").Point} Point */
 
@@ -49,6 +49,11 @@ export function ripplecache() {
 The scenarios are \`ripple-16\` and \`ripple-42\`, with FESTIVE. \`probcache-ripple\` is ProbCache(0.2).
 
 ${claims}
+
+\`ripple-classic\` does not beat \`lfu\` here, also with NDN's store-and-forward hops. Its reward gives little or nothing
+for a hit on a bitrate that the origin delivers in time, and nothing for the room that a hit leaves to others on the
+origin's link, which is the bottleneck. At ω = 0.1 it hits ${figure(tenth, "ripple-classic", "hit_percent")}% of requests, and \`lfu\` ${figure(tenth, "lfu", "hit_percent")}%.
+Most stalls are under 0.3% of the time, so their large relative differences are small ones for a viewer.
 
 ### 16 routers
 

@@ -7,7 +7,7 @@ const POLICIES = ["ripple-classic", "dascache", "dacplace"];
 
 export function solvers() {
   const row = (/** @type {string} */ scenario, /** @type {string} */ policy, /** @type {string} */ solver) => {
-    const roots = plan(`${scenario} --policy ${policy} --set plan.solver=${solver}${solver === "highs" ? " --set plan.time_limit=30s" : ""}`);
+    const roots = plan(`${scenario} --policy ${policy} --set plan.solver=${solver}`);
     const [first] = roots;
     const seconds = roots.reduce((sum, root) => sum + root.seconds, 0);
     const gap = signed(100 * (first.bound / first.objective - 1));
@@ -18,7 +18,7 @@ export function solvers() {
     ...POLICIES.map((policy) => row("ripple-42", policy, "embedded")),
   ];
   return `
-By \`riffle plan\`, with 30 s for each model that HiGHS solves. The objective is a reward for \`ripple-classic\`, and a
+By \`riffle plan\`, with 20 s for each model that HiGHS solves. The objective is a reward for \`ripple-classic\`, and a
 delay for the others.
 
 ${table(["Scenario", "Policy", "Solver", "Segments", "Objective", "Its bound", "CPU (s)"], rows)}

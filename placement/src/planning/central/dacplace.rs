@@ -1,17 +1,18 @@
 //! DaCPlace (section 3.4 of W. Li's dissertation) and its on-path form, DASCache: the placement of least delay per bit.
 //!
 //! A hop takes a segment's transmission time plus the wait of an M/G/1 queue. The wait depends on the placement, so the
-//! model is solved again with the last placement's waits until the objective stands still.
+//! model is solved again with the last placement's waits until the objective stands still. On busy links that can
+//! swing for ever between sparing a link and flooding it, so once the objective has risen, the loads are averaged.
 
 use std::collections::BTreeMap;
 
 use super::{Atlas, Facts, Instance};
 use crate::planning::Class;
-use crate::solver::{Demand, Item, Problem, Profile, Sense, Solution};
+use crate::solver::{Demand, Item, Problem, Profile, Sense, Solution, Solver};
 
 /// κ of algorithm 1, as a share of the objective.
 const CONVERGED: f64 = 0.005;
-const MAX_ITERATIONS: usize = 6;
+const MAX_ITERATIONS: usize = 8;
 /// The queue's formula has no value from a load of 1. Beyond this load, the wait goes on along its tangent.
 const HIGHEST_LOAD: f64 = 0.95;
 /// For a link of which neither the configuration nor any fill has told the rate.
@@ -22,6 +23,8 @@ const NEGLIGIBLE: f64 = 0.01;
 
 /// One direction of a link, by its sender and its receiver. An origin is numbered after the nodes, by its tree.
 type Way = (usize, usize);
+/// For each way: its load, and its sum of rate × service time².
+type Traffic = BTreeMap<Way, (f64, f64)>;
 
 struct Network {
     atlas: Atlas,
@@ -34,30 +37,39 @@ struct Network {
     total_rate: f64,
 }
 
-/// The objective is the mean delay from the edge on, in nanoseconds for each bit.
+/// The objective is the mean delay from the edge on, in nanoseconds for each bit. The waits are found with the embedded
+/// planner, which is quick, and `solver` gets the last model.
 pub(super) fn solve(
     atlas: Atlas,
     facts: &[&Facts],
     off_path: bool,
-    solve: impl Fn(&Problem, Option<&Solution>) -> Solution,
+    solver: Solver,
+    solve: impl Fn(Solver, &Problem, Option<&Solution>) -> Solution,
 ) -> (Instance, Solution) {
     let mut problem = Problem::new(atlas.capacities.clone(), atlas.parents.clone(), Sense::Minimise);
     let mut network = Network { atlas, off_path, rates: BTreeMap::new(), kinds: Vec::new(), total_rate: 0.0 };
     let keys = network.read(facts, &mut problem);
-    let mut waits = network.waits(&problem, &vec![Vec::new(); keys.len()], &BTreeMap::new());
-    let mut last: Option<Solution> = None;
+    let mut traffic = network.traffic(&problem, &vec![Vec::new(); keys.len()], &BTreeMap::new());
+    let (mut last, mut averaged) = (None::<Solution>, 1.0);
     for _ in 0..MAX_ITERATIONS {
+        let waits = traffic.iter().map(|(way, (load, second))| (*way, wait(*load, *second))).collect();
         network.price(&mut problem, &waits);
-        let solution = solve(&problem, last.as_ref());
-        let converged =
-            last.is_some_and(|last| (last.objective - solution.objective).abs() <= CONVERGED * last.objective);
-        waits = network.waits(&problem, &solution.holders, &waits);
+        let solution = solve(Solver::Embedded, &problem, last.as_ref());
+        let change = last.map_or(-1.0, |last| solution.objective / last.objective.max(f64::MIN_POSITIVE) - 1.0);
+        let new = network.traffic(&problem, &solution.holders, &waits);
         last = Some(solution);
-        if converged {
+        if change.abs() <= CONVERGED {
             break;
         }
+        averaged += f64::from(change > 0.0 || averaged > 1.0);
+        traffic.values_mut().for_each(|old| *old = (old.0 - old.0 / averaged, old.1 - old.1 / averaged));
+        for (way, (load, second)) in new {
+            let sum = traffic.entry(way).or_default();
+            *sum = (sum.0 + load / averaged, sum.1 + second / averaged);
+        }
     }
-    (Instance { atlas: network.atlas, keys, problem }, last.expect("it is solved at least once"))
+    let solution = last.filter(|_| solver == Solver::Embedded).unwrap_or_else(|| solve(solver, &problem, None));
+    (Instance { atlas: network.atlas, keys, problem }, solution)
 }
 
 impl Network {
@@ -131,10 +143,10 @@ impl Network {
             .sum();
     }
 
-    /// The wait on each way under a placement, by equation (3.18). Requests that find another under way go no further,
-    /// which thins them by equation (3.17).
-    fn waits(&self, problem: &Problem, holders: &[Vec<usize>], old: &BTreeMap<Way, f64>) -> BTreeMap<Way, f64> {
-        let (mut moments, mut routes) = (BTreeMap::<Way, (f64, f64)>::new(), BTreeMap::new());
+    /// What equation (3.18) needs of a placement. Requests that find another under way go no further, which thins them
+    /// by equation (3.17).
+    fn traffic(&self, problem: &Problem, holders: &[Vec<usize>], old: &BTreeMap<Way, f64>) -> Traffic {
+        let (mut moments, mut routes) = (Traffic::new(), BTreeMap::new());
         for (item, holders) in problem.items.iter().zip(holders) {
             // For each node that passes requests on, the furthest from its server first: its way in, the delay from
             // the server to there, and the rate of the requests that come to it.
@@ -165,7 +177,7 @@ impl Network {
                     .for_each(|(_, (_, asked))| *asked += passed);
             }
         }
-        moments.into_iter().map(|(way, (load, second))| (way, wait(load, second))).collect()
+        moments
     }
 
     /// The ways from a server down to an edge, in that order. `None` if the edge cannot fetch from there.
@@ -213,7 +225,7 @@ mod tests {
     use crate::planning::scheme::Heard;
     use crate::planning::summary::{Run, Summary, Title};
     use crate::planning::testing::key;
-    use crate::solver::{Effort, Solver};
+    use crate::solver::Effort;
 
     /// A root, and two edges of which one has room for the only segment. That takes 1 s over any link.
     fn objective(requests_per_second: f64, room: u64, off_path: bool) -> f64 {
@@ -228,8 +240,8 @@ mod tests {
             heard.note(NodeId(node), Facts { capacity, window: 1e6, uplinks }, 0.0);
         }
         let (atlas, facts) = Atlas::new(&heard);
-        solve(atlas, &facts, off_path, |problem, like| {
-            Solver::default().solve(problem, Effort::Thorough, like, Default::default())
+        solve(atlas, &facts, off_path, Solver::Embedded, |solver, problem, like| {
+            solver.solve(problem, Effort::Thorough, like, Default::default())
         })
         .1
         .objective

@@ -15,7 +15,7 @@ use super::reward::ripple_bitrates;
 use super::scheme::{Heard, Situation};
 use super::summary::Summary;
 use super::{Class, Library, MAX_ENTRIES, NodeId, Plan, Planned, Scheme, SegmentKey};
-use crate::solver::{Effort, Problem, Solution};
+use crate::solver::{Effort, Problem, Solution, Solver};
 
 /// A new placement must be better than the one in force by this share of the objective, or the planning has settled.
 const SETTLED: f64 = 0.005;
@@ -129,12 +129,14 @@ impl Central {
 
     fn solve(&self, at: &Situation<'_>, effort: Effort) -> Option<(Instance, Solution)> {
         let (atlas, facts) = Atlas::new(&self.facts);
-        let solve = |problem: &Problem, like: Option<&Solution>| {
-            at.tuning.solver.solve(problem, effort, like, at.tuning.time_limit)
+        let solve = |solver: Solver, problem: &Problem, like: Option<&Solution>| {
+            solver.solve(problem, effort, like, at.tuning.time_limit)
         };
         let (instance, solution) = match self.objective {
-            Objective::Reward => ripple_classic::solve(atlas, &facts, at.tuning.eta, solve),
-            objective => dacplace::solve(atlas, &facts, objective == Objective::OffPathDelay, solve),
+            Objective::Reward => {
+                ripple_classic::solve(atlas, &facts, at.tuning.eta, |problem| solve(at.tuning.solver, problem, None))
+            }
+            objective => dacplace::solve(atlas, &facts, objective == Objective::OffPathDelay, at.tuning.solver, solve),
         };
         (!instance.keys.is_empty()).then_some((instance, solution))
     }

@@ -12,7 +12,7 @@ pub(super) fn solve(
     atlas: Atlas,
     facts: &[&Facts],
     eta: f64,
-    solve: impl Fn(&Problem, Option<&Solution>) -> Solution,
+    solve: impl Fn(&Problem) -> Solution,
 ) -> (Instance, Solution) {
     let uplinks =
         || facts.iter().enumerate().flat_map(|(node, facts)| facts.uplinks.iter().map(move |uplink| (node, uplink)));
@@ -41,6 +41,6 @@ pub(super) fn solve(
     }
     let keys = items.keys().map(|(key, _)| *key).collect();
     (problem.items, problem.by_popularity) = (items.into_values().collect(), true);
-    let solution = solve(&problem, None);
+    let solution = solve(&problem);
     (Instance { atlas, keys, problem }, solution)
 }
