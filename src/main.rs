@@ -27,6 +27,8 @@ enum Command {
     Origin(commands::origin::Args),
     /// Cache an origin, or another proxy
     Proxy(Box<commands::proxy::Args>),
+    /// Tell players which cache to use, from forecasts of the links and a map of the caches
+    Controller(commands::controller::Args),
     /// Watch titles with headless players, and measure what viewers would see
     Play(Box<commands::play::Args>),
     /// Play a table of segment sizes over a bandwidth trace, in virtual time
@@ -50,6 +52,7 @@ fn main() -> ExitCode {
         Command::Demo(args) => commands::demo::run(args),
         Command::Origin(args) => commands::origin::run(args),
         Command::Proxy(args) => commands::proxy::run(*args),
+        Command::Controller(args) => commands::controller::run(args),
         Command::Play(args) => commands::play::run(*args),
         Command::Replay(args) => commands::replay::run(args),
         Command::Inspect(args) => commands::inspect::run(args),

@@ -9,14 +9,12 @@ use std::process::Command;
 use riffle_dash::ByteSize;
 use rustix::process::Signal;
 
+use crate::load::{self, CONNECTIONS, ROUNDS, Round, SECONDS, sorted};
 use crate::support::{Connection, Process, Server, eventually};
-use crate::system::{LOAD_CORE, MEASURED_CORE, cpu_seconds, pinned};
+use crate::system::{MEASURED_CORE, pinned};
 
 const SIZES: [ByteSize; 3] = [ByteSize::kib(16), ByteSize::kib(256), ByteSize::mib(2)];
 const SEGMENTS: u32 = 32;
-const CONNECTIONS: u32 = 32;
-const ROUNDS: usize = 5;
-const SECONDS: u32 = 4;
 
 struct Contender {
     name: &'static str,
@@ -28,7 +26,7 @@ pub(crate) fn run() -> bool {
     // In memory, so that nginx's cache files cost it no disk.
     let dir = tempfile::tempdir_in("/dev/shm").unwrap();
     fs::set_permissions(&dir, fs::Permissions::from_mode(0o755)).unwrap();
-    fs::write(dir.path().join("load.lua"), include_str!("load.lua")).unwrap();
+
     let bitrates = SIZES.map(|size| (size.0 * 8).to_string()).join(",");
     let origin =
         Server::origin(&format!("--synthetic --segments {SEGMENTS} --segment-duration 1s --bitrates {bitrates}"));
@@ -43,18 +41,15 @@ pub(crate) fn run() -> bool {
     println!("| Size | Server | Hits per CPU second | Against nginx | p99 latency (ms) |\n|---|---|---|---|---|");
     let mut level = true;
     for size in SIZES {
-        let mut samples: [Vec<(f64, f64)>; 3] = Default::default();
+        let mut samples: [Vec<Round>; 3] = Default::default();
         for turn in (0..ROUNDS).flat_map(|round| (round..round + 3).map(|turn| turn % 3)) {
-            samples[turn].push(contenders[turn].load(size, dir.path()));
+            samples[turn].push(contenders[turn].load(size));
         }
-        let sorted = |turn: usize, figure: fn(&(f64, f64)) -> f64| {
-            let mut values: Vec<_> = samples[turn].iter().map(figure).collect();
-            values.sort_by(f64::total_cmp);
-            values
-        };
+        let rates = |turn: usize| sorted(&samples[turn], |round| round.per_cpu_second);
         for (turn, Contender { name, .. }) in contenders.iter().enumerate() {
-            let (rates, p99) = (sorted(turn, |sample| sample.0), sorted(turn, |sample| sample.1)[ROUNDS / 2]);
-            let (median, ratio) = (rates[ROUNDS / 2], rates[ROUNDS / 2] / sorted(1, |sample| sample.0)[ROUNDS / 2]);
+            let (nginx, rates, p99) =
+                (rates(1)[ROUNDS / 2], rates(turn), sorted(&samples[turn], |round| round.p99_ms)[ROUNDS / 2]);
+            let (median, ratio) = (rates[ROUNDS / 2], rates[ROUNDS / 2] / nginx);
             println!(
                 "| {size} | {name} | {median:.0} ({:.0} to {:.0}) | {ratio:.2} | {p99:.2} |",
                 rates[0],
@@ -116,22 +111,8 @@ impl Contender {
         }
     }
 
-    /// Hits for each second of the server's CPU, and the 99th percentile of latency in milliseconds.
-    fn load(&self, size: ByteSize, dir: &Path) -> (f64, f64) {
-        let (script, address) = (dir.join("load.lua"), self.address);
-        let arguments = format!(
-            "-t1 -c{CONNECTIONS} -d{SECONDS}s -s {} http://{address} -- {} {SEGMENTS}",
-            script.display(),
-            folder(size)
-        );
-        let before = cpu_seconds(self.process.id());
-        let printed = Process::spawn(&mut pinned(LOAD_CORE, "wrk", &arguments)).finish().with_status(0).stdout;
-        let cpu = cpu_seconds(self.process.id()) - before;
-        let figures: Vec<f64> =
-            printed.lines().last().unwrap().split(' ').map(|figure| figure.parse().unwrap()).collect();
-        let [requests, errors, p99_us] = figures[..] else { panic!("{printed}") };
-        assert_eq!(errors, 0.0, "{}: {printed}", self.name);
-        (requests / cpu, p99_us / 1e3)
+    fn load(&self, size: ByteSize) -> Round {
+        load::round(&self.process, self.address, (1..=SEGMENTS).map(|number| format!("{}{number}.m4s", folder(size))))
     }
 }
 

@@ -1,9 +1,9 @@
--- wrk script: asks for FOLDER/1.m4s to FOLDER/COUNT.m4s in turn, then prints requests, errors and p99 latency.
+-- wrk script: asks for the targets in a file, one a line, in turn; then prints requests, errors and p99 latency.
 local requests, turn = {}, 0
 
 function init(args)
-  for number = 1, tonumber(args[2]) do
-    requests[number] = wrk.format("GET", args[1] .. number .. ".m4s")
+  for target in io.lines(args[1]) do
+    requests[#requests + 1] = wrk.format("GET", target)
   end
 end
 

@@ -1,7 +1,10 @@
 //! Benchmarks, for Linux with two cores or more. Run them with `scripts/bench`.
 
+mod controller;
 mod engines;
+mod forecast;
 mod hits;
+mod load;
 mod sim;
 mod soak;
 #[path = "../../tests/support/mod.rs"]
@@ -14,8 +17,15 @@ use std::process::ExitCode;
 /// Prints its figures, and tells whether its target was met.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 5] =
-    [("hits", hits::run), ("soak", soak::run), ("swarm", swarm::run), ("sim", sim::run), ("engines", engines::run)];
+const BENCHMARKS: [(&str, Benchmark); 7] = [
+    ("hits", hits::run),
+    ("soak", soak::run),
+    ("swarm", swarm::run),
+    ("sim", sim::run),
+    ("controller", controller::run),
+    ("forecast", forecast::run),
+    ("engines", engines::run),
+];
 
 fn main() -> ExitCode {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();

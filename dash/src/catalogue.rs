@@ -184,6 +184,12 @@ impl Catalogue {
         self.matching(url).into_iter().any(|(rule, ..)| track(rule).representation.missing_index().is_some())
     }
 
+    /// Where the indexes of a title are that have yet to be loaded.
+    pub fn missing_indexes(&self, title: TitleId) -> Vec<Resource> {
+        let tracks = self.titles.get(&title).into_iter().flat_map(|title| &title.tracks);
+        tracks.filter_map(|track| track.representation.missing_index()).collect()
+    }
+
     /// The rules that fit, each with the values it read and the number of its query parameters that agree.
     fn matching(&self, url: &str) -> Vec<(&Rule, Values, usize)> {
         let (path, query) = url::path_and_query(url);

@@ -59,6 +59,8 @@ pub struct ServerHints {
     pub throughput: Option<Bitrate>,
     /// `mb`: the highest bitrate that it suggests.
     pub max_bitrate: Option<Bitrate>,
+    /// `rtt`: its estimate of the round trip to the player.
+    pub round_trip: Option<Duration>,
 }
 
 impl Cmcd {
@@ -111,15 +113,31 @@ impl Cmcd {
 }
 
 impl ServerHints {
+    /// The response header.
+    pub const HEADER: &str = "cmsd-dynamic";
+
+    /// The header's entry for a server, whose name needs no escaping.
+    pub fn entry(self, server: &str) -> String {
+        let kbps = |bitrate: Bitrate| (bitrate.0 / 1000).max(1);
+        let keys = [
+            ("etp", self.throughput.map(kbps)),
+            ("mb", self.max_bitrate.map(kbps)),
+            ("rtt", self.round_trip.map(|time| time.as_micros().div_ceil(1000) as u64)),
+        ];
+        let given = keys.into_iter().filter_map(|(key, value)| Some(format!(";{key}={}", value?)));
+        format!("\"{server}\"{}", given.collect::<String>())
+    }
+
     /// Reads the header's lines, joined by commas.
     pub fn parse(header: &str) -> Self {
         let servers: List = Parser::new(header).parse().unwrap_or_default();
         let Some(ListEntry::Item(nearest)) = servers.last() else { return Self::default() };
-        let kbps =
-            |key: &str| u64::try_from(i64::from(nearest.params.get(key)?.as_integer()?)).ok().filter(|kbps| *kbps > 0);
+        let number = |key: &str| u64::try_from(i64::from(nearest.params.get(key)?.as_integer()?)).ok();
+        let kbps = |key| number(key).filter(|kbps| *kbps > 0);
         Self {
             throughput: kbps("etp").map(|kbps| Bitrate(kbps * 1000)),
             max_bitrate: kbps("mb").map(|kbps| Bitrate(kbps * 1000)),
+            round_trip: number("rtt").map(Duration::from_millis),
         }
     }
 }

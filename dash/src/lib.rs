@@ -3,6 +3,7 @@
 //! [`Presentation::parse`] leads from a manifest to the URL and byte range of every segment, and a [`Catalogue`]
 //! leads from a URL and range back to the segment.
 
+pub mod advice;
 pub mod cache_status;
 mod catalogue;
 pub mod cmcd;

@@ -215,3 +215,28 @@ fn preloaded_operators_fetch_from_each_other_only_if_they_cooperate() {
             && rows[0]["links"].as_array().unwrap().iter().all(|link| link["from"] == "origin")
     );
 }
+
+#[test]
+fn a_controller_has_one_title_cross_the_origins_link_once() {
+    let text = "topology.paths = ['origin s c1 a', 's c2 b']\ncache.at = ['c1', 'c2']\ncache.omega = 4\n\
+                [catalogue]\ntitles = 1\nsegments = 100\nsegment_duration = '2s'\nbitrates = '1M'\n\
+                [demand]\nviewers = 2\narrivals = 'regular'\ninterval = '1h'\n\
+                [players]\nabr = 'fixed:buffer=6s'\n[run]\nengine = 'sim'\nruns = 1\nduration = '1h'";
+    // The titles' worth that came from the origin, and that went from one cache to the other or to its viewers.
+    let titles = |flags: &str| {
+        let row = &rows(text, flags)[0];
+        let links = row["links"].as_array().unwrap().iter();
+        let carried = |wanted: fn(&&Value) -> bool| {
+            links.clone().filter(wanted).map(|link| link["kbps"].as_f64().unwrap()).sum::<f64>()
+        };
+        let both =
+            [carried(|link| link["from"] == "origin"), carried(|link| link["to"] == "s" && link["from"] != "origin")];
+        both.map(|kbps| (kbps * 3600.0 / 200_000.0 * 10.0).round() / 10.0)
+    };
+    assert_eq!(titles("run.policies=lru"), [2.0, 0.0]);
+    assert_eq!(titles("run.policies=sabr-global-fr"), [1.0, 1.0]);
+    assert_eq!(titles("run.policies=sabr-global-nr"), [1.0, 1.0]);
+    assert_eq!(titles("run.policies=sabr-local assist.caches=c1 assist.groups=a"), [2.0, 0.0]);
+    assert_eq!(titles("run.policies=sabr-local assist.for=100s"), [1.5, 0.5]);
+    assert_eq!(titles("run.policies=sabr-global-nr cache.eviction=ttl cache.ttl=5s"), [2.0, 0.0]);
+}

@@ -8,6 +8,8 @@ pub mod fields;
 pub mod file;
 pub mod link;
 pub mod server;
+pub mod settings;
+pub mod signature;
 pub mod table;
 pub mod tls;
 pub mod trace;

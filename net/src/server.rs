@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Request, Response, StatusCode};
+use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -71,7 +72,8 @@ pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     }
 }
 
-/// Answers HTTP/1.1 requests with `handle` until `shutdown`, which also closes the open connections.
+/// Answers HTTP/1.1 requests with `handle` until `shutdown`, which also closes the open connections. A request
+/// has its client's `SocketAddr` among its extensions.
 pub async fn serve<H, F, B>(listener: TcpListener, shutdown: CancellationToken, handle: H)
 where
     H: Fn(Request<Incoming>) -> F + Clone + Send + 'static,
@@ -80,15 +82,21 @@ where
 {
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_HEADER_SIZE);
-    while let Some((stream, _)) = shutdown.run_until_cancelled(accept(&listener)).await {
+    while let Some((stream, client)) = shutdown.run_until_cancelled(accept(&listener)).await {
         let handle = handle.clone();
-        let service = service_fn(move |request| {
+        let service = service_fn(move |mut request: Request<Incoming>| {
+            request.extensions_mut().insert(client);
             let response = handle(request);
             async move { Ok::<_, Infallible>(response.await) }
         });
         let connection = builder.serve_connection(TokioIo::new(stream), service);
         tokio::spawn(shutdown.child_token().run_until_cancelled_owned(connection));
     }
+}
+
+/// All of a body; `None` if it breaks off or has more than `limit` bytes.
+pub async fn whole(body: Incoming, limit: usize) -> Option<Bytes> {
+    Some(Limited::new(body, limit).collect().await.ok()?.to_bytes())
 }
 
 /// A response that explains itself in a line of text, and that nobody caches or takes for markup.

@@ -5,6 +5,7 @@
 mod copy_down;
 mod counts;
 mod edge_only;
+mod expiring;
 mod frequencies;
 pub mod layered;
 mod lfu;
@@ -17,11 +18,13 @@ mod probcache;
 mod probcache_ripple;
 mod quotas;
 mod registry;
+pub mod sabr;
 mod selective;
 mod shares;
 pub mod solver;
 mod tinylfu;
 
+pub use expiring::Eviction;
 pub use lru::Lru;
 use rand::Rng;
 pub use registry::{PolicyKind, Settings, UnknownPolicy};
@@ -47,6 +50,11 @@ pub trait Policy: Send {
 
     /// Gives up the object that it values least, because the cache is short of memory.
     fn evict(&mut self) -> Option<ObjectId>;
+
+    /// Gives up an object whose time is over, if there is one.
+    fn expire(&mut self, _now: Duration) -> Option<ObjectId> {
+        None
+    }
 
     /// The cache dropped an object for reasons of its own. An id that is not held is ignored.
     fn remove(&mut self, id: ObjectId);
@@ -118,11 +126,13 @@ pub struct Path {
     pub above: Hops,
     /// The place of the response's origin among the cache's.
     pub origin: usize,
+    /// Whether the cache is fetching it of its own accord, and for no client.
+    pub unasked: bool,
 }
 
 impl Path {
     /// Describes a place on the way from the first origin.
     pub fn new(below: Hops, above: Hops) -> Self {
-        Self { below, above, origin: 0 }
+        Self { below, above, origin: 0, unasked: false }
     }
 }

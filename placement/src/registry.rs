@@ -20,9 +20,10 @@ use crate::planning::{
 use crate::probcache::ProbCache;
 use crate::probcache_ripple::ProbCacheRipple;
 use crate::quotas::Quotas;
+use crate::sabr::Spread;
 use crate::selective::Selective;
 use crate::tinylfu::TinyLfu;
-use crate::{Lru, Policy, Shares};
+use crate::{Eviction, Lru, Policy, Shares};
 
 type Build = fn(&Settings) -> Box<dyn Policy>;
 type Planning = Option<fn() -> Box<dyn Scheme>>;
@@ -53,6 +54,10 @@ const POLICIES: &[(&str, Build, Planning)] = &[
     ("ic", PLANNED, Some(|| Box::new(Cooperation::new(Method::Independent)))),
     ("lcc", PLANNED, Some(|| Box::new(Cooperation::new(Method::Cooperative)))),
     ("femtocaching", PLANNED, Some(|| Box::new(Cooperation::new(Method::Greedy)))),
+    ("sabr-local", Eviction::build, None),
+    ("sabr-global-fr", Eviction::build, None),
+    ("sabr-global-nr", Eviction::build, None),
+    ("sabr-quality", Eviction::build, None),
 ];
 
 /// What policies are built from.
@@ -65,12 +70,17 @@ pub struct Settings {
     pub shares: Shares,
     /// For the policies that plan.
     pub tuning: Tuning,
+    /// How the `sabr` policies make room.
+    pub eviction: Eviction,
+    /// Their time to live, or its start if it adapts.
+    pub ttl: Duration,
 }
 
 impl Settings {
     /// The defaults for a cache of this size.
     pub fn new(capacity: ByteSize) -> Self {
-        Self { capacity, shares: Shares::default(), tuning: Tuning::default() }
+        let (shares, tuning, eviction) = Default::default();
+        Self { capacity, shares, tuning, eviction, ttl: Duration::from_secs(300) }
     }
 }
 
@@ -102,6 +112,17 @@ impl PolicyKind {
     /// Whether it has a planner.
     pub fn plans(self) -> bool {
         POLICIES[self.0].2.is_some()
+    }
+
+    /// What it has a controller do with a miss, if it is one of SABR's.
+    pub fn spread(self) -> Option<Spread> {
+        match self.name() {
+            "sabr-local" => Some(Spread::Local),
+            "sabr-global-fr" => Some(Spread::FullReplication),
+            "sabr-global-nr" => Some(Spread::NoReplication),
+            "sabr-quality" => Some(Spread::ByQuality),
+            _ => None,
+        }
     }
 
     /// The planner that goes with such an instance, if it has one.

@@ -9,7 +9,7 @@ use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 use riffle_dash::{Bitrate, ByteSize, Part, SegmentIdentity, TitleId};
 use riffle_placement::planning::{Class, Order, SegmentKey};
-use riffle_placement::{Admission, Context, Object, ObjectId, Path, Policy, PolicyKind, Settings};
+use riffle_placement::{Admission, Context, Eviction, Object, ObjectId, Path, Policy, PolicyKind, Settings};
 
 /// Does what a policy says, and checks that it keeps its word.
 struct Cache {
@@ -28,6 +28,7 @@ impl Cache {
     fn with(name: &str, capacity: u64, strict: bool) -> Self {
         let mut settings = Settings::new(ByteSize(capacity));
         settings.tuning.strict = strict;
+        settings.eviction = if name == "sabr-local" { Eviction::AdaptiveTtl } else { Eviction::FixedTtl };
         settings.shares = "..2M=25%,4M..=50%".parse().unwrap();
         let policy = name.parse::<PolicyKind>().unwrap().build(&settings);
         Self { policy, capacity, held: HashMap::new(), rng: ChaCha8Rng::seed_from_u64(1), path: Some(Path::default()) }

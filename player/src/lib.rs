@@ -12,4 +12,4 @@ pub mod replay;
 pub mod results;
 pub mod swarm;
 
-pub use http::{CmcdMode, HttpSettings, Viewer, ViewingError, fetch_presentation};
+pub use http::{Assist, CmcdMode, HttpSettings, Viewer, ViewingError, fetch_presentation};

@@ -2,9 +2,10 @@
 //!
 //! A request comes in through `client`, is answered by `cache` from the `store` or from `upstream`, and leaves through
 //! `client` again. `rules` holds the decisions of RFC 9111, and `titles` what manifests have taught.
-//! `planning` runs the policies that work with their neighbours.
+//! `planning` runs the policies that work with their neighbours, and `assistance` talks to a controller.
 
 mod admin;
+mod assistance;
 mod cache;
 mod class;
 mod client;
@@ -65,7 +66,7 @@ impl Proxy {
     /// Checks a configuration and the files that it names, without listening or changing anything.
     pub fn check(config: &Config) -> Result<(), ProxyError> {
         Settings::new(config.clone(), 0)?;
-        config.plan.read_secret()?;
+        config.plan.signer()?;
         config.plan.read_model()?;
         let log = config.access_log.as_deref().filter(|log| log.as_os_str() != "-");
         if let Some(log) = log.filter(|log| log.is_dir() || !log.with_file_name(".").is_dir()) {
@@ -119,6 +120,7 @@ impl Proxy {
             tasks.spawn(client::listen(Arc::clone(&node), listener, transport, shutdown.clone(), tasks.clone()));
         }
         tasks.spawn(planning::run(Arc::clone(&node), shutdown.clone()));
+        tasks.spawn(shutdown.clone().run_until_cancelled_owned(assistance::run(Arc::clone(&node))));
         if let Some((listener, _)) = self.admin {
             tokio::spawn(admin::serve(Arc::clone(&node), listener, shutdown.clone(), stopped));
         }

@@ -5,11 +5,13 @@ use std::sync::atomic::AtomicUsize;
 
 use arc_swap::ArcSwap;
 use http::HeaderValue;
+use riffle_net::clock::Clock;
 use riffle_net::{fields, tls};
 use tokio_rustls::TlsAcceptor;
 
 use crate::ProxyError;
 use crate::admin::{AccessLog, Metrics};
+use crate::assistance::Assistance;
 use crate::cache::{self, Fills};
 use crate::config::Config;
 use crate::planning::Planning;
@@ -23,6 +25,7 @@ pub(crate) struct Node {
     pub(crate) titles: Titles,
     pub(crate) fills: Fills,
     pub(crate) planning: Option<Planning>,
+    pub(crate) assistance: Option<Assistance>,
     pub(crate) metrics: Metrics,
     pub(crate) access_log: AccessLog,
     pub(crate) connections: AtomicUsize,
@@ -53,8 +56,10 @@ impl Node {
         access_log.open(config.access_log.as_deref())?;
         let node = Arc::new(Self {
             planning: Planning::open(&config, &settings.name, config.policy_settings())?,
+            assistance: Assistance::open(&config)?,
             settings: ArcSwap::from_pointee(settings),
-            store: Store::open(&config.cache, &config.policy_settings()).map_err(ProxyError::Store)?,
+            store: Store::open(&config.cache, &config.policy_settings(), Clock::start(config.plan.speed))
+                .map_err(ProxyError::Store)?,
             titles: Titles::new(&config.limits),
             fills: Fills::default(),
             metrics: Metrics::default(),

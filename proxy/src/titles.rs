@@ -1,6 +1,7 @@
 //! The titles that manifests have taught, bounded in number and in memory.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use riffle_dash::{
@@ -25,6 +26,8 @@ struct Known {
     /// One for each origin, by its scope.
     catalogues: HashMap<String, Catalogue>,
     records: HashMap<TitleId, Record>,
+    /// By the hash of the path of their manifest.
+    by_path: HashMap<TitleId, TitleId>,
     recency: Lru,
 }
 
@@ -35,8 +38,12 @@ struct Record {
 
 impl Titles {
     pub(crate) fn new(limits: &Limits) -> Self {
-        let known =
-            Known { catalogues: HashMap::new(), records: HashMap::new(), recency: Lru::new(limits.title_memory) };
+        let known = Known {
+            catalogues: HashMap::new(),
+            records: HashMap::new(),
+            by_path: HashMap::new(),
+            recency: Lru::new(limits.title_memory),
+        };
         Self { known: Mutex::new(known), min_weight: (limits.title_memory.0 / limits.titles as u64).max(1) }
     }
 
@@ -62,10 +69,14 @@ impl Titles {
             return id;
         };
         for victim in evict.into_iter().map(|victim| TitleId(victim.0)) {
-            let scope =
-                known.records.remove(&victim).and_then(|record| known.catalogues.get_mut(record.manifest.scope()));
-            scope.into_iter().for_each(|catalogue| catalogue.remove(victim));
+            let Some(Record { manifest, .. }) = known.records.remove(&victim) else { continue };
+            known.catalogues.get_mut(manifest.scope()).into_iter().for_each(|catalogue| catalogue.remove(victim));
+            let path = TitleId::of(manifest.path());
+            if known.by_path.get(&path) == Some(&victim) {
+                known.by_path.remove(&path);
+            }
         }
+        known.by_path.insert(TitleId::of(manifest.path()), id);
         known.catalogues.entry(manifest.scope().to_owned()).or_default().insert(id, presentation);
         known.records.insert(id, Record { manifest: manifest.clone(), fingerprint });
         id
@@ -114,6 +125,23 @@ impl Titles {
             (track.period, track.bitrate, track.kind == MediaKind::Audio) == (key.period, key.bitrate, key.audio)
         };
         Some((manifest.clone(), catalogue.resource(key.title, is_its_rung, key.number)?))
+    }
+
+    /// Each with the key of the manifest.
+    pub(crate) fn missing_indexes(&self, title: TitleId) -> Vec<(Key, Resource)> {
+        let known = self.known.lock();
+        let Some((manifest, catalogue)) = known.home_of(title) else { return Vec::new() };
+        catalogue.missing_indexes(title).into_iter().map(|index| (manifest.clone(), index)).collect()
+    }
+
+    /// That of its manifest.
+    pub(crate) fn path_of(&self, title: TitleId) -> Option<Arc<str>> {
+        Some(self.known.lock().records.get(&title)?.manifest.path().into())
+    }
+
+    /// The title that was last learnt from a manifest with this path.
+    pub(crate) fn at_path(&self, path: &str) -> Option<TitleId> {
+        self.known.lock().by_path.get(&TitleId::of(path)).copied()
     }
 
     pub(crate) fn count(&self) -> usize {

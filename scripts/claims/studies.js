@@ -32,9 +32,20 @@ function once(words, read) {
 }
 
 /**
- * @typedef {Record<string, number> & {level_percent: number[]}} Run The figures of one run.
+ * @typedef {Record<string, number> & {level_percent: number[], edges: Record<string, number>[]}} Run The figures of one run.
  * @typedef {(policy: string) => Run[]} Point Each policy's runs, in the order of their seeds.
  */
+
+/**
+ * A run's means, with the gigabytes that its caches held at its end, the kbit/s of each link both ways together, and
+ * the means of each edge's viewers.
+ * @param {{means: object, ways_kbps: number[], nodes: {held_bytes: number[], viewers?: object}[]}} run
+ */
+function figures({ means, ways_kbps, nodes }) {
+  const sum = (/** @type {number[]} */ values) => values.reduce((total, value) => total + value, 0);
+  const held_gb = sum(nodes.flatMap((node) => node.held_bytes)) / 1e9;
+  return { ...means, held_gb, link_kbps: (2 * sum(ways_kbps)) / ways_kbps.length, edges: nodes.flatMap((node) => node.viewers ?? []) };
+}
 
 /**
  * A scenario with some flags. A policy runs when it is first asked for, and may have settings of its own, as in
@@ -46,7 +57,7 @@ export function lab(words) {
   return (policy) =>
     once(`lab ${words} --policy ${policy.replaceAll(" ", " --set ")} --out {out}`, (_, out) => {
       const lines = readFileSync(`${out}/runs.jsonl`, "utf8").trim().split("\n");
-      return lines.map((line) => JSON.parse(line)).sort((a, b) => a.seed - b.seed).map((run) => run.means);
+      return lines.map((line) => JSON.parse(line)).sort((a, b) => a.seed - b.seed).map(figures);
     });
 }
 

@@ -15,6 +15,12 @@ const METRICS = {
   access_ns_per_bit: ["Access time (ns/bit)", 0],
   smooth_percent: ["Played smoothly (%)", 1],
   wasted_byte_percent: ["Bytes wasted (%)", 2],
+  spectrum: ["Spectrum", 1],
+  rebuffer_s: ["Stalled (s)", 2],
+  qoe: ["QoE", 3],
+  origin_byte_percent: ["Bytes from the origin (%)", 1],
+  origin_kbps: ["Origin load (kbit/s)", 0],
+  held_gb: ["Held (GB)", 2],
   hit_percent: ["Hits (%)", 1],
 };
 

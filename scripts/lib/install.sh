@@ -24,14 +24,27 @@ need() {
   as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
-# Debian has promtool only inside the Prometheus server's package, which would start that server. It is unpacked instead.
-need_promtool() {
+# unpack COMMAND PACKAGE FOLDER: puts a package's FOLDER on the path without installing it, which would start a server.
+unpack() {
   local tools=$PWD/target/tools
-  export PATH=$PATH:$tools/usr/bin
-  command -v promtool >/dev/null && return 0
-  update_package_lists promtool
+  export PATH=$PATH:$tools/$3
+  command -v "$1" >/dev/null && return 0
+  update_package_lists "$2"
   mkdir -p "$tools"
-  (cd "$tools" && apt-get download -qq prometheus 2>/dev/null && dpkg -x prometheus_*.deb . && rm prometheus_*.deb)
+  (cd "$tools" && apt-get download -qq "$2" 2>/dev/null && dpkg -x "$2"_*.deb . && rm "$2"_*.deb)
+}
+
+need_promtool() {
+  unpack promtool prometheus usr/bin
+}
+
+# Also sets OVS_SCHEMA.
+need_open_vswitch() {
+  need ovsdb-server:openvswitch-common
+  PATH=$PATH:/usr/lib/openvswitch-switch:$PWD/target/tools/usr/bin
+  unpack ovs-vswitchd openvswitch-switch usr/lib/openvswitch-switch
+  OVS_SCHEMA=$(realpath "$(dirname "$(command -v ovs-vsctl)")/../share/openvswitch/vswitch.ovsschema")
+  export OVS_SCHEMA
 }
 
 # libclang has no command to be known by.

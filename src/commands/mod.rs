@@ -1,3 +1,4 @@
+pub(crate) mod controller;
 pub(crate) mod demo;
 pub(crate) mod inspect;
 pub(crate) mod lab;

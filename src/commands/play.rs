@@ -6,8 +6,8 @@ use riffle_dash::Bitrate;
 use riffle_net::client::parse_url;
 use riffle_net::clock::Clock;
 use riffle_net::trace::Trace;
-use riffle_player::CmcdMode;
 use riffle_player::swarm::{self, Arrivals, Shard, Workload};
+use riffle_player::{Assist, CmcdMode};
 use url::Url;
 
 use crate::exit::{Failure, Outcome};
@@ -63,6 +63,15 @@ pub(crate) struct Args {
     /// Act on CMSD: keep to the server's mb, and average its etp into each throughput sample
     #[arg(long)]
     cmsd: bool,
+    /// Take forecasts and the cache map from this riffle controller
+    #[arg(long, value_parser = manifest_url, value_name = "URL")]
+    controller: Option<Url>,
+    /// The players' group at the controller [default: by their address, or by the manifest's cache]
+    #[arg(long, value_name = "NAME", requires = "controller")]
+    group: Option<String>,
+    /// Ask the controller only for this much of each viewing
+    #[arg(long, value_parser = flags::positive_duration, value_name = "TIME", requires = "controller")]
+    assist_for: Option<Duration>,
     /// Run only part I of N, counted from 0 or 1 [default: from Slurm's or Kubernetes' variables]
     #[arg(long, value_name = "I/N")]
     shard: Option<Shard>,
@@ -141,6 +150,10 @@ impl Args {
             self.arrival_rate.map_or(Arrivals::Ramp(self.ramp_up.unwrap_or_default()), Arrivals::Poisson);
         workload.habits = self.viewers.habits();
         workload.habits.heed_cmsd = self.cmsd;
+        workload.assist = self.controller.clone().map(Assist::new);
+        if let Some(assist) = &mut workload.assist {
+            (assist.group, assist.lasts) = (self.group.clone(), self.assist_for);
+        }
         let traces = self.trace.as_deref().map(Trace::read_all).transpose().map_err(Failure::bad_input)?;
         workload.traces = traces.into_iter().flatten().chain(self.rate.map(Trace::constant)).map(Arc::new).collect();
         workload.random_trace_start = self.random_trace_start;

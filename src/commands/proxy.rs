@@ -5,7 +5,7 @@ use std::time::Duration;
 use riffle_dash::{Bitrate, ByteSize};
 use riffle_net::client::parse_url;
 use riffle_net::server::parse_address;
-use riffle_placement::{PolicyKind, Shares};
+use riffle_placement::{Eviction, PolicyKind, Shares};
 use riffle_proxy::config::{IpNet, Origin, Peer, Tls, parse_network};
 use riffle_proxy::{Config, Proxy, ProxyError, Reloader};
 use tokio::signal::unix::{Signal, SignalKind};
@@ -30,12 +30,19 @@ pub(crate) struct Args {
     capacity: Option<ByteSize>,
     /// none, lru, lfu, tinylfu, partition, probcache, lcd, mcd or edge-only; or one that plans with its neighbours:
     /// ripple-finder, ripple-classic, probcache-ripple, predictive-ripple, streamcache, dascache, dacplace, ic, lcc or
-    /// femtocaching [default: lru]
+    /// femtocaching; or one that a controller guides: sabr-local, sabr-global-fr, sabr-global-nr or sabr-quality
+    /// [default: lru]
     #[arg(long, value_name = "NAME")]
     policy: Option<PolicyKind>,
     /// For partition: the capacity's shares by bitrate, as in '..2M=30%,2M..=70%'
     #[arg(long)]
     shares: Option<Shares>,
+    /// For the sabr policies: lru, ttl or adaptive-ttl [default: lru]
+    #[arg(long, value_name = "KIND")]
+    eviction: Option<Eviction>,
+    /// Their time to live, or its start if it adapts [default: 5m]
+    #[arg(long, value_parser = flags::duration, value_name = "TIME")]
+    ttl: Option<Duration>,
     /// The name in Via and Cache-Status [default: riffle-PORT]
     #[arg(long, value_name = "ID")]
     name: Option<String>,
@@ -88,6 +95,12 @@ pub(crate) struct Args {
     /// What predictive-ripple has learnt in the lab
     #[arg(long, value_name = "FILE")]
     model: Option<PathBuf>,
+    /// Report to this riffle controller, and pass its forecasts on in CMSD; needs --name and the secret
+    #[arg(long, value_parser = parse_url, value_name = "URL")]
+    controller: Option<Url>,
+    /// Add content steering to manifests, with a pathway for each of the controller's caches
+    #[arg(long)]
+    steer: bool,
     /// Append a JSON line for each request to this file; - is standard output
     #[arg(long, value_name = "FILE")]
     access_log: Option<PathBuf>,
@@ -145,6 +158,8 @@ impl Args {
         config.trusted_proxies.extend(&self.trusted_proxies);
         config.trust_cmcd |= self.trust_cmcd;
         config.peers.extend(self.peers.iter().cloned());
+        config.controller.url = self.controller.clone().or(config.controller.url);
+        config.controller.steer |= self.steer;
         let plan = &mut config.plan;
         plan.secret = std::env::var("RIFFLE_SECRET").ok().or(plan.secret.take());
         plan.secret_file = self.secret_file.clone().or(plan.secret_file.take());
@@ -155,6 +170,7 @@ impl Args {
         cache.capacity = self.capacity.unwrap_or(cache.capacity);
         cache.policy = self.policy.unwrap_or(cache.policy);
         cache.shares = self.shares.clone().or(cache.shares.take());
+        (cache.eviction, cache.ttl) = (self.eviction.unwrap_or(cache.eviction), self.ttl.or(cache.ttl));
         cache.dir = self.dir.clone().or(cache.dir.take());
         cache.memory = self.memory.unwrap_or(cache.memory);
         if !self.upstream.is_empty() {

@@ -1,5 +1,8 @@
+import { once } from "node:events";
 import { existsSync } from "node:fs";
+import { createServer } from "node:http";
 import { delimiter, join } from "node:path";
+import { fileURLToPath } from "node:url";
 
 import { chromium } from "playwright-core";
 
@@ -18,4 +21,27 @@ export function launch() {
       "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
     ],
   });
+}
+
+/** @param {string} path */
+export const inProject = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url));
+
+/**
+ * A page with a video element and a player's script, and the errors that it goes on to log. It is on another origin
+ * than the content, as it is in practice.
+ * @param {import("playwright-core").Browser} browser
+ * @param {string} script
+ */
+export async function openPlayerPage(browser, script) {
+  const site = createServer((_, response) => response.setHeader("content-type", "text/html").end("<video autoplay></video>"));
+  await once(site.listen(0, "127.0.0.1"), "listening");
+  const page = await browser.newPage();
+  /** @type {string[]} */
+  const errors = [];
+  page.on("close", () => site.close());
+  page.on("pageerror", (error) => errors.push(error.message));
+  page.on("console", (message) => message.type() === "error" && errors.push(message.text()));
+  await page.goto(`http://127.0.0.1:${/** @type {import("node:net").AddressInfo} */ (site.address()).port}/`);
+  await page.addScriptTag({ path: inProject(script) });
+  return { page, errors };
 }

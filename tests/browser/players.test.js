@@ -1,16 +1,10 @@
 // Unmodified dash.js and Shaka Player play the fixtures through two proxies.
 
 import assert from "node:assert/strict";
-import { once } from "node:events";
-import { createServer } from "node:http";
 import { after, before, describe, test } from "node:test";
-import { fileURLToPath } from "node:url";
 
 import { start } from "../support/riffle.js";
-import { launch } from "./chromium.js";
-
-/** @param {string} path */
-const inProject = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url));
+import { inProject, launch, openPlayerPage } from "./chromium.js";
 
 /** Each `attach` runs in the page. Both players send CMCD, which differs with every request. */
 const players = {
@@ -54,18 +48,12 @@ function hasPlayedEnough() {
 
 /** @type {import("playwright-core").Browser} */
 let browser;
-// The page is on another origin than the content, as it is in practice.
-const site = createServer((_, response) => response.setHeader("content-type", "text/html").end("<video autoplay></video>"));
 
 before(async () => {
   browser = await launch();
-  await once(site.listen(0, "127.0.0.1"), "listening");
 });
 
-after(async () => {
-  await browser.close();
-  site.close();
-});
+after(() => browser.close());
 
 describe("stock players", { concurrency: 2 }, () => {
   for (const { form, flags } of streams) {
@@ -74,18 +62,14 @@ describe("stock players", { concurrency: 2 }, () => {
         const origin = await start("origin", "--dir", inProject("media-fixtures"), ...flags);
         const core = await start("proxy", "--upstream", origin.url, "--name", "core");
         const edge = await start("proxy", "--upstream", core.url, "--name", "edge", "--admin", "127.0.0.1:0");
-        const page = await browser.newPage();
+        const { page, errors } = await openPlayerPage(browser, script);
         context.after(async () => {
           await page.close();
           [edge, core, origin].forEach((server) => server.stop());
         });
-        const [errors, routes] = [[], new Set()];
-        page.on("pageerror", (error) => errors.push(error.message));
-        page.on("console", (message) => message.type() === "error" && errors.push(message.text()));
+        const routes = new Set();
         page.on("response", (response) => routes.add(response.headers().via));
 
-        await page.goto(`http://127.0.0.1:${site.address().port}/`);
-        await page.addScriptTag({ path: inProject(script) });
         await page.evaluate(attach, `${edge.url}/${form}/manifest.mpd`);
         await page.waitForFunction(hasPlayedEnough, null, { timeout: 60_000, polling: 250 }).catch(() => {
           assert.fail(`it did not play: ${errors}`);

@@ -4,6 +4,7 @@ mod admin;
 mod caching;
 mod chain;
 mod cli;
+mod controller;
 mod disk;
 mod faults;
 mod isolation;

@@ -25,7 +25,7 @@ pub(crate) struct Finished {
     pub(crate) stderr: String,
 }
 
-/// A running `riffle origin` or `riffle proxy`.
+/// A running `riffle origin`, `riffle proxy` or `riffle controller`.
 pub(crate) struct Server {
     pub(crate) process: Process,
     pub(crate) address: SocketAddr,

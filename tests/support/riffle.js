@@ -10,13 +10,14 @@ const children = [];
 process.once("exit", () => children.forEach((child) => child.kill("SIGKILL")));
 
 /**
- * Starts an origin or a proxy on a free port.
- * @param {"origin" | "proxy"} role
+ * Starts a server, on a free port unless the flags name one.
+ * @param {"origin" | "proxy" | "controller"} role
  * @param {string[]} flags
  * @returns {Promise<{url: string, admin: string, stop: () => void}>}
  */
 export function start(role, ...flags) {
-  const child = spawn(binary, [role, "--listen", "127.0.0.1:0", ...flags], { stdio: ["ignore", "ignore", "pipe"] });
+  const listen = flags.includes("--listen") ? [] : ["--listen", "127.0.0.1:0"];
+  const child = spawn(binary, [role, ...listen, ...flags], { stdio: ["ignore", "ignore", "pipe"] });
   const stop = () => void child.kill("SIGKILL");
   children.push(child);
   return new Promise((resolve, reject) => {

@@ -3,10 +3,12 @@
 mod addressing;
 mod attributes;
 mod rewrite;
+mod steering;
 mod structure;
 mod xml;
 
 pub use rewrite::rewrite_urls;
+pub use steering::Steering;
 pub(crate) use structure::parse;
 pub use xml::{Sniffed, sniff};
 

@@ -1,9 +1,11 @@
 //! `[cache]`: how much each router holds, and the policies that a scenario compares.
 
+use std::collections::BTreeSet;
 use std::str::FromStr;
+use std::time::Duration;
 
 use riffle_dash::ByteSize;
-use riffle_placement::{PolicyKind, Settings, Shares};
+use riffle_placement::{Eviction, PolicyKind, Settings, Shares};
 
 use super::keys::{Keys, Read};
 use super::network::Network;
@@ -22,10 +24,12 @@ pub(crate) enum Strategy {
     Transcode,
 }
 
-/// What `partition` needs to know.
+/// What some policies need to know.
 pub(crate) struct Caches {
     shares: Option<Shares>,
     edge_shares: Option<Shares>,
+    eviction: Eviction,
+    ttl: Option<Duration>,
 }
 
 /// What one router does in a run.
@@ -40,7 +44,9 @@ pub(crate) struct Assignment {
 impl Caches {
     /// Also gives the routers their capacities.
     pub(super) fn read(keys: &Keys<'_>, network: &mut Network, catalogue_bytes: f64) -> Read<Self> {
-        let (cache, routers) = (keys.table("cache"), network.routers());
+        let cache = keys.table("cache");
+        let routers: BTreeSet<_> =
+            topology::routers(&cache, "at", network)?.map_or_else(|| network.routers().collect(), BTreeSet::from_iter);
         let total = match cache.one_of(&["omega", "capacity"])? {
             Some("capacity") => {
                 cache.within("capacity", ByteSize(0)..=MAX_CAPACITY)?.unwrap_or_default().0 as f64
@@ -50,8 +56,9 @@ impl Caches {
         };
         let epsilon = cache.within("epsilon", 1e-6..=1e6)?.unwrap_or(1.0);
         let weight = |viewers: usize| if viewers > 0 { epsilon } else { 1.0 };
-        let weights: f64 = network.nodes[routers.clone()].iter().map(|node| weight(node.viewers)).sum();
-        for node in &mut network.nodes[routers] {
+        let weights: f64 = routers.iter().map(|node| weight(network.nodes[*node].viewers)).sum();
+        for router in routers {
+            let node = &mut network.nodes[router];
             node.capacity = ByteSize((total * weight(node.viewers) / weights).round() as u64).min(MAX_CAPACITY);
         }
         for table in keys.tables("node") {
@@ -59,7 +66,9 @@ impl Caches {
             let own = table.within("capacity", ByteSize(0)..=MAX_CAPACITY)?;
             network.nodes[node].capacity = own.unwrap_or(network.nodes[node].capacity);
         }
-        Ok(Self { shares: cache.get("shares")?, edge_shares: cache.get("edge_shares")? })
+        let ttl = cache.within("ttl", Duration::from_millis(100)..=Duration::from_secs(30 * 86_400))?;
+        let eviction = cache.get("eviction")?.unwrap_or_default();
+        Ok(Self { shares: cache.get("shares")?, edge_shares: cache.get("edge_shares")?, eviction, ttl })
     }
 
     /// For each node; an origin's is to keep nothing. Strategies that cache at the edge alone have all the room there.
@@ -77,7 +86,9 @@ impl Caches {
                 }
             }
             let shares = self.edge_shares.as_ref().filter(|_| node.viewers > 0).or(self.shares.as_ref());
-            assignment.settings.shares = shares.cloned().unwrap_or_default();
+            let settings = &mut assignment.settings;
+            settings.shares = shares.cloned().unwrap_or_default();
+            (settings.eviction, settings.ttl) = (self.eviction, self.ttl.unwrap_or(settings.ttl));
             assignment
         };
         network.nodes.iter().map(assign).collect()
@@ -100,6 +111,11 @@ impl Strategy {
     pub(crate) fn learns(self) -> bool {
         self.name() == "predictive-ripple"
     }
+
+    pub(crate) fn is_assisted(self) -> bool {
+        matches!(self, Self::Deployed(policy) if policy.spread().is_some())
+    }
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Deployed(policy) => policy.name(),

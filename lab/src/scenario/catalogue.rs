@@ -139,6 +139,12 @@ impl Catalogue {
         })
     }
 
+    /// The segment that has this id, if it is video or audio.
+    pub(crate) fn key_of(&self, ObjectId(id): ObjectId) -> Option<SegmentKey> {
+        let piece = Piece { title: (id >> 40) as u32, strip: (id >> 24) as u32 & 0xffff, cell: id as u32 & 0xff_ffff };
+        SegmentKey::of(&self.object(piece).segment?)
+    }
+
     /// What a plan names.
     pub(crate) fn piece_of(&self, key: SegmentKey) -> Option<Piece> {
         let title = u32::try_from(key.title.0).ok()?;

@@ -11,6 +11,7 @@ use riffle_player::playback::Habits;
 use super::Catalogue;
 use super::keys::{Keys, Read};
 use super::run::LONGEST;
+use super::title::Title;
 
 const MAX_VIEWINGS: f64 = 5e6;
 const MAX_MOVES: f64 = 1e8;
@@ -22,6 +23,8 @@ pub(crate) struct Demand {
     pub(crate) interval: Duration,
     /// The chance of going on to the next segment.
     keep_watching: f64,
+    /// The share of the viewings that do not stop at a random segment.
+    complete: f64,
     habits: Habits,
     /// How often ranks change, and the share of the titles that then swap theirs.
     shift: Option<(Duration, f64)>,
@@ -29,10 +32,12 @@ pub(crate) struct Demand {
     pub(crate) horizon: Duration,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 enum Arrivals {
     Poisson,
     Regular,
+    /// Each is due when the last would end if nothing stalled, but no sooner than the interval after it.
+    BackToBack,
 }
 
 /// A viewing that is due. It waits if the viewer's last one is still going on.
@@ -71,13 +76,22 @@ impl Demand {
         (habits.leave_after, habits.seek_every) = (time("leave_after")?, time("seek_every")?);
         habits.prebuffer =
             keys.table("players").within("prebuffer", Duration::ZERO..=Duration::from_secs(3600))?.unwrap_or_default();
-        let arrivals = demand.choice("arrivals", &[("poisson", Arrivals::Poisson), ("regular", Arrivals::Regular)])?;
+        let arrivals = demand.choice(
+            "arrivals",
+            &[("poisson", Arrivals::Poisson), ("regular", Arrivals::Regular), ("back-to-back", Arrivals::BackToBack)],
+        )?;
+        let usual_interval = if arrivals == Some(Arrivals::BackToBack) {
+            (catalogue.longest() / 20).max(Duration::from_millis(100))
+        } else {
+            3 * catalogue.longest()
+        };
         let shift =
             time("shift_every")?.map(|every| Ok((every, demand.within("shift_share", 0.0..=1.0)?.unwrap_or(0.1))));
         let read = Self {
             zipf: demand.within("zipf", 0.0..=10.0)?.unwrap_or(1.0),
             arrivals: arrivals.unwrap_or(Arrivals::Poisson),
-            interval: time("interval")?.unwrap_or(3 * catalogue.longest()),
+            interval: time("interval")?.unwrap_or(usual_interval),
+            complete: demand.within("complete", 0.0..=1.0)?.unwrap_or(1.0),
             keep_watching: demand.within("keep_watching", 0.0..=1.0)?.unwrap_or(1.0),
             habits,
             shift: shift.transpose()?,
@@ -105,22 +119,20 @@ impl Demand {
     pub(crate) fn visits(&self, catalogue: &Catalogue, viewers: usize, seed: u64) -> Vec<Vec<Visit>> {
         let zipf = Zipf::new(catalogue.len().into(), self.zipf).expect("the shape is in range");
         let by_rank = |viewer| {
-            let mut rng = Purpose::Titles.rng(seed, viewer, 0);
-            let visit = |at| Visit { at, title: rng.sample::<f64, _>(zipf) as u32 - 1, stop_at: None };
-            self.times(Purpose::Arrivals.rng(seed, viewer, 0)).map(visit).collect()
+            let (mut titles, mut gaps) = (Purpose::Titles.rng(seed, viewer, 0), Purpose::Arrivals.rng(seed, viewer, 0));
+            let (mut lengths, mut own) = (Purpose::Lengths.rng(seed, viewer, 0), Vec::new());
+            loop {
+                let at = self.next_time(own.last(), catalogue, &mut gaps);
+                if at >= self.horizon {
+                    break own;
+                }
+                let title = titles.sample::<f64, _>(zipf) as u32 - 1;
+                own.push(Visit { at, title, stop_at: self.stop(catalogue.title(title), &mut lengths) });
+            }
         };
         let mut visits: Vec<Vec<_>> = (0..viewers).map(by_rank).collect();
         if let Some(shift) = self.shift {
             shift_ranks(&mut visits, catalogue.len(), shift, Purpose::Shifts.rng(seed, 0, 0));
-        }
-        if self.keep_watching < 1.0 {
-            let further = Geometric::new(1.0 - self.keep_watching).expect("the chance is in range");
-            for (viewer, own) in visits.iter_mut().enumerate() {
-                let mut rng = Purpose::Lengths.rng(seed, viewer, 0);
-                for visit in own {
-                    visit.stop_at = catalogue.title(visit.title).after_segments(rng.sample(further).saturating_add(1));
-                }
-            }
         }
         visits
     }
@@ -138,17 +150,26 @@ impl Demand {
         habits
     }
 
-    fn times(&self, mut rng: ChaCha8Rng) -> impl Iterator<Item = Duration> {
-        let mut last = None::<Duration>;
-        let next = move || {
-            let gap = match self.arrivals {
-                Arrivals::Poisson => rng.sample(Exp1),
-                Arrivals::Regular if last.is_none() => rng.random(),
-                Arrivals::Regular => 1.0,
-            };
-            Some(*last.insert(last.unwrap_or_default() + self.interval.mul_f64(gap)))
+    fn next_time(&self, last: Option<&Visit>, catalogue: &Catalogue, rng: &mut ChaCha8Rng) -> Duration {
+        let gap = match (self.arrivals, last) {
+            (Arrivals::Poisson, _) => self.interval.mul_f64(rng.sample(Exp1)),
+            (Arrivals::Regular, None) => self.interval.mul_f64(rng.random()),
+            (Arrivals::Regular, Some(_)) => self.interval,
+            (Arrivals::BackToBack, None) => catalogue.longest().mul_f64(rng.random()),
+            (Arrivals::BackToBack, Some(last)) => {
+                last.stop_at.unwrap_or(catalogue.title(last.title).length()).max(self.interval)
+            }
         };
-        std::iter::from_fn(next).take_while(|at| *at < self.horizon)
+        last.map_or(Duration::ZERO, |last| last.at) + gap
+    }
+
+    /// Where a viewer wants no more, if that is before the end.
+    fn stop(&self, title: &Title, rng: &mut ChaCha8Rng) -> Option<Duration> {
+        let further = Geometric::new(1.0 - self.keep_watching).ok().filter(|_| self.keep_watching < 1.0);
+        let tired = further.and_then(|further| title.after_segments(rng.sample(further).saturating_add(1)));
+        let leaves = self.complete < 1.0 && !rng.random_bool(self.complete);
+        let left = leaves.then(|| title.after_segments(rng.random_range(1..title.segments().max(2)))).flatten();
+        tired.into_iter().chain(left).min()
     }
 }
 

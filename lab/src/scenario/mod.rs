@@ -1,6 +1,7 @@
 //! A scenario: the network, the titles, the viewers, and what to compare. `docs/scenarios.md` describes each key.
 
 mod access;
+mod assist;
 mod caches;
 mod catalogue;
 mod demand;
@@ -24,6 +25,7 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use self::access::Access;
+pub(crate) use self::assist::Assist;
 use self::caches::Caches;
 pub(crate) use self::caches::{Assignment, Strategy};
 pub use self::catalogue::synthetic_with_sizes;
@@ -51,6 +53,8 @@ pub(crate) struct Scenario {
     pub(crate) demand: Demand,
     pub(crate) changes: Vec<(Duration, Change)>,
     pub(crate) planning: Planning,
+    /// If any of its policies needs a controller.
+    pub(crate) assist: Option<Assist>,
     pub(crate) run: Run,
 }
 
@@ -78,6 +82,12 @@ impl Scenario {
                 .table("run")
                 .error("policies", "riffle proxy does not transcode; use --engine sim or sockets"));
         }
+        let is_assisted = run.strategies.iter().any(|strategy| strategy.is_assisted());
+        if is_assisted && run.engine == Engine::Netns {
+            let cause =
+                "in netns a viewer can reach only its own router; for the sabr policies use --engine sim or sockets";
+            return Err(keys.table("run").error("policies", cause));
+        }
         let catalogue = Catalogue::read(&keys.table("catalogue"))?;
         let planning = Planning::read(&keys.table("plan"), run.window.start)?;
         if planning.preload && run.engine != Engine::Sim {
@@ -90,6 +100,7 @@ impl Scenario {
             caches: Caches::read(&keys, &mut network, catalogue.bytes())?,
             demand: Demand::read(&keys, &catalogue, network.homes.len(), run.window.end)?,
             planning,
+            assist: Assist::read(&keys.table("assist"), &network, is_assisted)?,
             changes: events::read(&keys, &network, &run.window)?,
             network,
             catalogue,

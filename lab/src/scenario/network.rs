@@ -59,10 +59,12 @@ impl Network {
 
     /// In the order of their numbers.
     pub(crate) fn ways(&self) -> impl Iterator<Item = Way> {
-        let both = |(link, Link { ends, .. }): (usize, &Link)| {
-            [0, 1].map(|end| Way { number: 2 * link + end, from: ends[end], to: ends[1 - end] })
-        };
-        self.links.iter().enumerate().flat_map(both)
+        (0..2 * self.links.len()).map(|number| self.way(number))
+    }
+
+    pub(crate) fn way(&self, number: usize) -> Way {
+        let ends = self.links[number / 2].ends;
+        Way { number, from: ends[number % 2], to: ends[1 - number % 2] }
     }
 
     /// The ways to a router from the routers next to it.

@@ -22,7 +22,8 @@ const BUILT_IN: &[(&str, &str)] = built_in!(
     "dacplace-20",
     "predictive-16",
     "transcode-16",
-    "layered-3"
+    "layered-3",
+    "sabr-4"
 );
 
 /// A scenario as it is written.

@@ -25,6 +25,7 @@ fn the_built_in_scenarios_have_the_papers_numbers() {
         ("predictive-16", [16, 1, 8, 200, 10]),
         ("transcode-16", [16, 1, 8, 250, 2]),
         ("layered-3", [3, 1, 3, 10_000, 30]),
+        ("sabr-4", [11, 1, 4, 50, 70]),
     ];
     for (name, expected) in papers {
         let Scenario { network, catalogue, .. } = read(name, &[]).unwrap();
@@ -105,6 +106,20 @@ fn demand_follows_its_distributions() {
         assert!((share(holds) - expected).abs() < 0.015, "{} against {expected}", share(holds));
     }
     assert_ne!(visits, demand.visits(&catalogue, 20, 2));
+}
+
+#[test]
+fn back_to_back_viewings_follow_each_other_and_some_stop_early() {
+    let Scenario { demand, catalogue, .. } = read("sabr-4", &["run.engine=sim", "demand.complete=0.6"]).unwrap();
+    let visits = demand.visits(&catalogue, 200, 1);
+    let gaps: Vec<_> =
+        visits.iter().flat_map(|own| own.windows(2)).map(|pair| (pair[1].at - pair[0].at).as_secs()).collect();
+    let (whole, cut): (Vec<u64>, Vec<u64>) = gaps.iter().partition(|gap| **gap == 300);
+    assert!((whole.len() as f64 / gaps.len() as f64 - 0.6).abs() < 0.03);
+    assert!(
+        (140..160).contains(&(cut.iter().sum::<u64>() / cut.len() as u64))
+            && cut.iter().all(|gap| (15..300).contains(gap))
+    );
 }
 
 #[test]

@@ -45,12 +45,20 @@ impl Title {
 
     /// Where the segment after the first `count` of the main track starts, if there is one.
     pub(super) fn after_segments(&self, count: u64) -> Option<Duration> {
-        let mut main = self.strips.iter().filter(|strip| strip.track == Track::Main).flat_map(|strip| &strip.spans);
-        main.nth(count.try_into().ok()?).map(|span| span.start)
+        self.main_spans().nth(count.try_into().ok()?).map(|span| span.start)
+    }
+
+    /// Of the main track.
+    pub(super) fn segments(&self) -> u64 {
+        self.main_spans().count() as u64
+    }
+
+    fn main_spans(&self) -> impl Iterator<Item = &Span> {
+        self.strips.iter().filter(|strip| strip.track == Track::Main).flat_map(|strip| &strip.spans)
     }
 
     /// The place of the track's first strip that ends after `position`.
-    pub(super) fn strip_at(&self, track: Track, position: Duration) -> Option<usize> {
+    pub(crate) fn strip_at(&self, track: Track, position: Duration) -> Option<usize> {
         self.strips.iter().position(|strip| strip.track == track && strip.end() > position)
     }
 }

@@ -66,11 +66,7 @@ pub(super) fn read(keys: &Keys<'_>) -> Read<Network> {
     check_routes(&topology, &network)?;
     let edges = match edges {
         Some(edges) => edges,
-        None if topology.has("edges") => names(&topology, "edges")?
-            .iter()
-            .map(|name| router(&topology, "edges", name, &network))
-            .collect::<Read<_>>()?,
-        None => leaves(&network),
+        None => routers(&topology, "edges", &network)?.unwrap_or_else(|| leaves(&network)),
     };
     seat_viewers(keys, &mut network, edges)?;
     Ok(network)
@@ -84,6 +80,14 @@ pub(super) fn router(table: &Table<'_>, key: &str, name: &str, network: &Network
     } else {
         Ok(found)
     }
+}
+
+/// The routers that a key lists, if it is given.
+pub(super) fn routers(table: &Table<'_>, key: &str, network: &Network) -> Read<Option<Vec<usize>>> {
+    table
+        .has(key)
+        .then(|| names(table, key)?.iter().map(|name| router(table, key, name, network)).collect())
+        .transpose()
 }
 
 /// The two nodes that a key names, and the link between them if there is one.

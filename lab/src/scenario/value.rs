@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use riffle_dash::units::parse_duration;
 use riffle_dash::{Bitrate, ByteSize};
-use riffle_placement::Shares;
 use riffle_placement::layered::Sharing;
 use riffle_placement::solver::Solver;
+use riffle_placement::{Eviction, Shares};
 
 pub(super) trait Value: Sized {
     fn read(text: &str) -> Result<Self, String>;
@@ -83,6 +83,12 @@ impl Value for ByteSize {
 }
 
 impl Value for Sharing {
+    fn read(text: &str) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl Value for Eviction {
     fn read(text: &str) -> Result<Self, String> {
         text.parse()
     }

@@ -2,10 +2,12 @@
 
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use riffle_dash::{Bitrate, ByteSize};
 use riffle_placement::planning::Order;
+use riffle_placement::sabr::Change;
 use riffle_placement::{Admission, Context, Object, ObjectId, Path, Policy};
 
 use super::flows::FlowId;
@@ -20,6 +22,8 @@ pub(super) struct Cache {
     pub(super) transcoder: Option<Transcoder>,
     /// Whole representations that it has had from the start, outside its policy.
     pub(super) shelf: Option<Arc<Shelf>>,
+    /// What has come and gone since the last report, if it has a controller.
+    pub(super) journal: Option<Vec<(Change, ObjectId)>>,
 }
 
 #[derive(Clone, Copy)]
@@ -28,6 +32,8 @@ struct State {
     fill: Option<FlowId>,
     /// Its bitrate and size, if the policy has it.
     kept: Option<(Bitrate, ByteSize)>,
+    /// Whether no viewer had asked for it.
+    unasked: bool,
 }
 
 pub(super) enum Found {
@@ -43,6 +49,7 @@ impl Cache {
             objects: HashMap::default(),
             transcoder: assignment.transcoder.map(Transcoder::new),
             shelf: None,
+            journal: None,
         }
     }
 
@@ -53,8 +60,7 @@ impl Cache {
         self.policy.on_request(object.id, object.segment.as_ref(), context);
         let fill = self.objects.get(&object.id)?.fill;
         if fill.is_none() && self.policy.hands_down(path) {
-            self.policy.remove(object.id);
-            self.objects.remove(&object.id);
+            self.discard(object.id);
         }
         Some(fill.map_or(Found::Whole, Found::Arriving))
     }
@@ -64,22 +70,49 @@ impl Cache {
         let mut kept = None;
         if let Admission::Keep { evict } = self.policy.offer(object, context) {
             kept = Some((object.segment.map(|segment| segment.bitrate).unwrap_or_default(), object.size));
-            for victim in evict {
-                if let Some(arriving @ State { fill: Some(_), .. }) = self.objects.remove(&victim) {
-                    self.objects.insert(victim, State { kept: None, ..arriving });
-                }
-            }
+            evict.into_iter().for_each(|victim| self.vacate(victim));
         }
-        self.objects.insert(object.id, State { fill: Some(fill), kept });
+        let unasked = context.path.is_some_and(|path| path.unasked);
+        self.objects.insert(object.id, State { fill: Some(fill), kept, unasked });
     }
 
     pub(super) fn on_fill_ended(&mut self, id: ObjectId, whole: bool) {
         self.transcoder.iter_mut().for_each(|transcoder| transcoder.on_fetched(id, whole));
         match self.objects.entry(id) {
-            Entry::Occupied(mut kept) if whole && kept.get().kept.is_some() => kept.get_mut().fill = None,
+            Entry::Occupied(mut kept) if whole && kept.get().kept.is_some() => {
+                kept.get_mut().fill = None;
+                let change = if kept.get().unasked { Change::Gained } else { Change::Missed };
+                self.journal.iter_mut().for_each(|journal| journal.push((change, id)));
+            }
             Entry::Occupied(entry) => entry.remove().kept.into_iter().for_each(|_| self.policy.remove(id)),
             Entry::Vacant(_) => {}
         }
+    }
+
+    pub(super) fn discard(&mut self, id: ObjectId) {
+        self.policy.remove(id);
+        self.vacate(id);
+    }
+
+    pub(super) fn expire(&mut self, now: Duration) {
+        while let Some(id) = self.policy.expire(now) {
+            self.vacate(id);
+        }
+    }
+
+    /// Forgets an object that the policy has let go. Its fill goes on for its readers.
+    fn vacate(&mut self, id: ObjectId) {
+        match self.objects.remove(&id) {
+            Some(arriving @ State { fill: Some(_), .. }) => {
+                _ = self.objects.insert(id, State { kept: None, ..arriving })
+            }
+            Some(_) => self.journal.iter_mut().for_each(|journal| journal.push((Change::Lost, id))),
+            None => {}
+        }
+    }
+
+    pub(super) fn is_fetching(&self, id: ObjectId) -> bool {
+        self.objects.get(&id).is_some_and(|state| state.fill.is_some())
     }
 
     pub(super) fn obey(&mut self, orders: &[Order]) {

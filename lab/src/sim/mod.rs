@@ -101,14 +101,14 @@ impl<'a> World<'a> {
                 return None;
             }
             let (flows_at, (viewer_at, viewer)) = (self.stage.delivery.flows.next_time(), self.timers.earliest());
-            let (planner_at, task) = self.stage.delivery.planners.next_task();
+            let (planner_at, task) = self.stage.delivery.next_task();
             if flows_at.min(viewer_at).min(planner_at) >= end {
                 self.stage.now = self.stage.now.max(time);
                 return Some(true);
             }
             if planner_at < flows_at.min(viewer_at) {
                 self.stage.now = self.stage.now.max(to_duration(planner_at));
-                self.stage.delivery.plan(task, self.stage.now);
+                self.stage.delivery.work(task, self.stage.now);
             } else if viewer_at < flows_at {
                 self.stage.now = self.stage.now.max(self.viewers[viewer].wake);
                 self.roused.push(viewer);

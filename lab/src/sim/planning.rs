@@ -24,6 +24,7 @@ pub(super) struct Planners<'a> {
 pub(super) enum Task {
     Beat(usize),
     Prefetch(usize),
+    Assist,
 }
 
 impl<'a> Planners<'a> {

@@ -3,8 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use riffle_controller::Question;
+use riffle_dash::TitleId;
 use riffle_player::event::{Ending, Event, Record, ViewingId};
-use riffle_player::playback::{self, Action, Channel, Playback, Progress, Request};
+use riffle_player::playback::{self, ADVICE_INTERVAL, Action, Channel, Playback, Progress, Request};
+use riffle_player::programme::Track;
 
 use super::delivery::{Answerer, Delivery, News};
 use super::flows::FlowId;
@@ -40,6 +43,7 @@ struct Watching {
     /// In the order of the requests.
     downloads: Vec<Download>,
     next_report: Duration,
+    next_advice: Duration,
 }
 
 struct Download {
@@ -121,6 +125,7 @@ impl Watching {
         let trace = trial.viewers[viewer].last_mile.name().to_owned();
         let start = Event::Start { url: trial.manifest_of(visit.title), abr: rule.label().to_owned(), trace };
         stage.observer.observe(Record::new(stage.now, id, start));
+        let opens = stage.now + stage.delivery.round_trip(viewer, stage.now);
         Self {
             id,
             title: visit.title,
@@ -130,9 +135,11 @@ impl Watching {
                 trial.rng_of(viewer, viewing),
                 stage.now,
             ),
-            opens: stage.now + stage.delivery.round_trip(viewer, stage.now),
+            opens,
             downloads: Vec::new(),
             next_report: Duration::MAX,
+            // On sockets the first request is out before the first advice is in.
+            next_advice: if trial.assist().is_some() { opens + Duration::from_nanos(1) } else { Duration::MAX },
         }
     }
 
@@ -142,6 +149,9 @@ impl Watching {
             return Ok(self.opens);
         }
         self.tend_downloads(stage);
+        if stage.now >= self.next_advice {
+            self.take_advice(stage);
+        }
         let title = stage.trial.scenario.catalogue.title(self.title);
         let wake = loop {
             match self.playback.poll(title, stage.now) {
@@ -161,9 +171,22 @@ impl Watching {
         Ok(retries.fold(wake.min(self.next_report), Duration::min))
     }
 
+    /// A real player asks at every interval; this one only when it has something else to do too.
+    fn take_advice(&mut self, stage: &Stage<'_>) {
+        let title = stage.trial.scenario.catalogue.title(self.title);
+        self.next_advice = stage.now + ADVICE_INTERVAL;
+        let advice = self.playback.upcoming(title).and_then(|(position, from, count)| {
+            let period = title.strip_at(Track::Main, position)? as u32;
+            let question = Question { title: TitleId(self.title.into()), period, from, count };
+            stage.delivery.advice(self.id.player as usize, question, stage.now - self.opens, stage.now)
+        });
+        advice.into_iter().for_each(|advice| self.playback.advise(advice, stage.now));
+    }
+
     fn fetch(&mut self, request: Request, stage: &mut Stage<'_>) -> Download {
         let piece = stage.trial.scenario.catalogue.piece(self.title, &request);
-        let (flow, size, answerer) = stage.delivery.request(self.id.player as usize, piece, stage.now);
+        let cache = self.playback.source_of(&request).map(|source| &*source.name);
+        let (flow, size, answerer) = stage.delivery.request(self.id.player as usize, piece, cache, stage.now);
 
         if is_steered(&request) && self.playback.follows_downloads() {
             self.next_report = self.next_report.min(stage.now + REPORT_INTERVAL);

@@ -15,6 +15,8 @@ const HOPELESS: f64 = 4e9;
 const FASTEST_BY_DEFAULT: [(Engine, u32); 2] = [(Engine::Sockets, 20), (Engine::Netns, 5)];
 /// The most routers and viewers.
 const LIMITS: [(Engine, usize, usize); 2] = [(Engine::Sockets, 500, 5000), (Engine::Netns, 200, 1000)];
+/// Each takes a port.
+const MAX_BYWAYS: usize = 10_000;
 /// In the run's own time.
 const MAX_LAG: Duration = Duration::from_millis(250);
 const MAX_CPU_SHARE: f64 = 0.9;
@@ -34,6 +36,12 @@ impl Budget {
         if network.routers().len() > routers || network.homes.len() > viewers {
             return Err(format!(
                 "the {name} engine takes up to {routers} routers and {viewers} viewers; use --engine sim"
+            ));
+        }
+        let caches = scenario.assist.as_ref().map_or(0, |assist| assist.caches.len());
+        if caches * (network.nodes.len() + network.homes.len()) > MAX_BYWAYS {
+            return Err(format!(
+                "with a controller, caches times nodes and viewers may be {MAX_BYWAYS}; use --engine sim"
             ));
         }
         let routes = network.routes(|_| false);

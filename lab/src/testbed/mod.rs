@@ -1,6 +1,7 @@
 //! The engines with real origins, proxies and players. They differ in the [`Testbed`] that joins them.
 
 mod budget;
+mod controller;
 pub(crate) mod netns;
 mod router;
 pub(crate) mod sockets;
@@ -14,14 +15,15 @@ use riffle_net::BoxError;
 use riffle_net::client::parse_url;
 use riffle_net::clock::Clock;
 use riffle_player::swarm::{Audience, Seat, measure_machine};
-use riffle_player::{HttpSettings, Viewer};
+use riffle_player::{Assist, HttpSettings, Viewer};
 use tokio::sync::mpsc::unbounded_channel;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub(crate) use self::budget::Budget;
+use self::controller::Controller;
 use self::router::Router;
-use crate::scenario::{Assignment, Change, Routing, Way};
+use crate::scenario::{self, Assignment, Change, Routing, Way};
 use crate::trial::{Finished, Milestone, Observer, Readings, Trial};
 
 /// A viewer waits out a slow link or an outage, as in the simulator.
@@ -36,6 +38,11 @@ trait Testbed {
 
     /// Where a viewer reaches its router.
     fn entrance(&self, viewer: usize) -> SocketAddr;
+
+    /// Where a node, or a viewer counted on from the nodes, reaches one of a controller's caches past all others.
+    fn byway(&self, _cache: usize, _from: usize) -> Option<SocketAddr> {
+        None
+    }
 
     /// Starts a router, in place of the one that is there. Tells where its admin listener is.
     async fn start_router(&mut self, router: Router<'_>) -> Result<SocketAddr, BoxError>;
@@ -65,6 +72,7 @@ struct Conductor<'a, T> {
     routing: Routing<'a>,
     assignments: Vec<Assignment>,
     admins: Vec<(usize, SocketAddr)>,
+    controller: Option<Controller>,
     readings: Readings,
 }
 
@@ -82,8 +90,17 @@ async fn conduct(
     mut on_progress: impl FnMut(Duration),
 ) -> Result<Option<Finished>, BoxError> {
     let (routing, assignments) = (Routing::new(&trial.scenario.network), trial.assignments.clone());
-    let mut conductor =
-        Conductor { trial, testbed, speed, routing, assignments, admins: Vec::new(), readings: Readings::default() };
+    let controller = trial.assist().map(|assist| Controller::start(assist, speed)).transpose()?;
+    let mut conductor = Conductor {
+        trial,
+        testbed,
+        speed,
+        routing,
+        assignments,
+        admins: Vec::new(),
+        controller,
+        readings: Readings::default(),
+    };
     for node in trial.scenario.network.routers() {
         conductor.start_router(node).await?;
     }
@@ -95,10 +112,12 @@ async fn conduct(
     let audience = Audience::new(http, trial.viewers.len() as u32, clock, move |record| drop(sink.send(record)));
     for viewer in 0..trial.viewers.len() {
         let (seat, entrance) = (audience.seat(viewer as u32, None), conductor.testbed.entrance(viewer));
-        viewers.spawn(watch(Arc::clone(trial), seat, entrance, clock, over.child_token()));
+        viewers.spawn(watch(Arc::clone(trial), seat, entrance, conductor.assist(viewer), clock, over.child_token()));
     }
 
     let (mut observer, mut ticks) = (Observer::new(trial), tokio::time::interval(PROGRESS_INTERVAL));
+    let (interval, mut next_sample) =
+        trial.assist().map_or((Duration::MAX, Duration::MAX), |assist| (assist.config.interval, Duration::ZERO));
     let mut milestones = trial.milestones().into_iter().peekable();
     while let Some(&(time, milestone)) =
         milestones.peek().filter(|_| !conductor.readings.is_complete() || !observer.is_satisfied())
@@ -107,6 +126,10 @@ async fn conduct(
             () = stop.cancelled() => return Ok(None),
             Some(record) = records.recv() => observer.observe(record),
             _ = ticks.tick() => on_progress(clock.now()),
+            () = clock.sleep_until(next_sample) => {
+                next_sample = clock.now() + interval;
+                conductor.sample_links().await?;
+            }
             () = clock.sleep_until(time) => match milestones.next() {
                 Some((_, Milestone::Deadline)) => break,
                 _ => conductor.pass(milestone).await?,
@@ -126,7 +149,14 @@ async fn conduct(
     Ok(Some(finished))
 }
 
-async fn watch(trial: Arc<Trial>, mut seat: Seat, entrance: SocketAddr, clock: Clock, over: CancellationToken) {
+async fn watch(
+    trial: Arc<Trial>,
+    mut seat: Seat,
+    entrance: SocketAddr,
+    assist: Option<Assist>,
+    clock: Clock,
+    over: CancellationToken,
+) {
     let viewer = seat.id().player as usize;
     for (viewing, visit) in trial.viewers[viewer].visits.iter().enumerate() {
         if over.run_until_cancelled(clock.sleep_until(visit.at)).await.is_none() || over.is_cancelled() {
@@ -135,7 +165,9 @@ async fn watch(trial: Arc<Trial>, mut seat: Seat, entrance: SocketAddr, clock: C
         let url =
             parse_url(&format!("http://{entrance}{}", trial.manifest_of(visit.title))).expect("the path is a URL's");
         let (habits, rng) = (trial.scenario.demand.habits(visit), trial.rng_of(viewer, viewing));
-        seat.watch(Viewer::new(&url, trial.rule_of(viewer), habits, rng), &over).await;
+        let mut watcher = Viewer::new(&url, trial.rule_of(viewer), habits, rng);
+        watcher.assist = assist.as_ref();
+        seat.watch(watcher, &over).await;
     }
 }
 
@@ -167,9 +199,36 @@ impl<'a, T: Testbed> Conductor<'a, T> {
                     }
                 }
                 self.testbed.set_rate(link, rate).await?;
+                if let Some(controller) = &self.controller {
+                    controller.set_rate(&self.trial.scenario.network, link, rate).await?;
+                }
             }
         }
         Ok(())
+    }
+
+    async fn sample_links(&mut self) -> Result<(), BoxError> {
+        let Some(controller) = &self.controller else { return Ok(()) };
+        controller.count(&self.trial.scenario.network, &self.testbed.carried().await?).await
+    }
+
+    /// `None` unless the viewer is assisted.
+    fn assist(&self, viewer: usize) -> Option<Assist> {
+        let (network, home) = (&self.trial.scenario.network, self.trial.scenario.network.homes[viewer]);
+        let own = self.trial.assist().filter(|assist| assist.groups.contains(&home))?;
+        let url = |(place, &cache): (usize, &usize)| {
+            let is_first = scenario::Assist::is_first(network, &self.routing.routes, home, cache);
+            let address = if is_first {
+                self.testbed.entrance(viewer)
+            } else {
+                self.testbed.byway(place, network.nodes.len() + viewer)?
+            };
+            Some((Arc::clone(&network.nodes[cache].name), format!("http://{address}").into()))
+        };
+        let mut assist = Assist::new(parse_url(&format!("http://{}", self.controller.as_ref()?.address)).ok()?);
+        (assist.group, assist.lasts) = (Some(network.nodes[home].name.to_string()), own.lasts);
+        assist.urls = own.caches.iter().enumerate().filter_map(url).collect();
+        Some(assist)
     }
 
     async fn start_router(&mut self, node: usize) -> Result<(), BoxError> {
@@ -185,8 +244,14 @@ impl<'a, T: Testbed> Conductor<'a, T> {
         let upstreams = ways.map(|way| (way, self.testbed.upstream(way))).collect();
         let network = &self.trial.scenario.network;
         let peers = network.peers_of(node).map(|way| (way, self.testbed.upstream(way)));
+        let team = self.trial.assist().map(|assist| &assist.caches[..]).filter(|caches| caches.contains(&node));
+        let byway = |(place, cache): (usize, &usize)| {
+            Some((*cache, self.testbed.byway(place, node).filter(|_| *cache != node)?))
+        };
         Router {
             scenario: &self.trial.scenario,
+            controller: team.and(self.controller.as_ref()).map(|controller| controller.address),
+            caches: team.into_iter().flatten().enumerate().filter_map(byway).collect(),
             node,
             assignment: self.assignments[node].clone(),
             upstreams,

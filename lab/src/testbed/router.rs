@@ -10,13 +10,14 @@ use riffle_dash::{Bitrate, ByteSize};
 use riffle_net::BoxError;
 use riffle_net::client::Dialer;
 use riffle_net::tls::Trust;
+use riffle_placement::Eviction;
 use riffle_placement::planning::Tuning;
 use serde::Deserialize;
 
 use crate::scenario::{Assignment, Scenario, Way};
 
-/// For admin listeners and for planners. Only the lab can reach either.
-const SECRET: &str = "known-only-to-the-lab";
+/// For admin listeners, planners and the controller. Only the lab can reach them.
+pub(super) const SECRET: &str = "known-only-to-the-lab";
 const MAX_PEERS: usize = 256;
 /// What a proxy charges for an object beyond its body, at most. A scenario's capacities are of media alone.
 const OVERHEAD_PER_OBJECT: f64 = 8192.0;
@@ -31,6 +32,9 @@ pub(super) struct Router<'a> {
     /// The same for each router next to it.
     pub(super) peers: Vec<(Way, SocketAddr)>,
     pub(super) speed: u32,
+    /// If it reports to one; and then each other cache of that controller, with the address that leads there.
+    pub(super) controller: Option<SocketAddr>,
+    pub(super) caches: Vec<(usize, SocketAddr)>,
 }
 
 /// What the testbed decides of a router.
@@ -53,8 +57,15 @@ impl Router<'_> {
     pub(super) fn config(&self, Wiring { listen, admin, neighbours, upstream_timeout, model }: Wiring<'_>) -> String {
         let (Assignment { policy, settings, .. }, network) = (&self.assignment, &self.scenario.network);
         let room = settings.capacity.0 as f64 * (1.0 + OVERHEAD_PER_OBJECT / self.scenario.catalogue.mean_size());
-        let shares =
-            if policy.name() == "partition" { format!("shares = '{}'", settings.shares) } else { String::new() };
+        let (eviction, ttl) = (settings.eviction, settings.ttl.as_secs_f64());
+        let own_keys = match policy.spread() {
+            Some(_) if eviction != Eviction::Lru => format!("eviction = '{}'\nttl = {ttl}", eviction.name()),
+            _ if policy.name() == "partition" => format!("shares = '{}'", settings.shares),
+            _ => String::new(),
+        };
+        // Without a controller, every sabr policy comes to the same.
+        let policy_name =
+            if policy.spread().is_some() && self.controller.is_none() { "sabr-local" } else { policy.name() };
         let origin = |(origin, (way, address)): (usize, &(Way, SocketAddr))| {
             let (name, rate) = (&network.nodes[origin].name, network.links[way.link()].rate.0);
             let path = if way.from == origin { "" } else { name };
@@ -65,17 +76,25 @@ impl Router<'_> {
         format!(
             "name = '{name}'\nlisten = '{listen}'\ntrusted_proxies = '{neighbours}'\n\
              [admin]\nlisten = '{admin}'\ntoken = '{SECRET}'\n\
-             [cache]\ncapacity = {capacity}\nreserve = {reserve}\npolicy = '{policy}'\n{shares}\n\
+             [cache]\ncapacity = {capacity}\nreserve = {reserve}\npolicy = '{policy_name}'\n{own_keys}\n\
              transit = '2GiB'\nmax_object = '1GiB'\n\
              [limits]\nupstream_timeout = {timeout}\nidle_timeout = '1h'\ndrain_timeout = 0\nbody_size = '32MiB'\n{origins}{plan}",
             name = self.name(),
             capacity = room as u64 + RESERVE.0,
             reserve = RESERVE.0,
-            plan = if policy.plans() { self.plan_tables(model) } else { String::new() },
-            policy = policy.name(),
+            plan = if policy.plans() { self.plan_tables(model) } else { self.assist_tables() },
             timeout = upstream_timeout.as_secs_f64(),
             origins = self.upstreams.iter().enumerate().map(origin).collect::<String>(),
         )
+    }
+
+    fn assist_tables(&self) -> String {
+        let controller = self.controller.map(|address| format!("[controller]\nurl = 'http://{address}'\n"));
+        let peer = |(cache, address): &(usize, SocketAddr)| {
+            format!("[[peer]]\nname = '{}'\nurl = 'http://{address}'\n", self.scenario.network.nodes[*cache].name)
+        };
+        let tables: String = controller.into_iter().chain(self.caches.iter().map(peer)).collect();
+        format!("[plan]\nsecret = '{SECRET}'\nspeed = {}\n{tables}", self.speed)
     }
 
     fn plan_tables(&self, model: Option<&Path>) -> String {

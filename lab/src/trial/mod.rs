@@ -16,7 +16,7 @@ use riffle_player::abr::RuleSpec;
 pub(crate) use self::observer::{Finished, Observer, Readings};
 pub(crate) use self::outcome::{NodeUse, Outcome, Turns};
 use crate::offline::Preloaded;
-use crate::scenario::{Assignment, Change, Purpose, Rules, Scenario, Strategy, Visit};
+use crate::scenario::{Assignment, Assist, Change, Purpose, Rules, Scenario, Strategy, Visit};
 
 pub(crate) struct Trial {
     pub(crate) scenario: Arc<Scenario>,
@@ -96,6 +96,11 @@ impl Trial {
         all.extend(changes.iter().map(|(time, change)| (*time, Milestone::Change(*change))));
         all.sort_by_key(|(time, _)| *time);
         all
+    }
+
+    /// `None` unless its policy has a controller.
+    pub(crate) fn assist(&self) -> Option<&Assist> {
+        self.scenario.assist.as_ref().filter(|_| self.strategy.is_assisted())
     }
 
     pub(crate) fn rules(&self) -> &Rules {

@@ -108,7 +108,7 @@ impl Rule for Bola {
         let proposal = self.propose(situation);
         let Some((current, throughput)) = situation.current.zip(self.throughput.lower()) else { return 0.into() };
         let share_for_transfer = 1.0 - self.latency.upper().unwrap_or(0.0) / situation.segment_seconds();
-        let sustainable = situation.fit(throughput * share_for_transfer);
+        let sustainable = situation.fit_estimate(throughput, |kbps| kbps * share_for_transfer);
         match self.variant {
             _ if proposal <= current.max(sustainable) => proposal.into(),
             _ if sustainable < current => current.into(),

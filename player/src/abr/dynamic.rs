@@ -80,7 +80,7 @@ impl Rule for Dynamic {
             return situation.current.unwrap_or_else(|| situation.fit(FIRST_GUESS_KBPS)).into();
         };
         let (buffer, target) = (situation.buffer.as_secs_f64(), self.target.as_secs_f64());
-        let by_throughput = situation.fit(self.safety * throughput);
+        let by_throughput = situation.fit_estimate(throughput, |kbps| self.safety * kbps);
         let threshold = if self.virtual_buffer.is_some() { target / 2.0 } else { target };
         let proposal = if buffer >= threshold && situation.top() > 0 {
             self.by_bola(situation, current, by_throughput)
@@ -91,7 +91,10 @@ impl Rule for Dynamic {
         match situation.fetched {
             ..2 => proposal,
             _ if situation.stalled => 0,
-            _ => proposal.min(situation.fit(LOW_BUFFER_SAFETY * throughput * buffer / situation.segment_seconds())),
+            _ => proposal.min(
+                situation
+                    .fit_estimate(throughput, |kbps| LOW_BUFFER_SAFETY * kbps * buffer / situation.segment_seconds()),
+            ),
         }
         .into()
     }

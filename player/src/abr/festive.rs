@@ -40,7 +40,7 @@ impl Festive {
     }
 
     fn reference(&self, situation: &Situation<'_>, current: usize, estimate: f64) -> usize {
-        let affordable = |level| situation.kbps(level) <= self.threshold * estimate;
+        let affordable = |level| situation.kbps(level) <= self.threshold * situation.estimate(level, estimate);
         let settled = self.streak.is_some_and(|(level, length)| level == current && length > current);
         if current > 0 && !affordable(current) {
             current - 1
@@ -73,7 +73,7 @@ impl Rule for Festive {
         let Some((current, estimate)) = situation.current.zip(estimate) else { return 0.into() };
         self.switches.retain(|at| situation.now - *at < self.switch_window);
         let reference = self.reference(situation, current, estimate);
-        let (staying, moving) = self.costs(situation, current, reference, estimate);
+        let (staying, moving) = self.costs(situation, current, reference, situation.estimate(reference, estimate));
         if moving >= staying {
             return current.into();
         }

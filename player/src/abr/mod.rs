@@ -19,6 +19,7 @@ use std::time::Duration;
 use rand::Rng;
 pub use registry::{Mix, RuleError, RuleSpec};
 use riffle_dash::Bitrate;
+use riffle_dash::advice::Advice;
 
 use crate::programme::Reel;
 
@@ -79,6 +80,16 @@ pub struct Situation<'a> {
     pub headroom: Option<Duration>,
     pub(crate) reel: &'a dyn Reel,
     pub(crate) index: u64,
+    pub(crate) forecast: Option<Forecast<'a>>,
+}
+
+/// A controller's advice on the next segment.
+#[derive(Clone, Copy)]
+pub(crate) struct Forecast<'a> {
+    pub(crate) advice: &'a Advice,
+    pub(crate) number: u64,
+    /// What the player's own link has been seen to bear, of which a controller knows nothing.
+    pub(crate) ceiling_kbps: f64,
 }
 
 /// A download, whole or so far.
@@ -122,6 +133,22 @@ impl Situation<'_> {
     /// The highest level of no more than `kbps`, or 0.
     pub fn fit(&self, kbps: f64) -> usize {
         self.ladder().partition_point(|bitrate| bitrate.kbps() <= kbps).saturating_sub(1)
+    }
+
+    /// While a rule chooses with a controller's help: the kbit/s that the best source of a level should give.
+    pub fn forecast(&self, level: usize) -> Option<f64> {
+        let Forecast { advice, number, ceiling_kbps } = self.forecast?;
+        Some(advice.best(number, self.ladder()[level])?.1.min(ceiling_kbps))
+    }
+
+    /// The [forecast](Self::forecast) if there is one, and else the rule's `own` estimate.
+    pub fn estimate(&self, level: usize, own: f64) -> f64 {
+        self.forecast(level).unwrap_or(own)
+    }
+
+    /// The highest level of no more than what is `usable` of its [estimate](Self::estimate), or 0.
+    pub fn fit_estimate(&self, own: f64, usable: impl Fn(f64) -> f64) -> usize {
+        (1..=self.top()).rfind(|level| self.kbps(*level) <= usable(self.estimate(*level, own))).unwrap_or(0)
     }
 
     /// How long a segment plays, in seconds.

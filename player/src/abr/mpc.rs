@@ -73,7 +73,9 @@ impl Mpc {
             segment_seconds: situation.segment_seconds(),
             mbps: levels.clone().map(|level| situation.kbps(level) / 1e3).collect(),
             seconds: (0..steps)
-                .map(|step| levels.clone().map(|level| situation.kbit(level, step) / kbps).collect())
+                .map(|step| {
+                    levels.clone().map(|level| situation.kbit(level, step) / situation.estimate(level, kbps)).collect()
+                })
                 .collect(),
             seconds_per_mbps: f64::MAX,
             plan: Vec::new(),

@@ -103,7 +103,7 @@ impl Squad {
     /// The sustainable level with the lowest score, the higher one on a tie.
     fn steadiest(&self, situation: &Situation<'_>, estimate: impl Fn(&[f64]) -> f64) -> Option<usize> {
         let sustainable = |level: &usize| {
-            let samples = self.samples(situation, *level);
+            let samples = situation.forecast(*level).map_or_else(|| self.samples(situation, *level), |kbps| vec![kbps]);
             !samples.is_empty() && situation.mean_kbit(*level) / estimate(&samples) < situation.segment_seconds()
         };
         let scored = (0..=situation.top()).rev().filter(sustainable).map(|level| (level, self.score(situation, level)));
@@ -122,8 +122,10 @@ impl Squad {
         if counter as f64 <= (situation.mean_kbit(situation.top()) / situation.mean_kbit(0)).min(6.0) {
             return 0;
         }
-        let loads_within =
-            |level, segments: f64| situation.kbit(level, 0) / self.last_kbps <= segments * situation.segment_seconds();
+        let loads_within = |level, segments: f64| {
+            situation.kbit(level, 0) / situation.estimate(level, self.last_kbps)
+                <= segments * situation.segment_seconds()
+        };
         match (1 << counter) >> 5 {
             doubled if doubled > situation.top() => {
                 if loads_within(situation.top(), 1.0) {

@@ -23,6 +23,7 @@ pub(super) fn situation(buffer_seconds: f64, current: usize) -> Situation<'stati
         headroom: None,
         reel: &*TABLE,
         index: 50,
+        forecast: None,
     }
 }
 

@@ -44,7 +44,8 @@ impl Rule for Vlc {
 
     fn choose(&mut self, situation: &Situation<'_>) -> Choice {
         let low = situation.buffer.as_secs_f64() < self.low_mark * situation.capacity(self.buffer_size);
-        if low || self.total().bytes == 0 { 0 } else { situation.fit(self.total().kbps().next_down()) }.into()
+        if low || self.total().bytes == 0 { 0 } else { situation.fit_estimate(self.total().kbps(), f64::next_down) }
+            .into()
     }
 
     fn on_progress(&mut self, _: &Situation<'_>, download: &Download) -> Option<usize> {

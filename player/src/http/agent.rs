@@ -1,6 +1,6 @@
 //! One player's connections, cookies and link, and a single request over them.
 
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -40,6 +40,7 @@ pub(crate) struct Commons {
     pub(super) wall_clocks: WallClocks,
     /// When the run was stopped. Ending thousands of viewings takes a while, and none of them may stall meanwhile.
     pub(crate) stopped_at: OnceLock<Duration>,
+    pub(super) warned_of_controller: AtomicBool,
     least_turn: usize,
     dialer: Dialer,
     sink: Box<dyn Fn(Record) + Send + Sync>,
@@ -53,6 +54,8 @@ pub(crate) struct Agent {
     pub(crate) home: Option<url::Origin>,
     /// Which base URL to try first; it moves on after a failure.
     pub(super) mirror: AtomicUsize,
+    /// The URLs of the caches that a controller has named.
+    pub(super) caches: Mutex<Vec<Arc<str>>>,
     /// The failure of a request that is being retried.
     pub(super) trouble: Mutex<Option<ViewingError>>,
     link: Option<Link>,
@@ -88,6 +91,7 @@ impl Commons {
             layouts: Layouts::default(),
             wall_clocks: WallClocks::default(),
             stopped_at: OnceLock::new(),
+            warned_of_controller: AtomicBool::new(false),
             least_turn,
             dialer,
             sink,
@@ -103,6 +107,7 @@ impl Agent {
             id,
             home: None,
             mirror: AtomicUsize::new(0),
+            caches: Mutex::default(),
             trouble: Mutex::default(),
             link,
             client,
@@ -154,7 +159,7 @@ impl Agent {
                 continue;
             }
             let size = check(status, &headers, range)?.or(hyper::body::Body::size_hint(&body).exact());
-            *self.trouble.lock() = None;
+            self.trouble.lock().take_if(|_| cmcd.is_some());
             let flow = self.link.as_ref().map(Link::flow);
             return Ok(Reply {
                 url,

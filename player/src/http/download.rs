@@ -15,6 +15,7 @@ use super::ViewingError;
 use super::chunks::Chunks;
 use super::retry::{Attempts, Fault};
 use super::viewing::Viewing;
+use crate::event::Event;
 use crate::playback::{Delivery, Progress, Request};
 use crate::programme::{Layout, Reel, Rungs};
 
@@ -53,6 +54,9 @@ impl Download<'_> {
         if let Some(init) = &representation.init {
             Box::pin(self.initialize(representation, init)).await?;
         }
+        if self.fetch_as_advised(&resource, rungs).await {
+            return Ok(());
+        }
         let mut attempts = Attempts::new(self.viewing.agent, representation.mirrors(&resource.url));
         loop {
             match self.media(attempts.url(), resource.range, rungs).await {
@@ -66,6 +70,29 @@ impl Download<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Tells whether the request is dealt with. The advised cache gets one attempt.
+    async fn fetch_as_advised(&mut self, resource: &Resource, rungs: &Rungs) -> bool {
+        let (viewing, request) = (self.viewing, self.request);
+        let advised = viewing.with_playback(|playback, _, _| {
+            let source = playback.source_of(&request)?;
+            Some((Arc::clone(&source.name), viewing.agent.at_cache(&resource.url, &source.url)?))
+        });
+        let Some((cache, url)) = advised else { return false };
+        match Box::pin(self.media(&url, resource.range, rungs)).await {
+            Ok(delivery) => {
+                delivery.into_iter().for_each(|delivery| viewing.on_complete(request.channel, delivery));
+                true
+            }
+            // That is the origin's answer, and says nothing of the cache.
+            Err(fault) if fault.is_not_found() => false,
+            Err(fault) => {
+                viewing.with_playback(|playback, _, _| playback.shun(cache));
+                viewing.agent.record(viewing.agent.now(), Event::Retry { url, cause: fault.to_string() });
+                false
+            }
+        }
     }
 
     async fn initialize(&self, representation: &Representation, init: &Resource) -> Result<(), ViewingError> {
@@ -143,7 +170,7 @@ impl Download<'_> {
             cache: source.outcome(),
             served_by: source.name().into(),
             url: url.to_owned(),
-            hints: ServerHints::parse(&fields::joined(&reply.headers, "cmsd-dynamic")),
+            hints: ServerHints::parse(&fields::joined(&reply.headers, ServerHints::HEADER)),
         }))
     }
 

@@ -1,6 +1,7 @@
 //! Driving the playback machine over HTTP.
 
 mod agent;
+mod assist;
 mod chunks;
 mod download;
 mod manifest;
@@ -17,6 +18,7 @@ use riffle_net::tls::Trust;
 use url::Url;
 
 pub(crate) use self::agent::{Agent, Commons};
+pub use self::assist::Assist;
 pub use self::viewing::Viewer;
 pub(crate) use self::viewing::watch;
 use crate::event::Ending;

@@ -12,7 +12,8 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const MAX_BACKOFF: Duration = Duration::from_secs(4);
 
 /// Why one attempt failed.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
 pub(super) struct Fault {
     cause: String,
     kind: Kind,
@@ -68,6 +69,7 @@ impl Fault {
 impl<'a> Attempts<'a> {
     /// `mirrors` is not empty.
     pub(super) fn new(agent: &'a Agent, mirrors: Vec<String>) -> Self {
+        let mirrors = agent.with_caches(mirrors);
         Self { position: agent.mirror.load(Ordering::Relaxed) % mirrors.len(), agent, mirrors, failures: 0 }
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use futures_util::future::OptionFuture;
 use futures_util::stream::{AbortHandle, Abortable, FuturesUnordered};
 use parking_lot::Mutex;
 use rand::rngs::ChaCha8Rng;
@@ -18,7 +19,7 @@ use url::Url;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::download::Download;
-use super::{Agent, ViewingError, manifest, wall_clock};
+use super::{Agent, Assist, ViewingError, manifest, wall_clock};
 use crate::abr::RuleSpec;
 use crate::event::{Ending, Event};
 use crate::playback::{Action, Channel, Delivery, Habits, Playback, Progress};
@@ -44,12 +45,14 @@ pub struct Viewer<'a> {
     pub live_delay: Option<Duration>,
     /// The generator for everything that happens in the viewing.
     pub rng: ChaCha8Rng,
+    /// Who helps the player, if anyone.
+    pub assist: Option<&'a Assist>,
 }
 
 impl<'a> Viewer<'a> {
     /// One who plays a live stream as its manifest suggests.
     pub fn new(url: &'a Url, rule: &'a RuleSpec, habits: Habits, rng: ChaCha8Rng) -> Self {
-        Self { url, rule, habits, live_delay: None, rng }
+        Self { url, rule, habits, live_delay: None, rng, assist: None }
     }
 }
 
@@ -99,7 +102,7 @@ pub(crate) async fn watch(agent: &Agent, viewer: Viewer<'_>, stop: &Cancellation
         live_delay: viewer.live_delay,
     };
 
-    let ending = match stop.run_until_cancelled(viewing.run(viewer.url.as_str())).await {
+    let ending = match stop.run_until_cancelled(viewing.run(viewer.url, viewer.assist)).await {
         Some(result) => result.unwrap_or_else(Ending::from),
         // A viewer who never got a segment past the retries did not merely run out of time.
         None => agent
@@ -117,9 +120,10 @@ pub(crate) async fn watch(agent: &Agent, viewer: Viewer<'_>, stop: &Cancellation
 }
 
 impl Viewing<'_> {
-    async fn run(&self, url: &str) -> Result<Ending, ViewingError> {
-        Box::pin(self.load(url)).await?;
-        let mut refreshing = pin!(self.keep_manifest_current(url.to_owned()));
+    async fn run(&self, url: &Url, assist: Option<&Assist>) -> Result<Ending, ViewingError> {
+        Box::pin(self.load(url.as_str())).await?;
+        let mut refreshing = pin!(self.keep_manifest_current(url.to_string()));
+        let mut advising = OptionFuture::from(assist.map(|assist| Box::pin(self.keep_advised(assist, url))));
         // For each channel, what tells of the end of its last download, and what ends that.
         let (mut downloads, mut lasts) = (FuturesUnordered::new(), Vec::<(Channel, _, AbortHandle)>::new());
         loop {
@@ -144,12 +148,13 @@ impl Viewing<'_> {
                 Action::Wait(wake) => wake.unwrap_or(Duration::MAX),
             };
             tokio::select! {
-                biased;
-                Some(result) = downloads.next() => result.unwrap_or(Ok(()))?,
-                Err(error) = &mut refreshing => return Err(error),
-                () = self.changed.notified() => {}
-                () = self.agent.commons.clock.sleep_until(wake) => tokio::task::yield_now().await,
-            }
+                            biased;
+                            Some(result) = downloads.next() => result.unwrap_or(Ok(()))?,
+                            Err(error) = &mut refreshing => return Err(error),
+                            () = self.changed.notified() => {}
+            Some(never) = &mut advising => match never {},
+                            () = self.agent.commons.clock.sleep_until(wake) => tokio::task::yield_now().await,
+                        }
         }
     }
 
@@ -229,7 +234,7 @@ impl Viewing<'_> {
         self.state.lock().layout.clone().expect("the manifest is loaded first")
     }
 
-    fn with_playback<T>(&self, act: impl FnOnce(&mut Playback, &ManifestProgramme<'_>, Duration) -> T) -> T {
+    pub(super) fn with_playback<T>(&self, act: impl FnOnce(&mut Playback, &ManifestProgramme<'_>, Duration) -> T) -> T {
         let layout = self.layout();
         let state = &mut *self.state.lock();
         let programme = ManifestProgramme { layout: &layout, edge_offset: state.edge_offset, delay: self.live_delay };

@@ -3,6 +3,7 @@
 //! A driver calls [`Playback::poll`] and does what it says, reports on the downloads that it was asked for, and takes
 //! the events. Requests of one [`Channel`] complete in the order in which they were made.
 
+mod assistance;
 mod lane;
 mod layers;
 mod request;
@@ -18,6 +19,8 @@ use rand::rngs::ChaCha8Rng;
 use riffle_dash::Bitrate;
 use riffle_dash::cmcd::ServerHints;
 
+pub use self::assistance::ADVICE_INTERVAL;
+use self::assistance::Assistance;
 use self::lane::Lane;
 use self::layers::Layers;
 pub use self::request::{Action, Channel, Delivery, Progress, Request};
@@ -68,6 +71,7 @@ pub struct Playback {
     /// The bitrate and server of the last segment of the main track.
     previous: Option<(Bitrate, Arc<str>)>,
     bitrate_cap: Option<Bitrate>,
+    assistance: Assistance,
     /// Whether the title goes on past `habits.stop_at`.
     cut_short: bool,
     events: Vec<(Duration, Event)>,
@@ -105,6 +109,7 @@ impl Playback {
             fetched: 0,
             previous: None,
             bitrate_cap: None,
+            assistance: Assistance::default(),
             cut_short: false,
             events: Vec::new(),
         }
@@ -263,6 +268,7 @@ impl Playback {
 
     /// Tells the rule how a request of the main track went.
     fn learn(&mut self, programme: &dyn Programme, request: &Request, mut download: Download, hints: ServerHints) {
+        self.assistance.on_download(&download);
         if self.habits.heed_cmsd {
             self.bitrate_cap = hints.max_bitrate;
             let blend = hints.throughput.map_or(1.0, |hint| 2.0 / (1.0 + hint.kbps() / download.kbps()));

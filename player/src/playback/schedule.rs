@@ -103,7 +103,8 @@ impl Playback {
                     Plan::Idle { until_buffer: buffer.saturating_sub(self.rule.idle(&situation, &mut self.rng)) }
                 }
                 Plan::Idle { .. } => {
-                    let choice = self.rule.choose(&situation);
+                    let forecast = self.assistance.forecast(span.number, self.now);
+                    let choice = self.rule.choose(&Situation { forecast, ..situation });
                     Plan::Chosen { level: choice.level, until_buffer: buffer.saturating_sub(choice.wait) }
                 }
                 Plan::Chosen { level, .. } => {
@@ -129,6 +130,7 @@ impl Playback {
             headroom: programme.live(self.now).map(|live| live.headroom),
             reel,
             index: span.index,
+            forecast: None,
         }
     }
 

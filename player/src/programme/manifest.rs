@@ -17,6 +17,8 @@ pub(crate) struct Layout {
 }
 
 struct Part {
+    /// Its place in the manifest.
+    period: u32,
     start: Duration,
     /// `None` while a live period goes on.
     end: Option<Duration>,
@@ -36,7 +38,7 @@ impl Layout {
     pub(crate) fn new(presentation: Presentation, was_live: bool) -> Self {
         let keep_times = was_live || presentation.live.is_some();
         let mut parts: Vec<Part> = Vec::new();
-        for period in &presentation.periods {
+        for (place, period) in (0..).zip(&presentation.periods) {
             let Some((kind, main, audio)) = select(period) else { continue };
             let Some(mut main) = Rungs::new(kind, main) else { continue };
             let mut audio = audio.and_then(|audio| Rungs::new(riffle_dash::MediaKind::Audio, vec![audio]));
@@ -50,7 +52,7 @@ impl Layout {
             for rungs in [&mut main].into_iter().chain(&mut audio) {
                 rungs.place(start, end.unwrap_or(Duration::MAX), shift);
             }
-            parts.push(Part { start, end, main, audio });
+            parts.push(Part { period: place, start, end, main, audio });
         }
         Self {
             parts,
@@ -79,6 +81,11 @@ impl Layout {
     /// The reel that holds a track's segment at this position.
     pub(crate) fn rungs(&self, track: Track, position: Duration) -> Option<&Rungs> {
         self.from(position).iter().find_map(|part| part.track(track).filter(|rungs| rungs.span(0, position).is_some()))
+    }
+
+    /// The place in the manifest of the period at this position.
+    pub(crate) fn period_at(&self, position: Duration) -> u32 {
+        self.from(position).first().map_or(0, |part| part.period)
     }
 
     /// Each track of each period, with the position at which the period starts.

@@ -82,7 +82,14 @@ async fn play(mut seat: Seat, workload: Arc<Workload>, rule_point: f64, clock: C
     while seat.id().viewing < workload.viewings && !stop.is_cancelled() {
         let (url, rng) = workload.viewing(seat.id());
         let rule = workload.rules.at(rule_point);
-        let viewer = Viewer { url, rule, habits: workload.habits, live_delay: workload.live_delay, rng };
+        let viewer = Viewer {
+            url,
+            rule,
+            habits: workload.habits,
+            live_delay: workload.live_delay,
+            rng,
+            assist: workload.assist.as_ref(),
+        };
         let failed = matches!(seat.watch(viewer, &stop).await, Ending::Failed { .. });
         if failed && seat.id().viewing < workload.viewings {
             stop.run_until_cancelled(clock.sleep_until(clock.now() + PAUSE_AFTER_FAILURE)).await;

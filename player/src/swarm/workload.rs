@@ -12,6 +12,7 @@ use url::Url;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Shard;
+use crate::Assist;
 use crate::abr::Mix;
 use crate::event::ViewingId;
 use crate::playback::Habits;
@@ -41,6 +42,8 @@ pub struct Workload {
     pub random_trace_start: bool,
     /// How far behind a live edge to play, if not as the manifest suggests.
     pub live_delay: Option<Duration>,
+    /// Who helps the players, if anyone.
+    pub assist: Option<Assist>,
     /// When everyone stops.
     pub duration: Option<Duration>,
     /// The source of all randomness.
@@ -92,6 +95,7 @@ impl Workload {
             traces: Vec::new(),
             random_trace_start: false,
             live_delay: None,
+            assist: None,
             duration: None,
             seed: 1,
             shard: None,
@@ -121,7 +125,7 @@ impl Workload {
             rules,
             arrivals,
             zipf,
-            habits,
+            (habits, self.assist.as_ref().map(|assist| assist.lasts)),
             traces,
             random_trace_start,
             live_delay,

@@ -14,6 +14,7 @@ pub(crate) struct Metrics {
     served: [[Served; Outcome::ALL.len()]; Class::COUNT],
     pub(crate) upstream_requests: Counter,
     pub(crate) upstream_failures: Counter,
+    pub(crate) received_bytes: Counter,
     pub(crate) unreadable_manifests: Counter,
     pub(crate) refused_connections: Counter,
     pub(crate) zero_copy_bytes: Counter,
@@ -56,6 +57,10 @@ impl Metrics {
         self.served[class.index()][outcome as usize].requests.get()
     }
 
+    pub(crate) fn sent_bytes(&self) -> u64 {
+        self.served.iter().flatten().map(|served| served.bytes.get()).sum()
+    }
+
     fn bytes(&self, class: Class, outcome: Outcome) -> u64 {
         self.served[class.index()][outcome as usize].bytes.get()
     }
@@ -78,9 +83,10 @@ pub(super) fn exposition(node: &Node) -> String {
     upstreams.dedup_by_key(|(url, _)| *url);
     let upstreams = upstreams.into_iter().map(|(url, up)| (vec![("upstream", url.as_str())], up.into())).collect();
 
-    let families: [(&str, &str, &str, Vec<Sample<'_>>); 17] = [
+    let families: [(&str, &str, &str, Vec<Sample<'_>>); 18] = [
         ("requests", COUNTER, "Requests answered", by_outcome(Metrics::requests)),
         ("sent_bytes", COUNTER, "Body bytes handed to clients", by_outcome(Metrics::bytes)),
+        ("received_bytes", COUNTER, "Body bytes from upstreams and peers", one(metrics.received_bytes.get())),
         ("zero_copy_bytes", COUNTER, "Body bytes sent with sendfile", one(metrics.zero_copy_bytes.get())),
         ("stored_bytes", GAUGE, "Capacity in use", by_class(&|class| holdings[class].bytes)),
         ("stored_objects", GAUGE, "Objects held", by_class(&|class| holdings[class].objects)),

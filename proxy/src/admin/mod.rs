@@ -99,7 +99,8 @@ fn status(node: &Node) -> Value {
         "titles": node.titles.count(),
         "connections": node.connections.load(Ordering::Relaxed),
         "plan": node.planning.as_ref().map(|planning| planning.status()),
-        "classes": classes,
+        "controller": node.assistance.as_ref().map(|assistance| json!({"up": assistance.is_up()})),
+    "classes": classes,
         "bitrates": bitrates.collect::<Vec<_>>(),
         "upstreams": upstreams.map(|(url, up)| json!({"url": url.as_str(), "up": up})).collect::<Vec<_>>(),
     })

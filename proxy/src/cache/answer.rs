@@ -15,7 +15,7 @@ use riffle_net::fields;
 use super::Ask;
 use crate::class::Class;
 use crate::rules::Head;
-use crate::rules::headers::{self, CACHE_STATUS, PRECISE_AGE};
+use crate::rules::headers::{self, CACHE_STATUS, CMSD_DYNAMIC, PRECISE_AGE};
 use crate::upstream::{Failure, Pieces};
 
 pub(super) struct Answer {
@@ -96,6 +96,13 @@ impl Answer {
         }
         let ttl = head.freshness.lifetime.as_secs() as i64 - age.as_secs() as i64;
         headers::append_member(&mut headers, CACHE_STATUS, status.entry(&ask.settings.status_name, ttl));
+
+        if let Some((assistance, segment)) = ask.node.assistance.as_ref().zip(head.role.identity()) {
+            let mut hints = assistance.hints(ask.peer, segment, status.forwarded.is_none());
+            hints.round_trip = ask.round_trip;
+            headers::append_member(&mut headers, CMSD_DYNAMIC, fields::value(hints.entry(&ask.settings.name)));
+            headers::expose(&mut headers, CMSD_DYNAMIC);
+        }
 
         let code = match selection {
             Selection::Whole => head.status,

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, COOKIE, EXPECT, HOST, RANGE};
 use http::request::Parts;
@@ -9,6 +10,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use percent_encoding::percent_decode_str;
 use riffle_dash::{ByteRange, ByteSize, Hops, SegmentIdentity};
 use riffle_net::fields;
+use url::Url;
 
 use super::key::{CMCD, Key, push_query};
 use crate::node::{Node, Settings};
@@ -34,6 +36,12 @@ pub(crate) struct Ask {
     pub(crate) detour: Option<Detour>,
     /// Whether the client is one of `trusted_proxies`.
     pub(super) trusted: bool,
+    /// Whether the proxy itself asks.
+    pub(super) unasked: bool,
+    /// The cache to try before the upstream, if a controller has named one.
+    pub(crate) holder: Option<Url>,
+    /// To the client, if CMSD is to tell of it.
+    pub(crate) round_trip: Option<Duration>,
     uri: Uri,
     /// The hop and CMCD headers that were taken out of `headers`.
     hints: HeaderMap,
@@ -72,7 +80,25 @@ impl Ask {
         }
 
         let (key, directives) = (route.key(uri.path(), uri.query()), Directives::of_request(&headers));
-        Ok(Self { node, settings, route, peer, method, key, headers, directives, below, detour, trusted, uri, hints })
+        let (unasked, holder, round_trip) = (false, None, None);
+        Ok(Self {
+            node,
+            settings,
+            route,
+            peer,
+            method,
+            key,
+            headers,
+            directives,
+            below,
+            detour,
+            trusted,
+            unasked,
+            holder,
+            round_trip,
+            uri,
+            hints,
+        })
     }
 
     /// The path and query to send upstream. Tokens go there; CMCD does not, as it could shape a shared response.

@@ -47,6 +47,7 @@ impl Fetch {
         let mut path = Path::new(ask.below.unwrap_or_default(), Hops::default());
         (path.origin, path.below.edge) =
             (ask.route.number, path.below.edge.or(ask.node.planning.as_ref().map(|planning| planning.id.0)));
+        path.unasked = ask.unasked;
         Self { ask: Arc::clone(ask), slice, stale, reason, began: Instant::now(), path, peer: None }
     }
 
@@ -129,6 +130,9 @@ impl Fetch {
 
     /// Only the origin can confirm a stale copy, or satisfy a client that wants a new one.
     async fn ask_a_peer(&self, role: &Role, request: &HeaderMap) -> Option<(NodeId, Received)> {
+        if let Some(holder) = &self.ask.holder {
+            return Some((NodeId::of(holder.as_str()), peers::copy(&self.ask, holder, request.clone()).await?));
+        }
         let may_ask = self.ask.node.planning.is_some() && self.stale.is_none() && !self.is_personal();
         peers::fetch(&self.ask, role.identity().filter(|_| may_ask)?, request.clone()).await
     }

@@ -4,7 +4,7 @@ use std::sync::{Arc, Once};
 use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
-use futures_util::StreamExt;
+
 use http::{Method, StatusCode};
 use riffle_dash::{ByteRange, ByteSize, Hops};
 use riffle_placement::Path;
@@ -51,18 +51,6 @@ pub(super) async fn obtain(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<A
         planning.note_request(request);
     }
     Ok(answer)
-}
-
-/// Fetches an object unless it is stored, and then tells whether it is.
-pub(crate) async fn prefetch(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Option<bool> {
-    let is_stored = || ask.node.store.find(&ask.key, slice, &ask.headers).is_some();
-    if is_stored() {
-        return None;
-    }
-    if let Ok(answer) = obtain(ask, slice).await {
-        answer.content.into_pieces().count().await;
-    }
-    Some(is_stored())
 }
 
 /// Planners count the requests that got a segment of an on-demand title, but for those of peers.

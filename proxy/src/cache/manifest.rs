@@ -21,7 +21,7 @@ use crate::store::Entry;
 use crate::upstream::{Failure, Received};
 
 /// Stands for this proxy in the URLs of the manifests that it has learnt.
-pub(crate) const OWN_HOST: &str = "proxy";
+pub(super) const OWN_HOST: &str = "proxy";
 /// More than [`mpd::sniff`] looks at, encoded or not.
 const SNIFF_LIMIT: ByteSize = ByteSize::kib(32);
 /// Parsing takes many times a manifest's size in memory, so few run at once.
@@ -130,7 +130,10 @@ fn read(ask: &Ask, coding: Coding, body: &Bytes, named: Option<TitleId>) -> Opti
         let text = coding.decode(body, mpd::MAX_SIZE).ok()?;
         let rewritten =
             mpd::rewrite_urls(&text, |url, on_own_host| ask.route.relocate(url, on_own_host)).unwrap_or_default();
-        Some((learn(&ask.node, &ask.key, rewritten.as_deref().unwrap_or(&text), named)?, rewritten))
+        let text = rewritten.as_deref().unwrap_or(&text);
+        let role = learn(&ask.node, &ask.key, text, named)?;
+        let steered = ask.node.assistance.as_ref().and_then(|own| own.steer(&ask.settings.name, ask.key.path(), text));
+        Some((role, steered.or(rewritten)))
     };
     read().or_else(|| {
         ask.node.metrics.unreadable_manifests.inc();

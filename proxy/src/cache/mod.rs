@@ -2,6 +2,7 @@
 
 mod answer;
 mod ask;
+pub(crate) mod errand;
 mod fetch;
 mod fills;
 mod key;
@@ -22,8 +23,8 @@ pub(crate) use self::answer::{Content, Outcome, Reply};
 pub(crate) use self::ask::Ask;
 pub(crate) use self::fills::Fills;
 pub(crate) use self::key::Key;
-pub(crate) use self::lookup::prefetch;
-pub(crate) use self::manifest::{OWN_HOST, relearn_stored};
+
+pub(crate) use self::manifest::relearn_stored;
 use crate::planning;
 use crate::upstream::Failure;
 

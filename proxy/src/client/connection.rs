@@ -16,10 +16,10 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::Transport;
 use super::activity::Activity;
 use super::body::ResponseBody;
 use super::socket::Socket;
+use super::{Transport, round_trip};
 use crate::admin::Visit;
 use crate::cache::{self, Ask, Reply};
 use crate::config::Limits;
@@ -31,6 +31,7 @@ struct Connection {
     node: Arc<Node>,
     peer: IpAddr,
     activity: Arc<Activity>,
+    round_trip: Option<Duration>,
     limits: Limits,
     shutdown: CancellationToken,
 }
@@ -46,7 +47,9 @@ pub(super) async fn serve(
         let settings = node.settings.load();
         (settings.config.limits.clone(), settings.tls.clone().filter(|_| transport == Transport::Tls))
     };
-    let connection = Arc::new(Connection { node: Arc::clone(node), peer, activity: Arc::default(), limits, shutdown });
+    let round_trip = node.assistance.as_ref().and_then(|_| round_trip::of(&stream));
+    let connection =
+        Arc::new(Connection { node: Arc::clone(node), peer, round_trip, activity: Arc::default(), limits, shutdown });
     let socket = Socket { stream, node: Arc::clone(node), activity: Arc::clone(&connection.activity) };
     if let Some(tls) = tls {
         if let Some(stream) = connection.opening(Box::pin(tls.accept(socket))).await {
@@ -109,10 +112,11 @@ impl Connection {
         let (node, settings, (parts, body)) = (&self.node, self.node.settings.load_full(), request.into_parts());
         let version = parts.version;
         let mut visit = settings.config.access_log.is_some().then(|| Visit::new(self.peer, &parts));
-        let result = match Ask::new(Arc::clone(node), Arc::clone(&settings), self.peer, parts).map(Arc::new) {
-            Ok(ask) => {
+        let result = match Ask::new(Arc::clone(node), Arc::clone(&settings), self.peer, parts) {
+            Ok(mut ask) => {
+                ask.round_trip = self.round_trip;
                 visit.iter_mut().for_each(|visit| visit.describe(&ask));
-                cache::reply(&ask, body).await
+                cache::reply(&Arc::new(ask), body).await
             }
             Err(failure) => Err(failure),
         };

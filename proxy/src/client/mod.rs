@@ -3,6 +3,7 @@
 mod activity;
 mod body;
 mod connection;
+mod round_trip;
 mod socket;
 
 use std::sync::Arc;

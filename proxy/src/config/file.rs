@@ -12,14 +12,7 @@ const MAX_FILE: ByteSize = ByteSize::mib(1);
 impl Config {
     /// Reads a TOML file. Relative paths in it are taken from the file's folder.
     pub fn read(path: &Path) -> Result<Self, FileError> {
-        let text = read_text(path, MAX_FILE)?;
-        let mut config: Self = toml::from_str(&text).map_err(|error| {
-            let before = &text[..text.floor_char_boundary(error.span().map_or(0, |span| span.start))];
-            let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;
-            let line = before.matches('\n').count() + 1;
-            FileError::new(path, format_args!("line {line}, column {column}: {}", error.message().trim()))
-        })?;
-
+        let mut config: Self = riffle_net::settings::read(path)?;
         let log = config.access_log.as_mut().filter(|log| log.as_os_str() != "-");
         let paths = [log, config.cache.dir.as_mut(), config.admin.token_file.as_mut()].into_iter().flatten();
         let plan = [&mut config.plan.secret_file, &mut config.plan.model, &mut config.plan.learn].into_iter().flatten();

@@ -3,7 +3,6 @@
 mod file;
 mod plan;
 mod validate;
-mod values;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -11,7 +10,8 @@ use std::time::Duration;
 
 pub use ipnet::IpNet;
 use riffle_dash::{Bitrate, ByteSize};
-use riffle_placement::{PolicyKind, Settings, Shares};
+use riffle_net::settings;
+use riffle_placement::{Eviction, PolicyKind, Settings, Shares};
 use serde::Deserialize;
 use url::Url;
 
@@ -24,9 +24,9 @@ use crate::client::Transport;
 #[non_exhaustive]
 pub struct Config {
     #[serde(rename = "version")]
-    _version: values::Version,
+    _version: settings::Version,
     /// Where clients connect.
-    #[serde(deserialize_with = "values::some")]
+    #[serde(deserialize_with = "settings::some")]
     pub listen: Option<SocketAddr>,
     /// The name in `Via` and `Cache-Status`; `riffle-<port>` if not given.
     pub name: Option<String>,
@@ -35,7 +35,7 @@ pub struct Config {
     /// The file that gets a JSON line for each request; `-` is standard output.
     pub access_log: Option<PathBuf>,
     /// Clients whose `Riffle-Segment` is believed, and whose `X-Forwarded-For` is passed on.
-    #[serde(deserialize_with = "values::many")]
+    #[serde(deserialize_with = "settings::many")]
     pub trusted_proxies: Vec<IpNet>,
     /// Whether any client's CMCD may pick the bitrate class of a URL that no known manifest names.
     pub trust_cmcd: bool,
@@ -46,6 +46,8 @@ pub struct Config {
     /// The neighbours from which planned segments may be fetched.
     #[serde(rename = "peer")]
     pub peers: Vec<Peer>,
+    /// Whom it reports to.
+    pub controller: Controller,
     /// HTTPS towards clients.
     pub tls: Option<Tls>,
     /// The admin listener.
@@ -67,11 +69,17 @@ pub struct Cache {
     /// The part of it for manifests, initialization segments and indexes, outside the policy; 5% if not given.
     pub reserve: Option<ByteSize>,
     /// What decides what is stored.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::parsed")]
     pub policy: PolicyKind,
     /// How the `partition` policy divides the capacity.
-    #[serde(deserialize_with = "values::some")]
+    #[serde(deserialize_with = "settings::some_parsed")]
     pub shares: Option<Shares>,
+    /// How the `sabr` policies make room.
+    #[serde(deserialize_with = "settings::parsed")]
+    pub eviction: Eviction,
+    /// Their time to live, or its start if it adapts; 5 minutes if not given.
+    #[serde(deserialize_with = "settings::some")]
+    pub ttl: Option<Duration>,
     /// The folder of a persistent store.
     pub dir: Option<PathBuf>,
     /// With `dir`, how much of the store is in memory too.
@@ -81,14 +89,29 @@ pub struct Cache {
     /// Larger bodies are relayed, or cached in slices if ranges of them are asked for.
     pub max_object: ByteSize,
     /// How long an on-demand segment is fresh if the origin does not say.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub segment_ttl: Duration,
     /// How long an on-demand manifest is fresh if the origin does not say.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub manifest_ttl: Duration,
     /// How long a stale response may stand in for an unreachable upstream if the origin does not say.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub stale_if_error: Duration,
+}
+
+/// The `[controller]` table.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Controller {
+    /// Where it is; there is none if not given.
+    #[serde(deserialize_with = "settings::some")]
+    pub url: Option<Url>,
+    /// Whether manifests get content steering, with a pathway for each of its caches.
+    pub steer: bool,
+    /// Where players reach it, if not at `url`.
+    #[serde(deserialize_with = "settings::some")]
+    pub public_url: Option<Url>,
 }
 
 /// The `[tls]` table.
@@ -97,7 +120,7 @@ pub struct Cache {
 #[non_exhaustive]
 pub struct Tls {
     /// A listener of its own; without one, the main listener speaks TLS.
-    #[serde(default, deserialize_with = "values::some")]
+    #[serde(default, deserialize_with = "settings::some")]
     pub listen: Option<SocketAddr>,
     /// The certificate chain, as PEM.
     pub certificate: PathBuf,
@@ -111,7 +134,7 @@ pub struct Tls {
 #[non_exhaustive]
 pub struct Admin {
     /// Where it listens; nowhere if not given.
-    #[serde(deserialize_with = "values::some")]
+    #[serde(deserialize_with = "settings::some")]
     pub listen: Option<SocketAddr>,
     /// The secret that requests must carry. Needed unless the listener is on loopback.
     pub token: Option<String>,
@@ -131,19 +154,19 @@ pub struct Limits {
     /// A request's body.
     pub body_size: ByteSize,
     /// For a TLS handshake, a request's header, or its body.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub request_timeout: Duration,
     /// For a client that neither sends a request nor reads 32 KiB.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub idle_timeout: Duration,
     /// For connecting to an upstream.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub connect_timeout: Duration,
     /// For an upstream's response header, and for each silence in its body.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub upstream_timeout: Duration,
     /// For responses under way at shutdown.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub drain_timeout: Duration,
     /// Known titles.
     pub titles: usize,
@@ -163,22 +186,22 @@ pub struct Origin {
     /// The start of the paths that it answers for. The upstream URL's path takes its place.
     pub prefix: Option<String>,
     /// Servers of the same content, the preferred one first.
-    #[serde(alias = "upstream", deserialize_with = "values::many")]
+    #[serde(alias = "upstream", deserialize_with = "settings::many")]
     pub upstreams: Vec<Url>,
     /// The `Host` sent upstream, if not the one in the upstream's URL.
     pub host_header: Option<String>,
     /// Other URLs by which manifests and redirects name the upstream.
-    #[serde(deserialize_with = "values::many")]
+    #[serde(deserialize_with = "settings::many")]
     pub aliases: Vec<Url>,
     /// The scheme and host to write into rewritten URLs, which are otherwise relative to the root.
-    #[serde(deserialize_with = "values::some")]
+    #[serde(deserialize_with = "settings::some")]
     pub public_url: Option<Url>,
     /// Query parameters that go upstream but do not split the cache key; `*` for all.
     pub ignore_query: Vec<String>,
     /// Further authorities to trust for HTTPS upstreams, as PEM.
     pub ca_file: Option<PathBuf>,
     /// The rate of the link to its upstream, for planners that model queues; measured if not given.
-    #[serde(deserialize_with = "values::some")]
+    #[serde(deserialize_with = "settings::some")]
     pub link_rate: Option<Bitrate>,
 }
 
@@ -191,6 +214,7 @@ impl Config {
     pub(crate) fn policy_settings(&self) -> Settings {
         let mut settings = Settings::new(self.cache.policy_capacity());
         (settings.shares, settings.tuning) = (self.cache.shares.clone().unwrap_or_default(), self.plan.tuning());
+        (settings.eviction, settings.ttl) = (self.cache.eviction, self.cache.ttl.unwrap_or(settings.ttl));
         settings
     }
 
@@ -211,6 +235,8 @@ impl Config {
             ("cache.reserve", new.reserve != old.reserve),
             ("cache.policy", new.policy != old.policy),
             ("cache.shares", new.shares != old.shares),
+            ("cache.eviction", (new.eviction, new.ttl) != (old.eviction, old.ttl)),
+            ("controller", self.controller != initial.controller),
             ("plan", self.plan != initial.plan),
             ("cache.dir", new.dir != old.dir),
             ("cache.memory", new.memory != old.memory),
@@ -224,7 +250,7 @@ impl Config {
 
 /// Reads an IP address, or a network such as `10.0.0.0/8`.
 pub fn parse_network(text: &str) -> Result<IpNet, String> {
-    values::Written::read(text)
+    settings::Written::read(text)
 }
 
 impl Cache {
@@ -260,6 +286,8 @@ impl Default for Cache {
             reserve: None,
             policy: PolicyKind::default(),
             shares: None,
+            eviction: Eviction::default(),
+            ttl: None,
             dir: None,
             memory: ByteSize::mib(256),
             transit: ByteSize::mib(24),

@@ -6,17 +6,15 @@ use std::time::Duration;
 
 use riffle_dash::{Bitrate, ByteSize};
 use riffle_net::file::{FileError, read_text};
+use riffle_net::settings;
+use riffle_net::signature::Signer;
 use riffle_placement::layered::Sharing;
 use riffle_placement::planning::{Model, Tuning};
 use riffle_placement::solver::Solver;
 use serde::Deserialize;
 use url::Url;
 
-use super::values;
-
 const MAX_MODEL: ByteSize = ByteSize::mib(512);
-const MAX_SECRET: ByteSize = ByteSize::kib(4);
-pub(super) const MIN_SECRET: usize = 16;
 /// The share of the steps in which a proxy that goes on learning explores, if not said otherwise.
 const EXPLORE: f64 = 0.05;
 
@@ -30,41 +28,41 @@ pub struct Plan {
     /// A file that holds the secret.
     pub secret_file: Option<PathBuf>,
     /// How often a new plan is made.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub round: Duration,
     /// The time after which a request counts half.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub half_life: Duration,
     /// Whether nothing is kept but what the plan names.
     pub strict: bool,
     /// The rate at which planned segments are fetched before anyone asks.
-    #[serde(deserialize_with = "values::some")]
+    #[serde(deserialize_with = "settings::some")]
     pub prefetch: Option<Bitrate>,
     /// Whether `streamcache` fetches from its peers.
     pub off_path: bool,
     /// How long a peer may take to answer.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub peer_timeout: Duration,
     /// η of the reward function.
     pub eta: f64,
     /// The `p` of `probcache-ripple`.
     pub filter: f64,
     /// What solves the central models.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::parsed")]
     pub solver: Solver,
     /// The longest that HiGHS may take over one model.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub time_limit: Duration,
     /// The F of `lcc`.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::parsed")]
     pub f: Sharing,
     /// How far from its best a knapsack of `ic` or `lcc` may be packed.
     pub epsilon: f64,
     /// The rate at which one layer comes from the origin, in place of what is measured.
-    #[serde(deserialize_with = "values::some")]
+    #[serde(deserialize_with = "settings::some")]
     pub origin_rate: Option<Bitrate>,
     /// The same from a peer.
-    #[serde(deserialize_with = "values::some")]
+    #[serde(deserialize_with = "settings::some")]
     pub peer_rate: Option<Bitrate>,
     /// The file that `predictive-ripple` starts from.
     pub model: Option<PathBuf>,
@@ -89,10 +87,10 @@ pub struct Peer {
     /// Its own `name`.
     pub name: String,
     /// Where it listens.
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "settings::one")]
     pub url: Url,
     /// The rate of the link to it, which stands in until fetches have been timed.
-    #[serde(default, deserialize_with = "values::some")]
+    #[serde(default, deserialize_with = "settings::some")]
     pub link_rate: Option<Bitrate>,
 }
 
@@ -120,16 +118,8 @@ impl Plan {
             .map_err(|cause| FileError::new(path, cause))
     }
 
-    pub(crate) fn read_secret(&self) -> Result<Option<String>, FileError> {
-        let Some(path) = &self.secret_file else {
-            return Ok(self.secret.as_ref().map(|secret| secret.trim().to_owned()));
-        };
-        match read_text(path, MAX_SECRET)?.trim() {
-            secret if secret.len() < MIN_SECRET => {
-                Err(FileError::new(path, format_args!("a secret has {MIN_SECRET} characters at least")))
-            }
-            secret => Ok(Some(secret.to_owned())),
-        }
+    pub(crate) fn signer(&self) -> Result<Option<Signer>, FileError> {
+        Signer::of(self.secret.as_deref(), self.secret_file.as_deref())
     }
 }
 

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use http::uri::Authority;
 use riffle_dash::ByteSize;
+use riffle_net::settings::{is_name, require};
+use riffle_net::signature::MIN_SECRET;
+use riffle_placement::Eviction;
 
-use super::plan::MIN_SECRET;
 use super::{Config, Limits, Origin};
 
 const MAX_ORIGINS: usize = 1024;
@@ -32,10 +34,33 @@ impl Config {
         )?;
         self.limits.validate()?;
         self.validate_planning()?;
+        self.validate_assistance()?;
         for (position, origin) in self.origins.iter().enumerate() {
             origin.validate(&self.origins[..position]).map_err(|cause| format!("origin {}: {cause}", position + 1))?;
         }
         Ok(())
+    }
+
+    fn validate_assistance(&self) -> Result<(), String> {
+        let Self { cache, controller, plan, .. } = self;
+        let (is_sabr, has_controller) = (cache.policy.spread().is_some(), controller.url.is_some());
+        require(is_sabr || cache.eviction == Eviction::Lru, "eviction by TTL needs one of the sabr policies")?;
+        require(
+            cache.ttl.is_none() || cache.eviction != Eviction::Lru,
+            "a ttl needs the eviction ttl or adaptive-ttl",
+        )?;
+        let ttls = Duration::from_millis(100)..=Duration::from_secs(30 * 86_400);
+        require(cache.ttl.is_none_or(|ttl| ttls.contains(&ttl)), "cache.ttl must be from 100ms to 30d")?;
+        let is_global = is_sabr && cache.policy.name() != "sabr-local";
+        require(has_controller || !is_global && !controller.steer, "this needs a controller: give --controller")?;
+        require(!has_controller || self.name.is_some(), "a controller knows a proxy by its name: give --name")?;
+        let has_secret = plan.secret.is_some() || plan.secret_file.is_some();
+        require(!has_controller || has_secret, "a controller wants the shared secret: set RIFFLE_SECRET")?;
+
+        require(
+            controller.url.iter().chain(&controller.public_url).all(is_bare),
+            "a controller's URL has no user or query",
+        )
     }
 
     fn validate_planning(&self) -> Result<(), String> {
@@ -79,8 +104,7 @@ impl Origin {
     fn validate(&self, earlier: &[Self]) -> Result<(), String> {
         require((1..=MAX_UPSTREAMS).contains(&self.upstreams.len()), "it needs from 1 to 16 upstreams")?;
         for url in self.upstreams.iter().chain(&self.aliases).chain(&self.public_url) {
-            let bare = url.query().or(url.fragment()).or(url.password()).is_none() && url.username().is_empty();
-            require(bare, "a URL here may have a path, but no user, password, query or fragment")?;
+            require(is_bare(url), "a URL here may have a path, but no user, password, query or fragment")?;
             require(url.as_str().parse::<http::Uri>().is_ok(), &format!("{url} cannot be requested"))?;
         }
         require(self.name.as_deref().is_none_or(is_name), "a name has 1 to 64 letters, digits, '.', '_' or '-'")?;
@@ -100,10 +124,6 @@ impl Origin {
     }
 }
 
-fn is_name(name: &str) -> bool {
-    (1..=64).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
-}
-
-fn require(holds: bool, otherwise: &str) -> Result<(), String> {
-    if holds { Ok(()) } else { Err(otherwise.to_owned()) }
+fn is_bare(url: &url::Url) -> bool {
+    url.query().or(url.fragment()).or(url.password()).is_none() && url.username().is_empty()
 }

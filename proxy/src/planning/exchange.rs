@@ -7,9 +7,11 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, Method, StatusCode};
-use http_body_util::{BodyExt, Limited};
+
 use hyper::body::Incoming;
 use riffle_net::fields;
+use riffle_net::server::whole;
+use riffle_net::signature::RECEIPT;
 use riffle_placement::planning::{Message, NodeId};
 use tokio::time::timeout;
 
@@ -19,7 +21,7 @@ use crate::upstream::{Failure, Peers, Route};
 
 /// Under an origin's prefix, so that a parent routes it as it does that origin's segments.
 const PATH: &str = "/.riffle-plan";
-const RECEIPT: &str = "authentication-info";
+
 const MAX_MESSAGE: usize = 32 << 20;
 /// A root answers only once it has finished solving.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -37,8 +39,12 @@ pub(crate) async fn answer(ask: &Arc<Ask>, planning: &Planning, body: Incoming) 
     let (signer, authorization) =
         planning.signer.as_ref().zip(fields::text(&ask.headers, AUTHORIZATION)).ok_or(FORBIDDEN)?;
     let credential = signer.check(authorization, SystemTime::now()).ok_or(FORBIDDEN)?;
-    let body =
-        timeout(PATIENCE, whole(body)).await.ok().flatten().filter(|body| credential.covers(body)).ok_or(UNREADABLE)?;
+    let body = timeout(PATIENCE, whole(body, MAX_MESSAGE))
+        .await
+        .ok()
+        .flatten()
+        .filter(|body| credential.covers(body))
+        .ok_or(UNREADABLE)?;
     let origin = ask.route.number;
     let relayed = planning.with(move |planner, now| {
         let mut message = serde_json::from_slice(&body).map_err(|_| UNREADABLE)?;
@@ -77,7 +83,7 @@ pub(super) async fn send(
         {
             planning.warn_of_refusal(response.status);
         }
-        let (receipt, answer) = (fields::text(&response.headers, RECEIPT)?, whole(answer).await?);
+        let (receipt, answer) = (fields::text(&response.headers, RECEIPT)?, whole(answer, MAX_MESSAGE).await?);
         signer.is_receipt(&authorization, &answer, receipt).then(|| serde_json::from_slice(&answer).ok())?
     };
     timeout(PATIENCE, exchange).await.ok()?
@@ -94,8 +100,4 @@ impl Planning {
 
 fn encode(message: &Message) -> Bytes {
     serde_json::to_vec(message).expect("every key is a string").into()
-}
-
-async fn whole(body: Incoming) -> Option<Bytes> {
-    Some(Limited::new(body, MAX_MESSAGE).collect().await.ok()?.to_bytes())
 }

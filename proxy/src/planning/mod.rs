@@ -3,7 +3,6 @@
 mod exchange;
 mod prefetch;
 mod rounds;
-mod signature;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,13 +11,14 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use riffle_dash::TitleId;
 use riffle_net::clock::Clock;
+use riffle_net::signature::Signer;
 use riffle_placement::Settings;
 use riffle_placement::planning::{self, Fill, NodeId, Plan, Planner, Request};
 use serde_json::{Value, json};
 
 pub(crate) use self::exchange::{answer, is_message};
 pub(crate) use self::rounds::run;
-use self::signature::Signer;
+
 use crate::{Config, ProxyError};
 
 /// While the planner is busy, this many notes wait for it. Further ones are dropped.
@@ -53,7 +53,7 @@ impl Planning {
         let uplinks = config.origins.iter().map(|origin| origin.link_rate).collect();
         let node = planning::Node::new(id, settings.capacity, uplinks, rand::random());
         let Some(planner) = config.cache.policy.planner(node, &settings, Duration::ZERO) else { return Ok(None) };
-        let signer = config.plan.read_secret()?.map(|secret| Signer::new(&secret));
+        let signer = config.plan.signer()?;
         if signer.is_none() {
             tracing::warn!("no secret is set, so this proxy plans alone; give its neighbours one RIFFLE_SECRET");
         }

@@ -10,6 +10,7 @@ use super::Directives;
 pub(crate) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 pub(crate) const CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-cache-control");
 pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+pub(crate) const CMSD_DYNAMIC: HeaderName = HeaderName::from_static(riffle_dash::cmcd::ServerHints::HEADER);
 pub(crate) const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 /// A live manifest's age in milliseconds. Whole seconds would let it grow older at each hop unnoticed.
 pub(crate) const PRECISE_AGE: HeaderName = HeaderName::from_static("riffle-age-ms");
@@ -54,7 +55,13 @@ pub(crate) fn split_shared(received: &HeaderMap) -> (HeaderMap, HeaderMap) {
     for (name, value) in received {
         if matches!(
             name.as_str(),
-            "set-cookie" | "set-cookie2" | "authentication-info" | "cache-status" | "age" | "riffle-age-ms"
+            "set-cookie"
+                | "set-cookie2"
+                | "authentication-info"
+                | "cache-status"
+                | "age"
+                | "riffle-age-ms"
+                | "cmsd-dynamic"
         ) {
             own.append(name, value.clone());
         } else if let Ok(copy) = HeaderValue::from_bytes(value.as_bytes()) {
@@ -98,6 +105,15 @@ pub(crate) fn append_member(headers: &mut HeaderMap, name: HeaderName, member: H
     }
     let list = format!("{}, {}", fields::joined(headers, &name), String::from_utf8_lossy(member.as_bytes()));
     headers.insert(name, fields::value(list));
+}
+
+/// Lets the scripts of other sites read a field, if they may read the response.
+pub(crate) fn expose(headers: &mut HeaderMap, name: HeaderName) {
+    let is_exposed = fields::list(headers, header::ACCESS_CONTROL_EXPOSE_HEADERS)
+        .any(|known| known.eq_ignore_ascii_case(name.as_str()));
+    if headers.contains_key(header::ACCESS_CONTROL_ALLOW_ORIGIN) && !is_exposed {
+        append_member(headers, header::ACCESS_CONTROL_EXPOSE_HEADERS, name.into());
+    }
 }
 
 /// Headers from `name: value` lines.

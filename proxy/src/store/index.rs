@@ -2,14 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::SystemTime;
 
 use http::HeaderMap;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use riffle_dash::{Bitrate, ByteRange, ByteSize};
+use riffle_net::clock::Clock;
+use riffle_placement::sabr::Change;
 use riffle_placement::{Admission, Context, Lru, Object, ObjectId, Path, Policy, Settings};
 
+use super::journal::Journal;
 use super::{Entry, Holding};
 use crate::cache::Key;
 use crate::class::Class;
@@ -33,8 +36,10 @@ pub(super) struct Index {
     pub(super) evictions: u64,
     /// Entries taken out since the store last looked. It frees them after letting go of the lock.
     pub(super) removed: Vec<Arc<Entry>>,
+    pub(super) journal: Journal,
     tickets: u64,
-    started: Instant,
+    /// The policy's.
+    clock: Clock,
     rng: SmallRng,
 }
 
@@ -45,12 +50,14 @@ struct Slot {
     class: Class,
     bitrate: Option<Bitrate>,
     expires: Option<SystemTime>,
+    /// What its arrival is to a controller.
+    arrival: Change,
     /// `None` while the body is arriving.
     entry: Option<Arc<Entry>>,
 }
 
 impl Index {
-    pub(super) fn new(config: &config::Cache, settings: &Settings) -> Self {
+    pub(super) fn new(config: &config::Cache, settings: &Settings, clock: Clock) -> Self {
         Self {
             resources: HashMap::default(),
             slots: HashMap::default(),
@@ -62,8 +69,9 @@ impl Index {
             media: BTreeMap::new(),
             evictions: 0,
             removed: Vec::new(),
+            journal: Journal::default(),
             tickets: 0,
-            started: Instant::now(),
+            clock,
             rng: SmallRng::from_rng(&mut rand::rng()),
         }
     }
@@ -85,7 +93,7 @@ impl Index {
 
     pub(super) fn count_request(&mut self, id: ObjectId, role: &Role) {
         if !(is_reserved(role) && self.reserve.touch(id)) {
-            self.policy.on_request(id, role.identity(), &mut Context::new(self.started.elapsed(), &mut self.rng));
+            self.policy.on_request(id, role.identity(), &mut Context::new(self.clock.now(), &mut self.rng));
         }
     }
 
@@ -104,7 +112,7 @@ impl Index {
         if admission == Admission::Decline && size <= self.policy_capacity {
             while self.policy.used().0 + size > self.policy_capacity && self.remove_one_expired(SystemTime::now()) {}
             let object = Object::new(id, ByteSize(size), role.identity().copied());
-            let mut context = Context::new(self.started.elapsed(), &mut self.rng);
+            let mut context = Context::new(self.clock.now(), &mut self.rng);
             context.path = path;
             admission = self.policy.offer(&object, &mut context);
         }
@@ -120,7 +128,8 @@ impl Index {
         self.holdings[class.index()].bytes += size;
         let bitrate = role.identity().filter(|segment| segment.is_media()).map(|segment| segment.bitrate);
         bitrate.into_iter().for_each(|bitrate| *self.media.entry(bitrate).or_default() += size);
-        self.slots.insert(id, Slot { ticket: self.tickets, size, class, bitrate, expires, entry: None });
+        let arrival = if path.is_some_and(|path| !path.unasked) { Change::Missed } else { Change::Gained };
+        self.slots.insert(id, Slot { ticket: self.tickets, size, class, bitrate, expires, arrival, entry: None });
         Some(self.tickets)
     }
 
@@ -137,6 +146,7 @@ impl Index {
         }
         let Some(slot) = self.slots.get_mut(&entry.id) else { return };
         slot.entry = Some(Arc::clone(&entry));
+        self.journal.note(slot.arrival, &entry);
         let entries = self.resources.entry(entry.key.clone()).or_insert_with(|| Vec::with_capacity(1));
         entries.insert(entries.partition_point(|other| other.head.range() < entry.head.range()), entry);
     }
@@ -179,6 +189,10 @@ impl Index {
         expired.inspect(|id| self.remove(*id)).is_some()
     }
 
+    pub(super) fn expire_one(&mut self) -> bool {
+        self.policy.expire(self.clock.now()).inspect(|id| self.vacate(*id)).is_some()
+    }
+
     pub(super) fn remove(&mut self, id: ObjectId) {
         if self.slots.contains_key(&id) {
             self.reserve.remove(id);
@@ -203,6 +217,7 @@ impl Index {
             self.expiries.remove(&(at, id));
         }
         let Some(entry) = slot.entry else { return };
+        self.journal.note(Change::Lost, &entry);
         if let Some(entries) = self.resources.get_mut(&entry.key) {
             entries.retain(|other| !Arc::ptr_eq(other, &entry));
             if entries.is_empty() {

@@ -7,6 +7,7 @@ mod disk;
 mod folder;
 mod format;
 mod index;
+mod journal;
 mod memory;
 mod purge;
 #[cfg(test)]
@@ -20,6 +21,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 use parking_lot::Mutex;
 use riffle_dash::{Bitrate, ByteRange};
+use riffle_net::clock::Clock;
 use riffle_placement::planning::Order;
 use riffle_placement::{ObjectId, Path, Settings};
 
@@ -79,12 +81,12 @@ pub(crate) struct Reservation {
 }
 
 impl Store {
-    pub(crate) fn open(config: &config::Cache, policy: &Settings) -> Result<Arc<Self>, String> {
+    pub(crate) fn open(config: &config::Cache, policy: &Settings, clock: Clock) -> Result<Arc<Self>, String> {
         let resident = if config.dir.is_some() { config.memory.min(config.capacity) } else { config.capacity };
         let memory = Arc::new(Memory::new(resident.0 + resident.0 / 20 + config.transit.0));
         let opened = config.dir.as_deref().map(|dir| Disk::open(dir, resident, Arc::clone(&memory))).transpose()?;
         let (disk, files) = opened.unzip();
-        let index = Mutex::new(Index::new(config, policy));
+        let index = Mutex::new(Index::new(config, policy, clock));
         let store = Arc::new(Self { memory, index, purges: PurgeLog::default(), disk, ids: RandomState::new() });
         if let Some((disk, serials)) = store.disk.as_ref().zip(files) {
             for (key, head, file) in serials.into_iter().filter_map(|serial| disk.recover(serial, config)) {
@@ -239,9 +241,9 @@ impl Store {
         keys.iter().map(remove).sum()
     }
 
-    /// Drops live segments that left their window a while ago.
+    /// Drops live segments that left their window a while ago, and whatever has had its time by the policy.
     pub(crate) fn sweep(&self) {
-        while self.edit(|index| index.remove_one_expired(SystemTime::now() - EXPIRY_GRACE)) {}
+        while self.edit(|index| index.remove_one_expired(SystemTime::now() - EXPIRY_GRACE) || index.expire_one()) {}
     }
 
     /// Returns once the disk shows every change made so far.

@@ -6,6 +6,7 @@ use http::{HeaderMap, StatusCode};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use riffle_dash::{Bitrate, ByteRange, ByteSize, Part, SegmentIdentity, TitleId};
+use riffle_net::clock::Clock;
 use riffle_placement::{PolicyKind, Settings};
 
 use super::{Purge, Store, format};
@@ -64,8 +65,11 @@ async fn contents(store: &Store) -> HashMap<u8, Vec<u8>> {
 }
 
 async fn run(config: config::Cache, steps: Vec<Step>) {
-    let (mut store, mut fills, mut latest) =
-        (Store::open(&config, &Settings::new(config.policy_capacity())).unwrap(), Vec::new(), HashMap::new());
+    let (mut store, mut fills, mut latest) = (
+        Store::open(&config, &Settings::new(config.policy_capacity()), Clock::start(1)).unwrap(),
+        Vec::new(),
+        HashMap::new(),
+    );
     for (number, step) in steps.into_iter().enumerate() {
         match step {
             Step::Begin { object, size } => {
@@ -94,7 +98,7 @@ async fn run(config: config::Cache, steps: Vec<Step>) {
                 let before = contents(&store).await;
                 store.flush().await;
                 drop(store);
-                store = Store::open(&config, &Settings::new(config.policy_capacity())).unwrap();
+                store = Store::open(&config, &Settings::new(config.policy_capacity()), Clock::start(1)).unwrap();
                 assert!(contents(&store).await == before, "a restart changed what is held");
             }
             _ => {}

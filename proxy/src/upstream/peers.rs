@@ -15,6 +15,7 @@ use hyper::body::Incoming;
 use riffle_dash::SegmentIdentity;
 use riffle_net::{fields, root_cause};
 use riffle_placement::planning::{NodeId, SegmentKey};
+use url::Url;
 
 use super::Route;
 use super::send::{Received, receive};
@@ -52,7 +53,7 @@ impl Peers {
     ) -> Option<Response<Incoming>> {
         let (_, server) = self.0.iter().find(|(id, _)| *id == peer)?;
         let target = format!("{}{path}", route.config.mount());
-        route.client.request(request(server, route, Method::POST, &target, headers, body)?).await.ok()
+        route.client.request(request(&server.url, route, Method::POST, &target, headers, body)?).await.ok()
     }
 }
 
@@ -87,7 +88,7 @@ pub(crate) async fn fetch(ask: &Ask, segment: &SegmentIdentity, mut headers: Hea
         }
         tries -= 1;
         let (request, requested) = (
-            request(server, &ask.route, Method::GET, &ask.upstream_target(), headers.clone(), Bytes::new())?,
+            request(&server.url, &ask.route, Method::GET, &ask.upstream_target(), headers.clone(), Bytes::new())?,
             SystemTime::now(),
         );
         match tokio::time::timeout(timeout, ask.route.client.request(request)).await {
@@ -109,9 +110,18 @@ pub(crate) async fn fetch(ask: &Ask, segment: &SegmentIdentity, mut headers: Hea
     None
 }
 
+/// The segment from the cache that a controller has named, if that still has it.
+pub(crate) async fn copy(ask: &Ask, holder: &Url, mut headers: HeaderMap) -> Option<Received> {
+    headers.insert(CACHE_CONTROL, fields::value("only-if-cached"));
+    let request = request(holder, &ask.route, Method::GET, &ask.upstream_target(), headers, Bytes::new())?;
+    let (requested, timeout) = (SystemTime::now(), ask.node.initial.plan.peer_timeout);
+    let response = tokio::time::timeout(timeout, ask.route.client.request(request)).await.ok()?.ok()?;
+    response.status().is_success().then(|| receive(ask, &Method::GET, response, requested))
+}
+
 /// A peer is taken to have this proxy's routes.
 fn request(
-    server: &Server,
+    peer: &Url,
     route: &Route,
     method: Method,
     target: &str,
@@ -121,7 +131,7 @@ fn request(
     headers.remove(HOST);
     headers.extend(route.config.hosts.first().map(|host| (HOST, fields::value(host))));
     let mut request = Request::new(Full::new(body));
-    *request.uri_mut() = format!("{}{target}", server.url.as_str().trim_end_matches('/')).parse().ok()?;
+    *request.uri_mut() = format!("{}{target}", peer.as_str().trim_end_matches('/')).parse().ok()?;
     (*request.method_mut(), *request.headers_mut()) = (method, headers);
     Some(request)
 }

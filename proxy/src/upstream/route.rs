@@ -51,7 +51,7 @@ impl Routes {
     /// The host only chooses among the configured origins. It never names a server.
     pub(crate) fn find(&self, host: &str, path: &str) -> Option<&Arc<Route>> {
         let host = host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(host, |(host, _)| host);
-        self.0.iter().find(|route| below(route.config.mount(), path).is_some() && route.serves_host(host))
+        self.0.iter().find(|route| route.serves_path(path) && route.serves_host(host))
     }
 
     pub(crate) fn all(&self) -> &[Arc<Route>] {
@@ -81,6 +81,10 @@ impl Route {
             bases,
             config,
         }
+    }
+
+    pub(crate) fn serves_path(&self, path: &str) -> bool {
+        below(self.config.mount(), path).is_some()
     }
 
     pub(crate) fn serves_host(&self, host: &str) -> bool {

@@ -131,7 +131,8 @@ pub(super) fn receive(ask: &Ask, method: &Method, response: Response<Incoming>, 
     let born = rules::born(&headers, requested, now);
     headers.entry(DATE).or_insert_with(|| fields::value(httpdate::fmt_http_date(now)));
     headers::append_member(&mut headers, VIA, ask.settings.via.clone());
-    let body = pieces(body, ask.settings.config.limits.upstream_timeout);
+    let (node, body) = (Arc::clone(&ask.node), pieces(body, ask.settings.config.limits.upstream_timeout));
+    let body = body.inspect_ok(move |piece| node.metrics.received_bytes.inc_by(piece.len() as u64)).boxed();
     let mut received = Received { status, headers, body, length: None, unframed, born };
     if let Some(length) = length.filter(|_| method != Method::HEAD) {
         received.expect_length(length);

@@ -1,5 +1,6 @@
 //! The `sockets` engine: everything in one process, joined over loopback by relays that shape the links.
 
+mod byways;
 mod relay;
 mod transcoding;
 
@@ -19,6 +20,7 @@ use riffle_proxy::{Config, Proxy, Reloader};
 use tokio::net::TcpListener;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use self::byways::Byways;
 use self::relay::{Relay, Shaping};
 use self::transcoding::{Front, Pieces};
 use super::router::{Router, Wiring};
@@ -34,8 +36,11 @@ struct Loopback {
     origin: SocketAddr,
     /// For each way, and then for each viewer.
     relays: Vec<Arc<Relay>>,
-    /// Theirs, until the links are opened.
-    listeners: Vec<TcpListener>,
+    byways: Option<Byways>,
+    /// Every relay with its listener, until the links are opened.
+    waiting: Vec<(Arc<Relay>, TcpListener)>,
+    /// From then on, for each way and then for each viewer.
+    links: Arc<[Shaping]>,
     routers: HashMap<usize, Running>,
     pieces: OnceLock<Arc<Pieces>>,
 }
@@ -66,14 +71,30 @@ impl Loopback {
         };
         let (listener, origin) = bind(ANY_PORT)?;
         tokio::spawn(content?.serve(listener, CancellationToken::new()));
-        let bound = (0..2 * network.links.len() + network.homes.len()).map(|_| bind(ANY_PORT));
-        let (listeners, addresses): (Vec<_>, Vec<_>) = bound.collect::<Result<_, _>>()?;
-        let relays: Vec<_> = addresses.into_iter().map(Relay::new).map(Arc::new).collect();
+        let mut waiting = Vec::new();
+        let mut open = |link| {
+            let (listener, address) = bind(ANY_PORT)?;
+            let relay = Arc::new(Relay::new(address, link));
+            waiting.push((Arc::clone(&relay), listener));
+            Ok::<_, BoxError>(relay)
+        };
+        let relays =
+            (0..2 * network.links.len() + network.homes.len()).map(&mut open).collect::<Result<Vec<_>, _>>()?;
+        let byways = trial.assist().map(|assist| Byways::new(assist, network, || open(0))).transpose()?;
         network
             .ways()
             .filter(|way| way.from < network.origins)
             .for_each(|way| relays[way.number].redirect(Some(origin)));
-        Ok(Self { trial, origin, relays, listeners, routers: HashMap::new(), pieces: OnceLock::new() })
+        Ok(Self {
+            trial,
+            origin,
+            relays,
+            byways,
+            waiting,
+            links: Arc::default(),
+            routers: HashMap::new(),
+            pieces: OnceLock::new(),
+        })
     }
 
     fn last_miles(&self) -> &[Arc<Relay>] {
@@ -88,6 +109,10 @@ impl Testbed for Loopback {
 
     fn entrance(&self, viewer: usize) -> SocketAddr {
         self.last_miles()[viewer].address
+    }
+
+    fn byway(&self, cache: usize, from: usize) -> Option<SocketAddr> {
+        Some(self.byways.as_ref()?.address(cache, from))
     }
 
     async fn start_router(&mut self, router: Router<'_>) -> Result<SocketAddr, BoxError> {
@@ -115,6 +140,7 @@ impl Testbed for Loopback {
         }
         let own_viewers = self.last_miles().iter().zip(&network.homes).filter(|(_, home)| **home == router.node);
         own_viewers.for_each(|(relay, _)| relay.redirect(Some(entrance)));
+        self.byways.iter_mut().for_each(|byways| byways.on_start(router.node, address, network));
         self.routers.insert(router.node, Running { reloader, front, _stop: stop.drop_guard() });
         Ok(admin)
     }
@@ -131,6 +157,7 @@ impl Testbed for Loopback {
             round_trip: 2 * delay,
             is_last_mile,
             owed: 0.0.into(),
+            carried: 0.into(),
         };
         let ways = scenario.network.ways().map(|way| {
             shaping(
@@ -145,20 +172,21 @@ impl Testbed for Loopback {
             .viewers
             .iter()
             .map(|viewer| shaping(viewer.last_mile.clone(), viewer.offset, scenario.access.delay, true));
-        for ((relay, listener), shaping) in self.relays.iter().zip(self.listeners.drain(..)).zip(ways.chain(last_miles))
-        {
-            tokio::spawn(Arc::clone(relay).serve(listener, shaping));
+        self.links = ways.chain(last_miles).collect();
+        for (relay, listener) in self.waiting.drain(..) {
+            tokio::spawn(relay.serve(listener, Arc::clone(&self.links)));
         }
     }
 
     /// The rate itself follows from the link's trace.
     async fn set_rate(&mut self, link: usize, rate: Bitrate) -> Result<(), BoxError> {
         self.relays[2 * link..][..2].iter().filter(|_| rate.0 == 0).for_each(|relay| relay.redirect(None));
+        self.byways.iter_mut().for_each(|byways| byways.set_rate(link, rate, &self.trial.scenario.network));
         Ok(())
     }
 
     async fn carried(&mut self) -> Result<Vec<f64>, BoxError> {
-        Ok(self.trial.scenario.network.ways().map(|way| self.relays[way.number].carried_bits()).collect())
+        Ok(self.trial.scenario.network.ways().map(|way| self.links[way.number].carried_bits()).collect())
     }
 
     fn held_elsewhere(&self) -> Vec<(usize, Bitrate, u64)> {

@@ -19,9 +19,16 @@ const MAX_CREDIT: f64 = 0.005;
 
 pub(super) struct Relay {
     pub(super) address: SocketAddr,
-    /// The server, and what ends the connections to it.
-    target: Mutex<(SocketAddr, CancellationToken)>,
-    carried: AtomicU64,
+    target: Mutex<Target>,
+}
+
+#[derive(Clone)]
+struct Target {
+    server: SocketAddr,
+    /// The place of its [`Shaping`], which other relays may share.
+    link: usize,
+    /// Ends the connections.
+    broken: CancellationToken,
 }
 
 pub(super) struct Shaping {
@@ -32,59 +39,59 @@ pub(super) struct Shaping {
     pub(super) is_last_mile: bool,
     /// Seconds of delay that requests have yet to wait. A timer is far coarser than a short delay at high speed.
     pub(super) owed: Mutex<f64>,
+    pub(super) carried: AtomicU64,
 }
 
 impl Relay {
     /// It leads nowhere until [`Self::redirect`].
-    pub(super) fn new(address: SocketAddr) -> Self {
-        Self {
-            address,
-            target: Mutex::new((SocketAddr::new(address.ip(), 0), CancellationToken::new())),
-            carried: AtomicU64::new(0),
-        }
+    pub(super) fn new(address: SocketAddr, link: usize) -> Self {
+        let target = Target { server: SocketAddr::new(address.ip(), 0), link, broken: CancellationToken::new() };
+        Self { address, target: Mutex::new(target) }
     }
 
     /// Breaks its connections, and sends new ones to `server` if that is given.
     pub(super) fn redirect(&self, server: Option<SocketAddr>) {
         let mut target = self.target.lock();
-        target.0 = server.unwrap_or(target.0);
-        std::mem::take(&mut target.1).cancel();
+        target.server = server.unwrap_or(target.server);
+        std::mem::take(&mut target.broken).cancel();
     }
 
+    /// Breaks its connections only if they went elsewhere, or over another link.
+    pub(super) fn lead(&self, server: SocketAddr, link: usize) {
+        let mut target = self.target.lock();
+        if (target.server, target.link) != (server, link) {
+            std::mem::replace(&mut *target, Target { server, link, broken: CancellationToken::new() }).broken.cancel();
+        }
+    }
+
+    pub(super) async fn serve(self: Arc<Self>, listener: TcpListener, links: Arc<[Shaping]>) {
+        loop {
+            let (client, _) = riffle_net::server::accept(&listener).await;
+            let (Target { server, link, broken }, links) = (self.target.lock().clone(), Arc::clone(&links));
+            tokio::spawn(
+                broken.child_token().run_until_cancelled_owned(async move { links[link].relay(client, server).await }),
+            );
+        }
+    }
+}
+
+impl Shaping {
     pub(super) fn carried_bits(&self) -> f64 {
         8.0 * self.carried.load(Ordering::Relaxed) as f64
     }
 
-    pub(super) async fn serve(self: Arc<Self>, listener: TcpListener, shaping: Shaping) {
-        let shaping = Arc::new(shaping);
-        loop {
-            let (client, _) = riffle_net::server::accept(&listener).await;
-            let (server, broken) = self.target.lock().clone();
-            tokio::spawn(broken.child_token().run_until_cancelled_owned(Arc::clone(&self).relay(
-                client,
-                server,
-                Arc::clone(&shaping),
-            )));
-        }
-    }
-
     /// Either side closing ends both directions, as an abandoned download must stop using the link.
-    async fn relay(
-        self: Arc<Self>,
-        mut client: TcpStream,
-        server: SocketAddr,
-        shaping: Arc<Shaping>,
-    ) -> io::Result<()> {
+    async fn relay(&self, mut client: TcpStream, server: SocketAddr) -> io::Result<()> {
         let mut server = TcpStream::connect(server).await?;
         server.set_nodelay(true)?;
         let ((mut requests, mut to_client), (mut responses, mut to_server)) = (client.split(), server.split());
         let down = async {
-            let (mut flow, mut piece) = (shaping.link.flow(), Vec::new());
+            let (mut flow, mut piece) = (self.link.flow(), Vec::new());
             loop {
                 responses.readable().await?;
-                piece.resize(shaping.link.turn_size(PACKET), 0);
+                piece.resize(self.link.turn_size(PACKET), 0);
                 let length @ 1.. = responses.read(&mut piece).await? else { return Ok(()) };
-                if shaping.is_last_mile {
+                if self.is_last_mile {
                     flow.carry(length).await
                 } else {
                     flow.await_turn(length).await
@@ -96,7 +103,7 @@ impl Relay {
         let up = async {
             let mut request = vec![0; 8192];
             while let length @ 1.. = requests.read(&mut request).await? {
-                shaping.delay_request().await;
+                self.delay_request().await;
                 to_server.write_all(&request[..length]).await?;
             }
             Ok(())
@@ -106,9 +113,7 @@ impl Relay {
             result = up => result,
         }
     }
-}
 
-impl Shaping {
     async fn delay_request(&self) {
         let due = {
             let mut owed = self.owed.lock();

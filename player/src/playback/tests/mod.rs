@@ -1,5 +1,6 @@
 //! The machine in virtual time, on cases that can be worked out on paper.
 
+mod assistance;
 mod layers;
 
 use std::time::Duration;

@@ -1,43 +1,73 @@
 //! Proving that a message comes from one who has the secret, without sending that to whatever is upstream.
 
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use aws_lc_rs::{digest, hmac};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use riffle_dash::ByteSize;
+
+use crate::file::{FileError, read_text};
+
+/// The response header that holds a [receipt](Signer::receipt).
+pub const RECEIPT: &str = "authentication-info";
+/// The fewest characters of a secret.
+pub const MIN_SECRET: usize = 16;
+const MAX_SECRET: ByteSize = ByteSize::kib(4);
 
 /// How far apart neighbours' clocks may be. A message that is replayed within this time says nothing new.
 const MAX_SKEW: Duration = Duration::from_secs(300);
 
-pub(super) struct Signer(hmac::Key);
+/// One who has the secret.
+pub struct Signer(hmac::Key);
 
 /// A request's `Authorization` that has been found good, before its body is read.
-pub(super) struct Credential<'a> {
+pub struct Credential<'a> {
     digest: &'a str,
 }
 
 impl Signer {
-    pub(super) fn new(secret: &str) -> Self {
+    /// For this secret.
+    pub fn new(secret: &str) -> Self {
         Self(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()))
     }
 
+    /// For the secret in `file`, or else for the one that is `given`.
+    pub fn of(given: Option<&str>, file: Option<&Path>) -> Result<Option<Self>, FileError> {
+        let Some(path) = file else { return Ok(given.map(|secret| Self::new(secret.trim()))) };
+        match read_text(path, MAX_SECRET)?.trim() {
+            secret if secret.len() < MIN_SECRET => {
+                Err(FileError::new(path, format_args!("a secret has {MIN_SECRET} characters at least")))
+            }
+            secret => Ok(Some(Self::new(secret))),
+        }
+    }
+
+    /// Whether this is the secret itself, as a script sends it. The comparison takes constant time.
+    pub fn is_secret(&self, text: &str) -> bool {
+        self.is_tag("Bearer", &Self::new(text.trim()).tag("Bearer"))
+    }
+
     /// `Riffle <time> <the body's digest> <their tag>`.
-    pub(super) fn authorization(&self, body: &[u8], now: SystemTime) -> String {
+    pub fn authorization(&self, body: &[u8], now: SystemTime) -> String {
         let claim = format!("Riffle {} {}", unix_seconds(now), digest_of(body));
         format!("{claim} {}", self.tag(&claim))
     }
 
-    pub(super) fn check<'a>(&self, authorization: &'a str, now: SystemTime) -> Option<Credential<'a>> {
+    /// `None` unless it was made with the secret, and lately.
+    pub fn check<'a>(&self, authorization: &'a str, now: SystemTime) -> Option<Credential<'a>> {
         let (claim, _) = authorization.rsplit_once(' ').filter(|(claim, tag)| self.is_tag(claim, tag))?;
         let (time, digest) = claim.strip_prefix("Riffle ")?.split_once(' ')?;
         (time.parse::<u64>().ok()?.abs_diff(unix_seconds(now)) <= MAX_SKEW.as_secs()).then_some(Credential { digest })
     }
 
     /// Binds an answer to the request that had this `authorization`.
-    pub(super) fn receipt(&self, authorization: &str, answer: &[u8]) -> String {
+    pub fn receipt(&self, authorization: &str, answer: &[u8]) -> String {
         self.tag(&answered(authorization, answer))
     }
 
-    pub(super) fn is_receipt(&self, authorization: &str, answer: &[u8], receipt: &str) -> bool {
+    /// Whether one who has the secret gave this answer to that request.
+    pub fn is_receipt(&self, authorization: &str, answer: &[u8], receipt: &str) -> bool {
         self.is_tag(&answered(authorization, answer), receipt)
     }
 
@@ -51,7 +81,8 @@ impl Signer {
 }
 
 impl Credential<'_> {
-    pub(super) fn covers(&self, body: &[u8]) -> bool {
+    /// Whether it was made for this body.
+    pub fn covers(&self, body: &[u8]) -> bool {
         digest_of(body) == self.digest
     }
 }
@@ -82,6 +113,7 @@ mod tests {
                 .is_some_and(|credential| credential.covers(b"body") && !credential.covers(b"bodi"))
         );
         assert!(Signer::new("another").check(&authorization, now).is_none());
+        assert!(signer.is_secret("one secret") && !signer.is_secret("one secre") && !signer.is_secret(""));
         assert!(signer.check(&authorization, now + Duration::from_secs(3600)).is_none());
         let receipt = signer.receipt(&authorization, b"answer");
         assert!(

@@ -2,26 +2,26 @@
 //!
 //! The caches on the way are asked at once, and the flows start after the round trip to whoever answers.
 
+mod assistance;
+mod peers;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use rand::rngs::ChaCha8Rng;
 use riffle_dash::{Bitrate, Hops};
-use riffle_placement::planning::{Fill, NodeId, Planner, Request, SegmentKey};
+use riffle_placement::planning::{Fill, NodeId, Planner, Request};
 use riffle_placement::{Context, Object, ObjectId, Path};
 
+use self::assistance::Assistance;
 use super::cache::{Cache, Found};
 use super::flows::{FlowId, Flows, Link, Notice};
 
 use super::planning::{Planners, Task};
 use super::to_duration;
-use crate::scenario::{Assignment, Change, Piece, Purpose, Routing, Scenario, Way};
+use crate::scenario::{Assignment, Change, Piece, Purpose, Routing, Scenario};
 use crate::transcode::Verdict;
 use crate::trial::Trial;
-
-/// As in the proxy.
-const MAX_PEER_STEPS: usize = 8;
-const MAX_PEER_TRIES: usize = 3;
 
 pub(super) struct Delivery<'a> {
     trial: &'a Trial,
@@ -33,6 +33,7 @@ pub(super) struct Delivery<'a> {
     round_trips: Vec<f64>,
     caches: Vec<Cache>,
     pub(super) planners: Planners<'a>,
+    assistance: Option<Assistance<'a>>,
     rng: ChaCha8Rng,
     /// The fills of the request in hand, from the edge up, with their nodes and the caches below those.
     chain: Vec<(FlowId, usize, Hops)>,
@@ -99,6 +100,7 @@ impl<'a> Delivery<'a> {
             flows: Flows::new(ways.chain(last_miles).collect(), scenario.store_and_forward),
             round_trips: network.links.iter().map(|link| 2.0 * link.delay.as_secs_f64()).collect(),
             caches,
+            assistance: trial.assist().map(|assist| Assistance::new(assist, network)),
             rng: Purpose::Policies.rng(trial.seed, 0, 0),
             chain: Vec::new(),
         }
@@ -110,8 +112,14 @@ impl<'a> Delivery<'a> {
         2 * self.scenario.access.delay + viewer.last_mile.latency_at(viewer.offset + now)
     }
 
-    /// Returns the flow over the last mile, its size in bytes, and who answers.
-    pub(super) fn request(&mut self, viewer: usize, piece: Piece, now: Duration) -> (FlowId, u64, Answerer) {
+    /// Returns the flow over the last mile, its size in bytes, and who answers. `cache` is the one that was advised.
+    pub(super) fn request(
+        &mut self,
+        viewer: usize,
+        piece: Piece,
+        cache: Option<&str>,
+        now: Duration,
+    ) -> (FlowId, u64, Answerer) {
         let (catalogue, edge) = (&self.scenario.catalogue, self.scenario.network.homes[viewer]);
         let (object, sent) = (catalogue.object(piece), (now + self.round_trip(viewer, now)).as_secs_f64());
         let transfer = Transfer { sender: edge, receiver: Receiver::Viewer(viewer) };
@@ -129,7 +137,9 @@ impl<'a> Delivery<'a> {
                 _ => {}
             }
         }
-        (flow, object.size.0, self.climb(Some(flow), edge, piece, &object, now, sent))
+        let (top, node, sent) =
+            self.relay(flow, edge, &cache.map(|name| self.ways_from(name, edge)).unwrap_or_default(), &object, sent);
+        (flow, object.size.0, self.climb(Some(top), node, piece, &object, now, sent))
     }
 
     /// The viewer has gone, and so do the fills that nobody else wants.
@@ -187,16 +197,25 @@ impl<'a> Delivery<'a> {
             Change::Fail(node) => self.restart(node, &Assignment::forwarding(), now),
             Change::Recover(node) => self.restart(node, &self.trial.assignments[node], now),
             Change::Rate(link, rate) => {
-                [0, 1].into_iter().for_each(|end| self.flows.set_capacity(2 * link + end, rate.0 as f64, now))
+                [0, 1].into_iter().for_each(|end| self.flows.set_capacity(2 * link + end, rate.0 as f64, now));
+                self.assistance.iter_mut().for_each(|assistance| assistance.controller.set_rate(link, rate));
             }
         }
         broken
     }
 
-    /// Does what a planner has next to do.
-    pub(super) fn plan(&mut self, task: Task, now: Duration) {
+    /// When [`Self::work`] has something to do, and what.
+    pub(super) fn next_task(&self) -> (f64, Task) {
+        self.assistance
+            .as_ref()
+            .map_or_else(|| self.planners.next_task(), |assistance| (assistance.next_round.as_secs_f64(), Task::Assist))
+    }
+
+    /// Does what a planner or the controller has next to do.
+    pub(super) fn work(&mut self, task: Task, now: Duration) {
         let catalogue = &self.scenario.catalogue;
         match task {
+            Task::Assist => self.assist(now),
             Task::Beat(node) => {
                 self.planners.beat(node, &self.routing, now);
                 self.caches[node]
@@ -242,6 +261,7 @@ impl<'a> Delivery<'a> {
         mut first_byte: f64,
     ) -> Answerer {
         let (origin, mut below) = (self.scenario.network.origin_of(piece.title), Hops::default());
+        let asker = reader.is_none().then_some(node);
         below.edge = reader.is_none().then_some(self.planners.ids[node].0);
         let answerer = loop {
             let Some(upstream) = self.routing.routes.arrival(origin, node) else { break Answerer::Origin };
@@ -292,7 +312,7 @@ impl<'a> Delivery<'a> {
         reader.inspect(|top| self.flows.release(*top, first_byte));
         let (mut path, mut context) = (Path::default(), Context::new(now, &mut self.rng));
         while let Some((fill, node, below)) = self.chain.pop() {
-            (path.below, path.origin) = (below, origin);
+            (path.below, path.origin, path.unasked) = (below, origin, asker == Some(node));
             context.path = Some(path);
             self.caches[node].on_fill_opened(fill, object, &mut context);
             if let Receiver::Cache { distance, .. } = &mut self.flows.cargo_mut(fill).receiver {
@@ -301,33 +321,6 @@ impl<'a> Delivery<'a> {
             path.above = path.above.through(self.caches[node].room);
         }
         answerer
-    }
-
-    /// The ways from the peer that holds an object, where the plans lead to one. Asking in vain costs its round trips.
-    fn detour(&mut self, node: usize, object: &Object, now: Duration, first_byte: &mut f64) -> Vec<Way> {
-        let Some(key) = object.segment.as_ref().and_then(SegmentKey::of) else { return Vec::new() };
-        let is_open = |way: &Way| !self.routing.is_cut(way.link());
-        if let Some(preloaded) = self.trial.preloaded.as_ref().filter(|_| self.planners.each[node].is_none()) {
-            let ways = preloaded.shelves[node - self.scenario.network.origins].sources.iter().copied();
-            return ways.filter(is_open).filter(|way| self.caches[way.from].shelves(object)).take(1).collect();
-        }
-        let is_direct = self.planners.each[node].as_ref().is_some_and(|planner| planner.plan().is_direct);
-        let mut asked = Vec::<Way>::new();
-        while asked.len() < if is_direct { MAX_PEER_TRIES } else { MAX_PEER_STEPS } {
-            let next = match asked.last().filter(|_| !is_direct) {
-                Some(last) => self.planners.peers(last.from, key).filter(is_open).find(|way| way.from != last.to),
-                None => self.planners.peers(node, key).filter(is_open).nth(asked.len()),
-            };
-            let Some(way) = next else { break };
-            if self.caches[way.from].serves_a_peer(object, &mut Context::new(now, &mut self.rng)) {
-                *first_byte += asked.extract_if(.., |_| is_direct).map(|way| self.round_trips[way.link()]).sum::<f64>();
-                asked.push(way);
-                return asked;
-            }
-            asked.push(way);
-        }
-        *first_byte += asked.iter().map(|way| self.round_trips[way.link()]).sum::<f64>();
-        Vec::new()
     }
 
     /// Cuts a flow short, with all that read from it. Returns its source.

@@ -1,0 +1,20 @@
+//! SABR's controller (Bhat, Rizk, Zink and Steinmetz, ACM TOMM 2018).
+//!
+//! A [`Controller`] does no I/O. It takes link counters and the caches' reports, and gives forecasts, advice and orders.
+//! A [`Server`] puts one behind a REST API and OpenFlow; the simulator drives one in virtual time.
+
+pub mod arima;
+mod cache_map;
+pub mod config;
+mod controller;
+mod gauge;
+mod network;
+mod openflow;
+mod server;
+mod spreading;
+mod steering;
+
+pub use config::Config;
+pub use controller::{Controller, Question};
+pub use network::Network;
+pub use server::{ControllerError, Server};

@@ -1,0 +1,69 @@
+//! The flows that put the controller's paths into one switch.
+
+use std::collections::BTreeSet;
+
+use ipnet::{IpNet, Ipv4Net};
+use url::Host;
+
+use super::wire::Flow;
+use crate::{Controller, config};
+
+/// For each way that leaves the switch, its port.
+pub(super) fn ports(controller: &Controller, switch: usize) -> Vec<(usize, u32)> {
+    let (links, name) = (&controller.config.links, &controller.config.switches[switch].name);
+    let own = (0..2 * links.len()).filter(|way| links[way / 2].between[way % 2].eq_ignore_ascii_case(name));
+    own.filter_map(|way| Some((way, links[way / 2].port(way % 2)?))).collect()
+}
+
+/// Both ways between each cache and its groups, the other caches, and the origins.
+pub(super) fn wanted(Controller { config, network, .. }: &Controller, ports: &[(usize, u32)]) -> BTreeSet<Flow> {
+    let mut flows = BTreeSet::new();
+    let port_of = |way: usize| ports.iter().find(|(own, _)| *own == way).map(|(_, port)| *port);
+    let mut join = |source: usize, senders: &[Ipv4Net], node: usize, receivers: &[Ipv4Net]| {
+        for way in network.ways(source, node).into_iter().flatten() {
+            for (&from, &to) in senders.iter().flat_map(|from| receivers.iter().map(move |to| (from, to))) {
+                flows.extend(port_of(way).map(|port| Flow { from, to, port }));
+                flows.extend(port_of(way ^ 1).map(|port| Flow { from: to, to: from, port }));
+            }
+        }
+    };
+    for (place, cache) in config.caches.iter().enumerate() {
+        let (own, node) = (addresses(cache), network.node_of(place));
+        for (group, node) in config.groups.iter().zip(&network.groups).filter(|(group, _)| config.may_use(group, place))
+        {
+            join(place, &own, *node, &ipv4(&group.networks));
+        }
+        config.caches[..place]
+            .iter()
+            .enumerate()
+            .for_each(|(source, other)| join(source, &addresses(other), node, &own));
+        network
+            .origins()
+            .zip(&config.origins)
+            .for_each(|(source, origin)| join(source, &ipv4(&origin.networks), node, &own));
+    }
+    flows
+}
+
+/// The first cache, group or origin for which no flows can be made.
+pub(crate) fn without_address(config: &crate::Config) -> Option<&str> {
+    let caches = config.caches.iter().map(|cache| (&cache.name, addresses(cache)));
+    let groups = config.groups.iter().map(|group| (&group.name, ipv4(&group.networks)));
+    let mut all =
+        caches.chain(groups).chain(config.origins.iter().map(|origin| (&origin.name, ipv4(&origin.networks))));
+    all.find(|(_, networks)| networks.is_empty()).map(|(name, _)| name.as_str())
+}
+
+fn addresses(cache: &config::Cache) -> Vec<Ipv4Net> {
+    match cache.url.host() {
+        Some(Host::Ipv4(address)) if cache.networks.is_empty() => vec![address.into()],
+        _ => ipv4(&cache.networks),
+    }
+}
+
+fn ipv4(networks: &[IpNet]) -> Vec<Ipv4Net> {
+    networks
+        .iter()
+        .filter_map(|network| if let IpNet::V4(network) = network { Some(network.trunc()) } else { None })
+        .collect()
+}

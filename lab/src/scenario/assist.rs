@@ -1,0 +1,79 @@
+//! `[assist]`: the controller that goes with the `sabr` policies, and whom it helps.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use riffle_controller::Config;
+use riffle_controller::config::MAX_CACHES;
+use riffle_dash::Bitrate;
+
+use super::keys::{Read, Table};
+use super::network::Network;
+use super::run::LONGEST;
+use super::topology::{self, RATES};
+
+pub(crate) struct Assist {
+    /// The routers that report to it, and those whose viewers ask it, in the order of its configuration.
+    pub(crate) caches: Vec<usize>,
+    pub(crate) groups: Vec<usize>,
+    /// For how much of each viewing they ask.
+    pub(crate) lasts: Option<Duration>,
+    /// Its links are the scenario's, in the same order. Viewers have URLs of their own for the caches.
+    pub(crate) config: Config,
+}
+
+impl Assist {
+    /// `None` unless it `is_needed`.
+    pub(super) fn read(assist: &Table<'_>, network: &Network, is_needed: bool) -> Read<Option<Self>> {
+        let chosen = |key, what: &str, suits: &dyn Fn(usize) -> bool| {
+            let mut nodes = topology::routers(assist, key, network)?
+                .unwrap_or_else(|| network.routers().filter(|node| suits(*node)).collect());
+            if let Some(node) = nodes.iter().find(|node| !suits(**node)) {
+                return Err(assist.error(key, format_args!("{} has no {what}", network.nodes[*node].name)));
+            }
+            nodes.sort_by_key(|node| (network.nodes[*node].name.len(), &network.nodes[*node].name));
+            nodes.dedup();
+            Ok(nodes)
+        };
+        let caches = chosen("caches", "cache", &|node| network.nodes[node].capacity.0 > 0)?;
+        let groups = chosen("groups", "viewers", &|node| network.nodes[node].viewers > 0)?;
+        let lasts = assist.within("for", Duration::from_secs(1)..=LONGEST)?;
+        let (high_from, window): (Option<Bitrate>, _) =
+            (assist.within("high_from", RATES)?, assist.within("window", 1..=120u64)?);
+        if !is_needed {
+            return Ok(None);
+        }
+        if !(1..=MAX_CACHES).contains(&caches.len()) {
+            return Err(assist
+                .error("caches", format_args!("a controller takes 1 to {MAX_CACHES} caches, not {}", caches.len())));
+        }
+        let mut config: Config =
+            toml::from_str(&tables(network, &caches, &groups)).map_err(|error| assist.error("caches", error))?;
+        (config.high_from, config.window) =
+            (high_from.unwrap_or(config.high_from), window.map_or(config.window, |n| n as usize));
+        riffle_controller::Network::new(&config).map_err(|cause| assist.error("groups", cause))?;
+        Ok(Some(Self { caches, groups, lasts, config }))
+    }
+
+    /// Whether a cache is the first that a router's requests meet anyway, whatever their origin.
+    pub(crate) fn is_first(network: &Network, routes: &super::Routes, router: usize, cache: usize) -> bool {
+        (0..network.origins).all(|origin| {
+            let mut climb = [router].into_iter().chain(routes.climb(origin, router).map(|way| way.from));
+            climb.find(|node| network.nodes[*node].capacity.0 > 0) == Some(cache)
+        })
+    }
+}
+
+fn tables(network: &Network, caches: &[usize], groups: &[usize]) -> String {
+    let (mut text, name) = (String::new(), |node: usize| &network.nodes[node].name);
+    let _ = (0..network.origins).try_for_each(|node| writeln!(text, "[[origin]]\nname = '{}'", name(node)));
+    let _ = caches
+        .iter()
+        .try_for_each(|node| writeln!(text, "[[cache]]\nname = '{}'\nurl = 'http://127.0.0.1:0'", name(*node)));
+    let _ = groups.iter().try_for_each(|node| writeln!(text, "[[group]]\nname = '{}'", name(*node)));
+    let _ = network.links.iter().try_for_each(|link| {
+        let ([a, b], delay) = (link.ends.map(name), link.delay.as_secs_f64());
+        writeln!(text, "[[link]]\nbetween = '{a} {b}'\nrate = {}\ndelay = '{delay:.9}s'", link.rate.0)
+    });
+    text
+}

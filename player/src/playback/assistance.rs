@@ -1,0 +1,78 @@
+//! Taking a controller's advice (SABR, section 4). Nothing ever waits for it: without fresh advice, a player goes on
+//! as any other.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use riffle_dash::MediaKind;
+use riffle_dash::advice::{Advice, Source};
+
+use super::{Playback, Request};
+use crate::abr::{Download, Forecast};
+use crate::programme::{Next, Programme, Track};
+
+/// How often a driver should ask.
+pub const ADVICE_INTERVAL: Duration = Duration::from_secs(1);
+/// Advice is asked for on so many segments; on more while the buffer is short, when they can go by in a moment.
+const SEGMENTS: [usize; 2] = [4, 24];
+const SHORT_BUFFER: Duration = Duration::from_secs(10);
+const LIFETIME: Duration = Duration::from_secs(3);
+/// Longer than a controller takes to notice that a cache is down.
+const SHUN: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(super) struct Assistance {
+    /// With the time at which it was asked for.
+    advice: Option<(Advice, Duration)>,
+    /// The caches that have failed, and until when that counts.
+    shunned: Vec<(Arc<str>, Duration)>,
+    /// Of the last downloads, the newest last.
+    recent_kbps: [f32; 5],
+}
+
+impl Playback {
+    /// What to ask about: the position and the number of the next video segment, and how many from there.
+    pub fn upcoming(&self, programme: &dyn Programme) -> Option<(Duration, u64, usize)> {
+        let Next::Reel(reel) = programme.at(Track::Main, self.main.next) else { return None };
+        let span = reel.span(0, self.main.next).filter(|_| reel.kind() == MediaKind::Video && !self.main.ended)?;
+        let is_filling = self.main.buffer < SHORT_BUFFER;
+        Some((self.main.next, span.number, SEGMENTS[usize::from(is_filling)]))
+    }
+
+    /// Takes advice that was `asked` for at that time, in place of the last.
+    pub fn advise(&mut self, mut advice: Advice, asked: Duration) {
+        let shunned = &mut self.assistance.shunned;
+        shunned.retain(|(_, until)| *until > asked);
+        advice.caches.retain(|cache| shunned.iter().all(|(name, _)| *name != cache.name));
+        self.assistance.advice = Some((advice, asked));
+    }
+
+    /// The cache to send a request to, if there is advice on it.
+    pub fn source_of(&self, request: &Request) -> Option<&Source> {
+        let advice = self.assistance.advice_at(self.now).filter(|_| request.kind == MediaKind::Video)?;
+        Some(advice.best(request.span.number, request.bitrate)?.0)
+    }
+
+    /// Leaves a cache that has failed out of the advice for a while.
+    pub fn shun(&mut self, cache: Arc<str>) {
+        self.assistance.advice.iter_mut().for_each(|(advice, _)| advice.caches.retain(|other| other.name != cache));
+        self.assistance.shunned.push((cache, self.now + SHUN));
+    }
+}
+
+impl Assistance {
+    pub(super) fn on_download(&mut self, download: &Download) {
+        self.recent_kbps.rotate_left(1);
+        self.recent_kbps[self.recent_kbps.len() - 1] = download.transfer_kbps() as f32;
+    }
+
+    pub(super) fn forecast(&self, number: u64, now: Duration) -> Option<Forecast<'_>> {
+        let advice = self.advice_at(now)?;
+        let ceiling_kbps = self.recent_kbps.into_iter().fold(0.0, f32::max).into();
+        (ceiling_kbps > 0.0).then_some(Forecast { advice, number, ceiling_kbps })
+    }
+
+    fn advice_at(&self, now: Duration) -> Option<&Advice> {
+        self.advice.as_ref().filter(|(_, asked)| now < *asked + LIFETIME).map(|(advice, _)| advice)
+    }
+}
