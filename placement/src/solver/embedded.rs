@@ -28,9 +28,10 @@ struct Search<'a> {
 }
 
 pub(super) fn solve(problem: &Problem, effort: Effort, like: Option<&Solution>) -> Solution {
-    let known_prices = like.map(|like| &like.prices).filter(|prices| !prices.is_empty() && effort == Effort::Round);
+    let known_prices = like.map(|like| &like.prices).filter(|prices| !prices.is_empty());
     let (iterations, tries, first_step) = match (effort, known_prices) {
-        (Effort::Thorough, _) => (400, 8, STEPS.0),
+        (Effort::Thorough, None) => (400, 8, STEPS.0),
+(Effort::Thorough, Some(_)) => (160, 4, STEPS.0 / 2.0),
         (Effort::Round, None) => (40, 1, STEPS.0),
         (Effort::Round, Some(_)) => (8, 1, STEPS.0 / 2.0),
     };

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use super::{Atlas, Facts, Instance};
 use crate::planning::Class;
-use crate::solver::{Demand, Item, Problem, Profile, Sense, Solution, Solver};
+use crate::solver::{Demand, Effort, Item, Problem, Profile, Sense, Solution, Solver};
 
 /// κ of algorithm 1, as a share of the objective.
 const CONVERGED: f64 = 0.005;
@@ -37,14 +37,13 @@ struct Network {
     total_rate: f64,
 }
 
-/// The objective is the mean delay from the edge on, in nanoseconds for each bit. The waits are found with the embedded
-/// planner, which is quick, and `solver` gets the last model.
+/// The objective is the mean delay from the edge on, in nanoseconds for each bit. The waits are found with quick
+/// solutions of the embedded planner, and `finish` gets the last model with the last of those.
 pub(super) fn solve(
     atlas: Atlas,
     facts: &[&Facts],
     off_path: bool,
-    solver: Solver,
-    solve: impl Fn(Solver, &Problem, Option<&Solution>) -> Solution,
+    finish: impl FnOnce(&Problem, Solution) -> Solution,
 ) -> (Instance, Solution) {
     let mut problem = Problem::new(atlas.capacities.clone(), atlas.parents.clone(), Sense::Minimise);
     let mut network = Network { atlas, off_path, rates: BTreeMap::new(), kinds: Vec::new(), total_rate: 0.0 };
@@ -54,7 +53,7 @@ pub(super) fn solve(
     for _ in 0..MAX_ITERATIONS {
         let waits = traffic.iter().map(|(way, (load, second))| (*way, wait(*load, *second))).collect();
         network.price(&mut problem, &waits);
-        let solution = solve(Solver::Embedded, &problem, last.as_ref());
+        let solution = Solver::Embedded.solve(&problem, Effort::Round, last.as_ref(), Default::default());
         let change = last.map_or(-1.0, |last| solution.objective / last.objective.max(f64::MIN_POSITIVE) - 1.0);
         let new = network.traffic(&problem, &solution.holders, &waits);
         last = Some(solution);
@@ -68,7 +67,7 @@ pub(super) fn solve(
             *sum = (sum.0 + load / averaged, sum.1 + second / averaged);
         }
     }
-    let solution = last.filter(|_| solver == Solver::Embedded).unwrap_or_else(|| solve(solver, &problem, None));
+    let solution = finish(&problem, last.expect("there is one iteration at least"));
     (Instance { atlas: network.atlas, keys, problem }, solution)
 }
 
@@ -225,7 +224,7 @@ mod tests {
     use crate::planning::scheme::Heard;
     use crate::planning::summary::{Run, Summary, Title};
     use crate::planning::testing::key;
-    use crate::solver::Effort;
+    
 
     /// A root, and two edges of which one has room for the only segment. That takes 1 s over any link.
     fn objective(requests_per_second: f64, room: u64, off_path: bool) -> f64 {
@@ -240,8 +239,7 @@ mod tests {
             heard.note(NodeId(node), Facts { capacity, window: 1e6, uplinks }, 0.0);
         }
         let (atlas, facts) = Atlas::new(&heard);
-        solve(atlas, &facts, off_path, Solver::Embedded, |solver, problem, like| {
-            solver.solve(problem, Effort::Thorough, like, Default::default())
+        solve(atlas, &facts, off_path, |problem, last| { Solver::Embedded.solve(problem, Effort::Thorough, Some(&last), Default::default())
         })
         .1
         .objective
