@@ -240,3 +240,17 @@ fn a_controller_has_one_title_cross_the_origins_link_once() {
     assert_eq!(titles("run.policies=sabr-local assist.for=100s"), [1.5, 0.5]);
     assert_eq!(titles("run.policies=sabr-global-nr cache.eviction=ttl cache.ttl=5s"), [2.0, 0.0]);
 }
+
+#[test]
+fn steady_switches_less_than_lfu_by_pacing_or_by_cmsd() {
+    let figures = |flags: &str| {
+        let row = &rows("ripple-16", &format!("run.runs=2 players.abr=bola run.duration=15m {flags}"))[0];
+        ["switches", "qoe"].map(|name| row[name].as_f64().unwrap())
+    };
+    let [switches, qoe] = figures("run.policies=lfu");
+    for flags in ["", "cache.without=pacing players.cmsd=true"] {
+        let steady = figures(&format!("run.policies=steady {flags}"));
+        assert!(steady[0] < 0.7 * switches && steady[1] > qoe, "{flags}: {steady:?} against {switches} and {qoe}");
+    }
+    assert!(figures("run.policies=steady cache.without=pacing")[0] > 0.8 * switches);
+}

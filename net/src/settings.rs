@@ -57,6 +57,13 @@ pub fn some_parsed<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
     parsed(deserializer).map(Some)
 }
 
+/// A list of such values, or one.
+pub fn many_parsed<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
+    Ok(many(deserializer)?.into_iter().map(|Parsed(value)| value).collect())
+}
+
 /// One value, as text or as a number.
 pub fn one<'de, D: Deserializer<'de>, T: Written>(deserializer: D) -> Result<T, D::Error> {
     let mut values = many(deserializer)?;

@@ -22,13 +22,14 @@ pub mod sabr;
 mod selective;
 mod shares;
 pub mod solver;
+pub mod steady;
 mod tinylfu;
 
 pub use expiring::Eviction;
 pub use lru::Lru;
 use rand::Rng;
 pub use registry::{PolicyKind, Settings, UnknownPolicy};
-use riffle_dash::{ByteSize, Hops, SegmentIdentity};
+use riffle_dash::{ByteSize, Hops, Rung, SegmentIdentity, TitleId};
 pub use shares::{Shares, SharesError};
 use std::time::Duration;
 
@@ -47,6 +48,14 @@ pub trait Policy: Send {
 
     /// Takes in a part of its planner's plan.
     fn obey(&mut self, _order: &planning::Order) {}
+
+    /// What it has of each of a title's rungs, if it has a [`steady::Guide`] to tell.
+    fn presence(&self, _rungs: &[Rung]) -> Vec<steady::Presence> {
+        Vec::new()
+    }
+
+    /// From now on, its counts of a title's requests are to be multiplied by `weight`.
+    fn weigh(&mut self, _title: TitleId, _weight: f64) {}
 
     /// Gives up the object that it values least, because the cache is short of memory.
     fn evict(&mut self) -> Option<ObjectId>;
@@ -77,12 +86,14 @@ pub struct Object {
     pub size: ByteSize,
     /// What it is, unless it is plain HTTP.
     pub segment: Option<SegmentIdentity>,
+    /// Whether it is a segment of a live stream.
+    pub live: bool,
 }
 
 impl Object {
     /// Describes an object.
     pub fn new(id: ObjectId, size: ByteSize, segment: Option<SegmentIdentity>) -> Self {
-        Self { id, size, segment }
+        Self { id, size, segment, live: false }
     }
 }
 

@@ -22,6 +22,7 @@ use crate::probcache_ripple::ProbCacheRipple;
 use crate::quotas::Quotas;
 use crate::sabr::Spread;
 use crate::selective::Selective;
+use crate::steady::{Guide, Levers, Shelf};
 use crate::tinylfu::TinyLfu;
 use crate::{Eviction, Lru, Policy, Shares};
 
@@ -58,6 +59,7 @@ const POLICIES: &[(&str, Build, Planning)] = &[
     ("sabr-global-fr", Eviction::build, None),
     ("sabr-global-nr", Eviction::build, None),
     ("sabr-quality", Eviction::build, None),
+    ("steady", |settings| Box::new(Shelf::new(settings)), None),
 ];
 
 /// What policies are built from.
@@ -74,13 +76,15 @@ pub struct Settings {
     pub eviction: Eviction,
     /// Their time to live, or its start if it adapts.
     pub ttl: Duration,
+    /// The parts of `steady` that are on.
+    pub levers: Levers,
 }
 
 impl Settings {
     /// The defaults for a cache of this size.
     pub fn new(capacity: ByteSize) -> Self {
-        let (shares, tuning, eviction) = Default::default();
-        Self { capacity, shares, tuning, eviction, ttl: Duration::from_secs(300) }
+        let (shares, tuning, eviction, levers) = Default::default();
+        Self { capacity, shares, tuning, eviction, ttl: Duration::from_secs(300), levers }
     }
 }
 
@@ -123,6 +127,16 @@ impl PolicyKind {
             "sabr-quality" => Some(Spread::ByQuality),
             _ => None,
         }
+    }
+
+    /// Whether it has a guide.
+    pub fn guides(self) -> bool {
+        self.name() == "steady"
+    }
+
+    /// The guide that goes with such an instance, if it has one.
+    pub fn guide(self, settings: &Settings) -> Option<Guide> {
+        self.guides().then(|| Guide::new(settings))
     }
 
     /// The planner that goes with such an instance, if it has one.

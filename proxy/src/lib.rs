@@ -2,7 +2,8 @@
 //!
 //! A request comes in through `client`, is answered by `cache` from the `store` or from `upstream`, and leaves through
 //! `client` again. `rules` holds the decisions of RFC 9111, and `titles` what manifests have taught.
-//! `planning` runs the policies that work with their neighbours, and `assistance` talks to a controller.
+//! `planning` runs the policies that work with their neighbours, `guidance` paces viewers for `steady`, and `assistance`
+//! talks to a controller.
 
 mod admin;
 mod assistance;
@@ -10,6 +11,7 @@ mod cache;
 mod class;
 mod client;
 pub mod config;
+mod guidance;
 mod node;
 mod planning;
 mod rules;

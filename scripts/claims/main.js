@@ -5,12 +5,15 @@ import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { dacplace, dacplaceOnSockets, streamcache } from "./delay.js";
 import { predictive, transcoding } from "./dissertation.js";
 import { layered, layeredOnSockets } from "./layered.js";
+import { dashJs, live } from "./real-time.js";
 import { ripplecache, ripplecacheOnSockets } from "./ripplecache.js";
+import { sabr, sabrOnSockets } from "./sabr.js";
 import { solvers } from "./solvers.js";
+import { steady, steadyOnSockets } from "./steady.js";
 import { keepFinishedStudies } from "./studies.js";
 
 const PAGE = "docs/results.md";
-const OPENING = `# The papers' claims, measured
+const OPENING = `# Results: our policy, and the papers' claims
 
 \`scripts/reproduce\` writes this page. Figures are from [\`sim\`](lab.md) unless they say otherwise, over 30 runs with
 seeds 1 to 30. ± is the 95% confidence interval. A difference is taken seed by seed, as a percentage of the mean of the
@@ -25,8 +28,12 @@ policy that it is against. The papers give neither their graphs nor their delays
 | **does not hold** | The interval excludes zero on the other side, or the gap is wider. |
 `;
 
-/** Each section's name, its heading, and what measures and writes it. @type {[string, string, () => string][]} */
+/** Each section's name, its heading, and what measures and writes it. @type {[string, string, () => string | Promise<string>][]} */
 const SECTIONS = [
+  ["steady", "`steady`", steady],
+  ["steady-sockets", "`steady` on sockets", steadyOnSockets],
+  ["steady-browser", "`steady` before dash.js", dashJs],
+  ["steady-live", "`steady` before a live stream", live],
   ["ripplecache", "RippleCache", ripplecache],
   ["ripplecache-sockets", "RippleCache on sockets", ripplecacheOnSockets],
   ["streamcache", "StreamCache", streamcache],
@@ -37,6 +44,8 @@ const SECTIONS = [
   ["solvers", "The solvers", solvers],
   ["layered", "Layered caching", layered],
   ["layered-sockets", "Layered caching on sockets", layeredOnSockets],
+  ["sabr", "SABR", sabr],
+  ["sabr-sockets", "SABR on sockets", sabrOnSockets],
 ];
 
 const wanted = process.argv.slice(2).filter((word) => word !== "--resume");
@@ -47,7 +56,7 @@ if (unknown) {
 }
 keepFinishedStudies(process.argv.includes("--resume"));
 for (const [, heading, write] of SECTIONS.filter(([name]) => wanted.length === 0 || wanted.includes(name))) {
-  const fresh = `${heading}\n\n${write().trim()}\n`;
+  const fresh = `${heading}\n\n${(await write()).trim()}\n`;
   const parts = existsSync(PAGE) ? readFileSync(PAGE, "utf8").split("\n## ") : [];
   const texts = SECTIONS.map(([, own]) => (own === heading ? fresh : parts.find((part) => part.startsWith(`${own}\n`))));
   writeFileSync(PAGE, [OPENING, ...texts.filter(Boolean)].join("\n## "));

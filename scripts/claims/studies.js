@@ -13,7 +13,8 @@ export function keepFinishedStudies(keep) {
 }
 
 /**
- * The output of `riffle WORDS --json`, made into `read`'s result once and then kept. `{out}` is a folder of its own.
+ * The output of `riffle WORDS --json`, made into `read`'s result once and then kept. `{out}` is a folder of its own,
+ * and `~` a space within a word.
  * @param {string} words
  * @param {(printed: string, out: string) => unknown} read
  */
@@ -22,7 +23,7 @@ function once(words, read) {
   if (!existsSync(`${out}.json`) || fresh?.has(out) === false) {
     console.error(`riffle ${words}`);
     mkdirSync(FOLDER, { recursive: true });
-    const all = [...words.replace("{out}", out).split(" "), "--json"];
+    const all = [...words.replace("{out}", out).split(" ").map((word) => word.replaceAll("~", " ")), "--json"];
     const printed = execFileSync(process.env.RIFFLE ?? "riffle", all, { encoding: "utf8", maxBuffer: 1 << 30, stdio: ["ignore", "pipe", "inherit"] });
     writeFileSync(`${out}.json`, JSON.stringify(read(printed, out)));
     rmSync(out, { recursive: true, force: true });

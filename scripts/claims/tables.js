@@ -96,15 +96,23 @@ export function quoted(said) {
   return typeof said === "string" ? said : typeof said === "number" ? signed(said) : `close, ${signed(said.within)}`;
 }
 
+/**
+ * Seed by seed, as a percentage of the mean of the policy that it is against.
+ * @param {Point} point @param {string} policy @param {string} against @param {string} metric
+ */
+export function difference(point, policy, against, metric) {
+  const [own, other] = [policy, against].map((name) => point(name).map((run) => run[metric]));
+  const base = Math.abs(estimate(other).mean);
+  const { mean, half } = estimate(own.map((value, run) => (100 * (value - other[run])) / base));
+  return { mean, half, text: `${signed(mean)} ±${half.toFixed(1)}` };
+}
+
 /** @param {Claim[]} claims */
 export function judged(claims) {
   const row = (/** @type {Claim} */ [setting, point, metric, policy, against, said]) => {
-    const [own, other] = [policy, against].map((name) => point(name).map((run) => run[metric]));
-    const base = estimate(other).mean;
-    const difference = estimate(own.map((value, run) => (100 * (value - other[run])) / base));
-    const ours = `${signed(difference.mean)} ±${difference.half.toFixed(1)}`;
+    const ours = difference(point, policy, against, metric);
     const what = METRICS[metric][0].replace(/ \(.*/, "");
-    return [setting, `${what} of \`${policy}\` against \`${against}\``, quoted(said), ours, verdict(difference, said)];
+    return [setting, `${what} of \`${policy}\` against \`${against}\``, quoted(said), ours.text, verdict(ours, said)];
   };
   return table(["Setting", "Difference", "Paper", "Ours", "Verdict"], claims.map(row));
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use riffle_dash::{Bitrate, ByteSize};
 use riffle_net::client::parse_url;
 use riffle_net::server::parse_address;
+use riffle_placement::steady::Lever;
 use riffle_placement::{Eviction, PolicyKind, Shares};
 use riffle_proxy::config::{IpNet, Origin, Peer, Tls, parse_network};
 use riffle_proxy::{Config, Proxy, ProxyError, Reloader};
@@ -28,12 +29,15 @@ pub(crate) struct Args {
     /// The most that is stored [default: 1GiB]
     #[arg(long, value_name = "SIZE")]
     capacity: Option<ByteSize>,
-    /// none, lru, lfu, tinylfu, partition, probcache, lcd, mcd or edge-only; or one that plans with its neighbours:
+    /// steady, none, lru, lfu, tinylfu, partition, probcache, lcd, mcd or edge-only; or one that plans with its neighbours:
     /// ripple-finder, ripple-classic, probcache-ripple, predictive-ripple, streamcache, dascache, dacplace, ic, lcc or
     /// femtocaching; or one that a controller guides: sabr-local, sabr-global-fr, sabr-global-nr or sabr-quality
     /// [default: lru]
     #[arg(long, value_name = "NAME")]
     policy: Option<PolicyKind>,
+    /// For steady: switch off runs, growth, outlook, audience, pacing, cmsd or prefetch
+    #[arg(long, value_delimiter = ',', value_name = "LEVER")]
+    without: Vec<Lever>,
     /// For partition: the capacity's shares by bitrate, as in '..2M=30%,2M..=70%'
     #[arg(long)]
     shares: Option<Shares>,
@@ -171,6 +175,7 @@ impl Args {
         cache.policy = self.policy.unwrap_or(cache.policy);
         cache.shares = self.shares.clone().or(cache.shares.take());
         (cache.eviction, cache.ttl) = (self.eviction.unwrap_or(cache.eviction), self.ttl.or(cache.ttl));
+        cache.without.extend(&self.without);
         cache.dir = self.dir.clone().or(cache.dir.take());
         cache.memory = self.memory.unwrap_or(cache.memory);
         if !self.upstream.is_empty() {

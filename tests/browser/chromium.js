@@ -31,11 +31,12 @@ export const inProject = (path) => fileURLToPath(new URL(`../../${path}`, import
  * than the content, as it is in practice.
  * @param {import("playwright-core").Browser} browser
  * @param {string} script
+ * @param {string} [userAgent]
  */
-export async function openPlayerPage(browser, script) {
+export async function openPlayerPage(browser, script, userAgent) {
   const site = createServer((_, response) => response.setHeader("content-type", "text/html").end("<video autoplay></video>"));
   await once(site.listen(0, "127.0.0.1"), "listening");
-  const page = await browser.newPage();
+  const page = await browser.newPage({ userAgent });
   /** @type {string[]} */
   const errors = [];
   page.on("close", () => site.close());

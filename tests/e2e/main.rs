@@ -19,6 +19,7 @@ mod planning;
 mod players;
 mod ranges;
 mod results;
+mod steady;
 #[path = "../support/mod.rs"]
 mod support;
 

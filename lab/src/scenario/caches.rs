@@ -5,6 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use riffle_dash::ByteSize;
+use riffle_placement::steady::Levers;
 use riffle_placement::{Eviction, PolicyKind, Settings, Shares};
 
 use super::keys::{Keys, Read};
@@ -30,6 +31,7 @@ pub(crate) struct Caches {
     edge_shares: Option<Shares>,
     eviction: Eviction,
     ttl: Option<Duration>,
+    levers: Levers,
 }
 
 /// What one router does in a run.
@@ -68,7 +70,8 @@ impl Caches {
         }
         let ttl = cache.within("ttl", Duration::from_millis(100)..=Duration::from_secs(30 * 86_400))?;
         let eviction = cache.get("eviction")?.unwrap_or_default();
-        Ok(Self { shares: cache.get("shares")?, edge_shares: cache.get("edge_shares")?, eviction, ttl })
+        let levers = Levers::without(&cache.list("without")?.unwrap_or_default());
+        Ok(Self { shares: cache.get("shares")?, edge_shares: cache.get("edge_shares")?, eviction, ttl, levers })
     }
 
     /// For each node; an origin's is to keep nothing. Strategies that cache at the edge alone have all the room there.
@@ -87,7 +90,7 @@ impl Caches {
             }
             let shares = self.edge_shares.as_ref().filter(|_| node.viewers > 0).or(self.shares.as_ref());
             let settings = &mut assignment.settings;
-            settings.shares = shares.cloned().unwrap_or_default();
+            (settings.shares, settings.levers) = (shares.cloned().unwrap_or_default(), self.levers);
             (settings.eviction, settings.ttl) = (self.eviction, self.ttl.unwrap_or(settings.ttl));
             assignment
         };

@@ -74,6 +74,7 @@ impl Demand {
         let time = |key| demand.within(key, Duration::from_millis(100)..=LONGEST);
         let mut habits = Habits::default();
         (habits.leave_after, habits.seek_every) = (time("leave_after")?, time("seek_every")?);
+        habits.heed_cmsd = keys.table("players").get("cmsd")?.unwrap_or(false);
         habits.prebuffer =
             keys.table("players").within("prebuffer", Duration::ZERO..=Duration::from_secs(3600))?.unwrap_or_default();
         let arrivals = demand.choice(

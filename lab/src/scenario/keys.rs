@@ -22,12 +22,13 @@ pub(super) const KEYS: &str = "version \
     links.rate links.delay links.forwarding \
     access.rate access.delay access.trace access.pattern access.period access.low \
     cache.omega cache.capacity cache.epsilon cache.shares cache.edge_shares cache.at cache.eviction cache.ttl \
+    cache.without \
     assist.groups assist.caches assist.for assist.high_from assist.window \
     catalogue.titles catalogue.segments catalogue.segment_duration catalogue.bitrates catalogue.sizes catalogue.dir \
     catalogue.scales catalogue.layered \
     demand.viewers demand.zipf demand.arrivals demand.interval demand.keep_watching demand.leave_after \
     demand.seek_every demand.shift_every demand.shift_share demand.complete \
-    players.abr players.prebuffer \
+    players.abr players.prebuffer players.cmsd \
     plan.round plan.half_life plan.strict plan.prefetch plan.off_path plan.eta plan.filter plan.solver plan.time_limit \
     plan.model plan.episodes plan.steps plan.explore plan.learn \
     plan.f plan.epsilon plan.origin_rate plan.peer_rate plan.preload \

@@ -6,6 +6,7 @@ use riffle_dash::units::parse_duration;
 use riffle_dash::{Bitrate, ByteSize};
 use riffle_placement::layered::Sharing;
 use riffle_placement::solver::Solver;
+use riffle_placement::steady::Lever;
 use riffle_placement::{Eviction, Shares};
 
 pub(super) trait Value: Sized {
@@ -83,6 +84,12 @@ impl Value for ByteSize {
 }
 
 impl Value for Sharing {
+    fn read(text: &str) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl Value for Lever {
     fn read(text: &str) -> Result<Self, String> {
         text.parse()
     }

@@ -5,18 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use riffle_dash::{Bitrate, ByteSize};
-use riffle_placement::planning::Order;
+use riffle_dash::{Bitrate, ByteSize, Rung, TitleId};
+use riffle_placement::planning::{Library, Order, SegmentKey};
 use riffle_placement::sabr::Change;
+use riffle_placement::steady::{Guide, Presence, Stock};
 use riffle_placement::{Admission, Context, Object, ObjectId, Path, Policy};
 
 use super::flows::FlowId;
 use crate::offline::Shelf;
-use crate::scenario::Assignment;
+use crate::scenario::{Assignment, Catalogue};
 use crate::transcode::Transcoder;
 
 pub(super) struct Cache {
     policy: Box<dyn Policy>,
+    pub(super) guide: Option<Guide>,
     pub(super) room: ByteSize,
     objects: HashMap<ObjectId, State>,
     pub(super) transcoder: Option<Transcoder>,
@@ -36,6 +38,13 @@ struct State {
     unasked: bool,
 }
 
+/// A cache as its guide sees it.
+struct Survey<'a> {
+    policy: &'a mut dyn Policy,
+    objects: &'a HashMap<ObjectId, State>,
+    catalogue: &'a Catalogue,
+}
+
 pub(super) enum Found {
     Whole,
     Arriving(FlowId),
@@ -45,6 +54,7 @@ impl Cache {
     pub(super) fn new(assignment: &Assignment) -> Self {
         Self {
             policy: assignment.policy.build(&assignment.settings),
+            guide: assignment.policy.guide(&assignment.settings),
             room: assignment.settings.capacity,
             objects: HashMap::default(),
             transcoder: assignment.transcoder.map(Transcoder::new),
@@ -57,6 +67,7 @@ impl Cache {
         if self.shelves(object) {
             return Some(Found::Whole);
         }
+
         self.policy.on_request(object.id, object.segment.as_ref(), context);
         let fill = self.objects.get(&object.id)?.fill;
         if fill.is_none() && self.policy.hands_down(path) {
@@ -115,6 +126,10 @@ impl Cache {
         self.objects.get(&id).is_some_and(|state| state.fill.is_some())
     }
 
+    pub(super) fn guide_with<'a>(&'a mut self, catalogue: &'a Catalogue) -> Option<(&'a mut Guide, impl Stock)> {
+        Some((self.guide.as_mut()?, Survey { policy: &mut *self.policy, objects: &self.objects, catalogue }))
+    }
+
     pub(super) fn obey(&mut self, orders: &[Order]) {
         orders.iter().for_each(|order| self.policy.obey(order));
     }
@@ -144,5 +159,23 @@ impl Cache {
         let kept = self.objects.values().filter_map(|state| state.kept).map(|(bitrate, size)| (bitrate, size.0));
         kept.chain(self.transcoder.iter().flat_map(Transcoder::held))
             .chain(self.shelf.iter().flat_map(|shelf| shelf.held()))
+    }
+}
+
+impl Stock for Survey<'_> {
+    fn rungs(&self, title: TitleId) -> Vec<Rung> {
+        self.catalogue.rungs(title)
+    }
+
+    fn presence(&self, rungs: &[Rung]) -> Vec<Presence> {
+        self.policy.presence(rungs)
+    }
+
+    fn weigh(&mut self, title: TitleId, weight: f64) {
+        self.policy.weigh(title, weight);
+    }
+
+    fn lacks(&self, key: SegmentKey) -> bool {
+        self.catalogue.piece_of(key).is_some_and(|piece| !self.objects.contains_key(&self.catalogue.object(piece).id))
     }
 }

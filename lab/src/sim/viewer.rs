@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use riffle_controller::Question;
 use riffle_dash::TitleId;
+use riffle_dash::cmcd::ServerHints;
 use riffle_player::event::{Ending, Event, Record, ViewingId};
 use riffle_player::playback::{self, ADVICE_INTERVAL, Action, Channel, Playback, Progress, Request};
 use riffle_player::programme::Track;
@@ -50,6 +51,7 @@ struct Download {
     request: Request,
     size: u64,
     answerer: Answerer,
+    hints: ServerHints,
     /// When its timing starts: at the request, or when the channel's download before it ended.
     asked: Duration,
     first_byte: Option<Duration>,
@@ -186,12 +188,12 @@ impl Watching {
     fn fetch(&mut self, request: Request, stage: &mut Stage<'_>) -> Download {
         let piece = stage.trial.scenario.catalogue.piece(self.title, &request);
         let cache = self.playback.source_of(&request).map(|source| &*source.name);
-        let (flow, size, answerer) = stage.delivery.request(self.id.player as usize, piece, cache, stage.now);
+        let (flow, size, answerer, hints) = stage.delivery.request(self.id.player as usize, piece, cache, stage.now);
 
         if is_steered(&request) && self.playback.follows_downloads() {
             self.next_report = self.next_report.min(stage.now + REPORT_INTERVAL);
         }
-        Download { request, size, answerer, asked: stage.now, first_byte: None, state: State::Flowing(flow) }
+        Download { request, size, answerer, hints, asked: stage.now, first_byte: None, state: State::Flowing(flow) }
     }
 
     fn tend_downloads(&mut self, stage: &mut Stage<'_>) {
@@ -220,6 +222,7 @@ impl Watching {
         };
         let mut delivery =
             playback::Delivery::new(download.progress(download.size, stage.now), cache, Arc::clone(served_by));
+        delivery.hints = download.hints;
         if stage.trial.logged {
             delivery.url = url_of(self.title, &download.request, stage);
         }

@@ -12,6 +12,7 @@ use riffle_net::client::Dialer;
 use riffle_net::tls::Trust;
 use riffle_placement::Eviction;
 use riffle_placement::planning::Tuning;
+use riffle_placement::steady::Lever;
 use serde::Deserialize;
 
 use crate::scenario::{Assignment, Scenario, Way};
@@ -61,6 +62,9 @@ impl Router<'_> {
         let own_keys = match policy.spread() {
             Some(_) if eviction != Eviction::Lru => format!("eviction = '{}'\nttl = {ttl}", eviction.name()),
             _ if policy.name() == "partition" => format!("shares = '{}'", settings.shares),
+            _ if policy.guides() => {
+                format!("without = {:?}", settings.levers.off().map(Lever::name).collect::<Vec<_>>())
+            }
             _ => String::new(),
         };
         // Without a controller, every sabr policy comes to the same.

@@ -31,7 +31,7 @@ pub(super) fn solve(problem: &Problem, effort: Effort, like: Option<&Solution>) 
     let known_prices = like.map(|like| &like.prices).filter(|prices| !prices.is_empty());
     let (iterations, tries, first_step) = match (effort, known_prices) {
         (Effort::Thorough, None) => (400, 8, STEPS.0),
-(Effort::Thorough, Some(_)) => (160, 4, STEPS.0 / 2.0),
+        (Effort::Thorough, Some(_)) => (160, 4, STEPS.0 / 2.0),
         (Effort::Round, None) => (40, 1, STEPS.0),
         (Effort::Round, Some(_)) => (8, 1, STEPS.0 / 2.0),
     };

@@ -18,6 +18,8 @@ pub(crate) struct Metrics {
     pub(crate) unreadable_manifests: Counter,
     pub(crate) refused_connections: Counter,
     pub(crate) zero_copy_bytes: Counter,
+    pub(crate) paced: Counter,
+    pub(crate) fetched_ahead: Counter,
 }
 
 #[derive(Default)]
@@ -83,7 +85,7 @@ pub(super) fn exposition(node: &Node) -> String {
     upstreams.dedup_by_key(|(url, _)| *url);
     let upstreams = upstreams.into_iter().map(|(url, up)| (vec![("upstream", url.as_str())], up.into())).collect();
 
-    let families: [(&str, &str, &str, Vec<Sample<'_>>); 18] = [
+    let families: [(&str, &str, &str, Vec<Sample<'_>>); 20] = [
         ("requests", COUNTER, "Requests answered", by_outcome(Metrics::requests)),
         ("sent_bytes", COUNTER, "Body bytes handed to clients", by_outcome(Metrics::bytes)),
         ("received_bytes", COUNTER, "Body bytes from upstreams and peers", one(metrics.received_bytes.get())),
@@ -93,6 +95,13 @@ pub(super) fn exposition(node: &Node) -> String {
         ("capacity_bytes", GAUGE, "The most that is stored", one(node.initial.cache.capacity.0)),
         ("body_memory_bytes", GAUGE, "Memory for bodies, stored or in transit", one(store.memory.used())),
         ("evictions", COUNTER, "Objects pushed out by others", one(store.evictions())),
+        ("paced_responses", COUNTER, "Segments held to a rate by steady", one(metrics.paced.get())),
+        (
+            "fetched_ahead",
+            COUNTER,
+            "Segments that steady fetched before their request",
+            one(metrics.fetched_ahead.get()),
+        ),
         ("disk_errors", COUNTER, "Failed writes and damaged files", one(store.disk_errors())),
         ("titles", GAUGE, "Known titles", one(node.titles.count() as u64)),
         ("unreadable_manifests", COUNTER, "Manifests passed on unread", one(metrics.unreadable_manifests.get())),

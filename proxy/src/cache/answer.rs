@@ -9,6 +9,7 @@ use bytes::Bytes;
 use futures_util::stream::{self, StreamExt, TryStreamExt};
 use http::header::{AGE, CONTENT_LENGTH, CONTENT_RANGE};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+use riffle_dash::Bitrate;
 use riffle_net::conditional::Selection;
 use riffle_net::fields;
 
@@ -97,13 +98,6 @@ impl Answer {
         let ttl = head.freshness.lifetime.as_secs() as i64 - age.as_secs() as i64;
         headers::append_member(&mut headers, CACHE_STATUS, status.entry(&ask.settings.status_name, ttl));
 
-        if let Some((assistance, segment)) = ask.node.assistance.as_ref().zip(head.role.identity()) {
-            let mut hints = assistance.hints(ask.peer, segment, status.forwarded.is_none());
-            hints.round_trip = ask.round_trip;
-            headers::append_member(&mut headers, CMSD_DYNAMIC, fields::value(hints.entry(&ask.settings.name)));
-            headers::expose(&mut headers, CMSD_DYNAMIC);
-        }
-
         let code = match selection {
             Selection::Whole => head.status,
             _ => selection.apply(&mut headers, size),
@@ -118,10 +112,37 @@ impl Answer {
         if code == StatusCode::NOT_MODIFIED {
             headers.remove(CONTENT_RANGE);
         }
+        let is_whole_object = code.is_success() && ask.method == Method::GET && is_all_of(&head, selection, size);
+        let (content, ceiling) = match ask.node.guidance.as_ref().filter(|_| is_whole_object) {
+            Some(guidance) => guidance.shape(ask, &head.role, &mut headers, content),
+            None => (content, None),
+        };
+        add_cmsd(ask, &head, status, ceiling, &mut headers);
         let mut response = Response::new(content);
         (*response.status_mut(), *response.headers_mut()) = (code, headers);
         Reply { response, class: Class::of(&head.role), outcome: status.outcome }
     }
+}
+
+fn is_all_of(head: &Head, selection: Selection, size: Option<u64>) -> bool {
+    match selection {
+        Selection::Part(range) => head.range() == Some(range) || size == Some(range.size()),
+        _ => head.status == StatusCode::OK,
+    }
+}
+
+/// Tells the player what the controller forecasts, and the `ceiling` that the guide has set.
+fn add_cmsd(ask: &Ask, head: &Head, status: CacheStatus, ceiling: Option<Bitrate>, headers: &mut HeaderMap) {
+    let assisted = ask.node.assistance.as_ref().zip(head.role.identity());
+    let forecast =
+        assisted.map(|(assistance, segment)| assistance.hints(ask.peer, segment, status.forwarded.is_none()));
+    if forecast.is_none() && ceiling.is_none() {
+        return;
+    }
+    let mut hints = forecast.unwrap_or_default();
+    (hints.round_trip, hints.max_bitrate) = (ask.round_trip, hints.max_bitrate.into_iter().chain(ceiling).min());
+    headers::append_member(headers, CMSD_DYNAMIC, fields::value(hints.entry(&ask.settings.name)));
+    headers::expose(headers, CMSD_DYNAMIC);
 }
 
 impl Reply {
@@ -138,7 +159,7 @@ impl Reply {
 }
 
 impl Content {
-    pub(super) fn into_pieces(self) -> Pieces {
+    pub(crate) fn into_pieces(self) -> Pieces {
         match self {
             Self::Whole(bytes) => stream::iter([Ok(bytes)]).boxed(),
             Self::Arriving(pieces) => pieces,

@@ -10,9 +10,11 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use percent_encoding::percent_decode_str;
 use riffle_dash::{ByteRange, ByteSize, Hops, SegmentIdentity};
 use riffle_net::fields;
+use riffle_placement::steady::Viewings;
 use url::Url;
 
 use super::key::{CMCD, Key, push_query};
+use crate::guidance::Guidance;
 use crate::node::{Node, Settings};
 use crate::rules::headers::{self, CDN_LOOP, FORWARDED_FOR};
 use crate::rules::{Directives, Role};
@@ -31,7 +33,7 @@ pub(crate) struct Ask {
     pub(super) directives: Directives,
     /// The caches below, if a proxy asks. A false count decides only whether this request's own miss is stored, as
     /// `no-store` would, so it is taken from anyone.
-    pub(super) below: Option<Hops>,
+    pub(crate) below: Option<Hops>,
     /// If a peer asks.
     pub(crate) detour: Option<Detour>,
     /// Whether the client is one of `trusted_proxies`.
@@ -42,6 +44,8 @@ pub(crate) struct Ask {
     pub(crate) holder: Option<Url>,
     /// To the client, if CMSD is to tell of it.
     pub(crate) round_trip: Option<Duration>,
+    /// By the clock of the guide, if there is one.
+    pub(crate) arrived: Duration,
     uri: Uri,
     /// The hop and CMCD headers that were taken out of `headers`.
     hints: HeaderMap,
@@ -63,7 +67,9 @@ impl Ask {
         let trusted = settings.config.trusted_proxies.iter().any(|network| network.contains(&peer));
         let below = fields::text(&headers, Hops::HEADER).and_then(Hops::from_header);
         let detour = fields::text(&headers, Detour::HEADER).and_then(Detour::from_header);
-        let is_hint = |name: &str| name.starts_with("cmcd-") || trusted && name == SegmentIdentity::HEADER;
+        let is_hint = |name: &str| {
+            name.starts_with("cmcd-") || trusted && [SegmentIdentity::HEADER, Viewings::HEADER].contains(&name)
+        };
         let hints =
             headers.iter().filter(|(name, _)| is_hint(name.as_str())).map(|(n, v)| (n.clone(), v.clone())).collect();
 
@@ -81,6 +87,7 @@ impl Ask {
 
         let (key, directives) = (route.key(uri.path(), uri.query()), Directives::of_request(&headers));
         let (unasked, holder, round_trip) = (false, None, None);
+        let arrived = node.guidance.as_ref().map(Guidance::now).unwrap_or_default();
         Ok(Self {
             node,
             settings,
@@ -96,6 +103,7 @@ impl Ask {
             unasked,
             holder,
             round_trip,
+            arrived,
             uri,
             hints,
         })
@@ -116,6 +124,11 @@ impl Ask {
             Some(lines.filter_map(|(_, line)| line.to_str().ok()).collect::<Vec<_>>().join(","))
                 .filter(|keys| !keys.is_empty())
         })
+    }
+
+    /// What a trusted child has counted.
+    pub(crate) fn viewings(&self) -> Option<Viewings> {
+        fields::text(&self.hints, Viewings::HEADER).and_then(Viewings::from_header)
     }
 
     /// What a slice of the resource, or all of it, is: by our own manifests, or else as a trusted request says.

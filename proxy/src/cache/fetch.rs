@@ -10,6 +10,7 @@ use riffle_dash::{ByteRange, Hops, SegmentIdentity};
 use riffle_net::{conditional, fields};
 use riffle_placement::Path;
 use riffle_placement::planning::NodeId;
+use riffle_placement::steady::Outlook;
 use tokio::task::JoinHandle;
 
 use super::answer::{Answer, CacheStatus, Content, Outcome};
@@ -85,6 +86,10 @@ impl Fetch {
         };
         let above = received.headers.remove(Hops::HEADER);
         self.path.above = above.and_then(|value| Hops::from_header(value.to_str().ok()?)).unwrap_or_default();
+        if let Some((outlook, guidance)) = received.headers.remove(Outlook::HEADER).zip(self.ask.node.guidance.as_ref())
+        {
+            guidance.hear(&self.ask, &role, outlook.to_str().unwrap_or_default());
+        }
         if received.status == StatusCode::NOT_MODIFIED {
             let stale = self.stale.clone().ok_or(Failure::BROKEN)?;
             let old = &stale.entry.head;
@@ -147,6 +152,7 @@ impl Fetch {
         if let Some(identity) = role.identity().filter(|identity| identity.is_media()) {
             request.insert(SegmentIdentity::HEADER, fields::value(identity.to_header()));
         }
+        self.ask.node.guidance.iter().for_each(|guidance| guidance.report(&self.ask, role, &mut request));
         request
     }
 

@@ -60,8 +60,8 @@ pub(super) async fn intercept(
     let original = memory.adopt(start).ok_or(Failure::OVERLOADED)?;
 
     let (task_ask, body) = (Arc::clone(ask), original.clone());
-    let plans = ask.node.planning.is_some();
-    let named = fields::text(&received.headers, TITLE_HEADER).filter(|_| plans).and_then(parse_title);
+    let shares_names = ask.node.planning.is_some() || ask.node.guidance.is_some();
+    let named = fields::text(&received.headers, TITLE_HEADER).filter(|_| shares_names).and_then(parse_title);
     let read = move || read(&task_ask, coding, &body, named);
     let read = if complete && sniffed == Sniffed::Manifest { parse_off_thread(read).await } else { None };
     let Some((learnt, rewritten)) = read else {
@@ -74,7 +74,7 @@ pub(super) async fn intercept(
         None => original,
     };
     received.headers.insert(CONTENT_LENGTH, body.len().into());
-    if let (Role::Manifest { title, .. }, true) = (&learnt, plans) {
+    if let (Role::Manifest { title, .. }, true) = (&learnt, shares_names) {
         received.headers.insert(TITLE_HEADER, fields::value(format!("{:016x}", title.0)));
     }
     *role = learnt;

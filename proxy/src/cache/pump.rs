@@ -79,6 +79,7 @@ impl Pump {
             self.ask.node.titles.learn_index(&self.ask.key, &body);
         }
         room.map(|room| room.commit(body, self.lead.mark));
+        self.time(ByteSize(size));
         if let Some((planning, segment)) =
             self.ask.node.planning.as_ref().zip(self.head.role.identity().filter(|segment| segment.is_media()))
         {
@@ -116,9 +117,17 @@ impl Pump {
             self.spool.trim().await;
         }
         if allowance.is_some() {
-            store_pieces(&self.ask, &self.head, &self.spool.pieces(), self.lead.mark, self.path);
+            let pieces = self.spool.pieces();
+            store_pieces(&self.ask, &self.head, &pieces, self.lead.mark, self.path);
+            self.time(ByteSize(pieces.iter().map(|piece| piece.len() as u64).sum()));
         }
         Ok(Ending::Complete(None))
+    }
+
+    fn time(&self, size: ByteSize) {
+        if let Some(guidance) = self.ask.node.guidance.as_ref().filter(|_| self.head.status.is_success()) {
+            guidance.on_fetched(&self.ask, &self.head.role, size, self.began.elapsed(), self.path.above.caches);
+        }
     }
 
     fn is_wanted(&self) -> bool {

@@ -11,6 +11,7 @@ use std::time::Duration;
 pub use ipnet::IpNet;
 use riffle_dash::{Bitrate, ByteSize};
 use riffle_net::settings;
+use riffle_placement::steady::{Lever, Levers};
 use riffle_placement::{Eviction, PolicyKind, Settings, Shares};
 use serde::Deserialize;
 use url::Url;
@@ -34,7 +35,7 @@ pub struct Config {
     pub threads: Option<usize>,
     /// The file that gets a JSON line for each request; `-` is standard output.
     pub access_log: Option<PathBuf>,
-    /// Clients whose `Riffle-Segment` is believed, and whose `X-Forwarded-For` is passed on.
+    /// Clients whose `Riffle-Segment` and `Riffle-Viewings` are believed, and whose `X-Forwarded-For` is passed on.
     #[serde(deserialize_with = "settings::many")]
     pub trusted_proxies: Vec<IpNet>,
     /// Whether any client's CMCD may pick the bitrate class of a URL that no known manifest names.
@@ -80,6 +81,9 @@ pub struct Cache {
     /// Their time to live, or its start if it adapts; 5 minutes if not given.
     #[serde(deserialize_with = "settings::some")]
     pub ttl: Option<Duration>,
+    /// The levers of `steady` that are switched off.
+    #[serde(deserialize_with = "settings::many_parsed")]
+    pub without: Vec<Lever>,
     /// The folder of a persistent store.
     pub dir: Option<PathBuf>,
     /// With `dir`, how much of the store is in memory too.
@@ -215,6 +219,7 @@ impl Config {
         let mut settings = Settings::new(self.cache.policy_capacity());
         (settings.shares, settings.tuning) = (self.cache.shares.clone().unwrap_or_default(), self.plan.tuning());
         (settings.eviction, settings.ttl) = (self.cache.eviction, self.cache.ttl.unwrap_or(settings.ttl));
+        settings.levers = Levers::without(&self.cache.without);
         settings
     }
 
@@ -236,6 +241,7 @@ impl Config {
             ("cache.policy", new.policy != old.policy),
             ("cache.shares", new.shares != old.shares),
             ("cache.eviction", (new.eviction, new.ttl) != (old.eviction, old.ttl)),
+            ("cache.without", Levers::without(&new.without) != Levers::without(&old.without)),
             ("controller", self.controller != initial.controller),
             ("plan", self.plan != initial.plan),
             ("cache.dir", new.dir != old.dir),
@@ -288,6 +294,7 @@ impl Default for Cache {
             shares: None,
             eviction: Eviction::default(),
             ttl: None,
+            without: Vec::new(),
             dir: None,
             memory: ByteSize::mib(256),
             transit: ByteSize::mib(24),

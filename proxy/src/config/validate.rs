@@ -35,6 +35,10 @@ impl Config {
         self.limits.validate()?;
         self.validate_planning()?;
         self.validate_assistance()?;
+        require(
+            self.cache.without.is_empty() || self.cache.policy.guides(),
+            "only the policy steady has levers to do without",
+        )?;
         for (position, origin) in self.origins.iter().enumerate() {
             origin.validate(&self.origins[..position]).map_err(|cause| format!("origin {}: {cause}", position + 1))?;
         }

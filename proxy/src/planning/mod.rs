@@ -104,7 +104,7 @@ impl Planning {
     }
 }
 
-/// The response header by which the highest planner names a title for all those below it.
+/// The response header by which the highest planner or guide names a title for all those below it.
 pub(crate) const TITLE_HEADER: &str = "riffle-title";
 
 pub(crate) fn parse_title(text: &str) -> Option<TitleId> {

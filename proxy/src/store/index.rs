@@ -111,7 +111,8 @@ impl Index {
             if is_reserved(role) { self.reserve.insert(id, ByteSize(size)) } else { Admission::Decline };
         if admission == Admission::Decline && size <= self.policy_capacity {
             while self.policy.used().0 + size > self.policy_capacity && self.remove_one_expired(SystemTime::now()) {}
-            let object = Object::new(id, ByteSize(size), role.identity().copied());
+            let mut object = Object::new(id, ByteSize(size), role.identity().copied());
+            object.live = matches!(role, Role::Segment { live: true, .. });
             let mut context = Context::new(self.clock.now(), &mut self.rng);
             context.path = path;
             admission = self.policy.offer(&object, &mut context);

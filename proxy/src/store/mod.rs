@@ -20,9 +20,10 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use http::HeaderMap;
 use parking_lot::Mutex;
-use riffle_dash::{Bitrate, ByteRange};
+use riffle_dash::{Bitrate, ByteRange, Rung, TitleId};
 use riffle_net::clock::Clock;
 use riffle_placement::planning::Order;
+use riffle_placement::steady::Presence;
 use riffle_placement::{ObjectId, Path, Settings};
 
 use self::disk::{Disk, DiskFile, ReadError};
@@ -181,6 +182,14 @@ impl Store {
     /// The capacity that a response with a body of `size` takes.
     pub(crate) fn charge(key: &Key, head: &Head, size: u64) -> u64 {
         Memory::footprint(size) + head.weight() + key.len() as u64 + ENTRY_OVERHEAD
+    }
+
+    pub(crate) fn presence(&self, rungs: &[Rung]) -> Vec<Presence> {
+        self.index.lock().policy.presence(rungs)
+    }
+
+    pub(crate) fn weigh(&self, title: TitleId, weight: f64) {
+        self.index.lock().policy.weigh(title, weight);
     }
 
     pub(crate) fn obey(&self, orders: &[Order]) {

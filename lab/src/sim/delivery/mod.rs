@@ -3,12 +3,14 @@
 //! The caches on the way are asked at once, and the flows start after the round trip to whoever answers.
 
 mod assistance;
+mod guidance;
 mod peers;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use rand::rngs::ChaCha8Rng;
+use riffle_dash::cmcd::ServerHints;
 use riffle_dash::{Bitrate, Hops};
 use riffle_placement::planning::{Fill, NodeId, Planner, Request};
 use riffle_placement::{Context, Object, ObjectId, Path};
@@ -34,6 +36,8 @@ pub(super) struct Delivery<'a> {
     caches: Vec<Cache>,
     pub(super) planners: Planners<'a>,
     assistance: Option<Assistance<'a>>,
+    /// Whether the policy has guides.
+    is_guided: bool,
     rng: ChaCha8Rng,
     /// The fills of the request in hand, from the edge up, with their nodes and the caches below those.
     chain: Vec<(FlowId, usize, Hops)>,
@@ -99,6 +103,7 @@ impl<'a> Delivery<'a> {
             planners,
             flows: Flows::new(ways.chain(last_miles).collect(), scenario.store_and_forward),
             round_trips: network.links.iter().map(|link| 2.0 * link.delay.as_secs_f64()).collect(),
+            is_guided: caches.iter().any(|cache| cache.guide.is_some()),
             caches,
             assistance: trial.assist().map(|assist| Assistance::new(assist, network)),
             rng: Purpose::Policies.rng(trial.seed, 0, 0),
@@ -112,24 +117,25 @@ impl<'a> Delivery<'a> {
         2 * self.scenario.access.delay + viewer.last_mile.latency_at(viewer.offset + now)
     }
 
-    /// Returns the flow over the last mile, its size in bytes, and who answers. `cache` is the one that was advised.
+    /// Returns the flow over the last mile, its size in bytes, who answers, and what CMSD says. `cache` is the one that was
+    /// advised.
     pub(super) fn request(
         &mut self,
         viewer: usize,
         piece: Piece,
         cache: Option<&str>,
         now: Duration,
-    ) -> (FlowId, u64, Answerer) {
+    ) -> (FlowId, u64, Answerer, ServerHints) {
         let (catalogue, edge) = (&self.scenario.catalogue, self.scenario.network.homes[viewer]);
         let (object, sent) = (catalogue.object(piece), (now + self.round_trip(viewer, now)).as_secs_f64());
         let transfer = Transfer { sender: edge, receiver: Receiver::Viewer(viewer) };
-        let flow = self.flows.open(2 * self.round_trips.len() + viewer, 8.0 * object.size.0 as f64, transfer);
+        let flow = self.flows.open(self.last_mile(viewer), 8.0 * object.size.0 as f64, transfer);
         if let Some(transcoder) = &mut self.caches[edge].transcoder {
             let top = catalogue.object(catalogue.top(piece));
             match transcoder.on_request(top, now) {
                 Verdict::Serve => {
                     self.flows.release(flow, sent);
-                    return (flow, object.size.0, Answerer::Hit(edge));
+                    return (flow, object.size.0, Answerer::Hit(edge), ServerHints::default());
                 }
                 Verdict::PassAndFetch if top.id != object.id => {
                     _ = self.climb(None, edge, catalogue.top(piece), &top, now, sent)
@@ -139,7 +145,9 @@ impl<'a> Delivery<'a> {
         }
         let (top, node, sent) =
             self.relay(flow, edge, &cache.map(|name| self.ways_from(name, edge)).unwrap_or_default(), &object, sent);
-        (flow, object.size.0, self.climb(Some(top), node, piece, &object, now, sent))
+        let answerer = self.climb(Some(top), node, piece, &object, now, sent);
+        let hints = if self.is_guided { self.guide(viewer, piece, answerer, now) } else { None };
+        (flow, object.size.0, answerer, hints.unwrap_or_default())
     }
 
     /// The viewer has gone, and so do the fills that nobody else wants.
@@ -161,6 +169,9 @@ impl<'a> Delivery<'a> {
                     Receiver::Viewer(viewer) => return Some((viewer, flow, News::Finished)),
                     Receiver::Cache { node, object, piece, asked, distance, peer } => {
                         self.caches[node].on_fill_ended(object, true);
+                        if self.is_guided {
+                            self.time_fill(node, piece, distance, asked, now);
+                        }
                         if let Some(planner) = &mut self.planners.each[node] {
                             let (Object { size, segment, .. }, elapsed) =
                                 (self.scenario.catalogue.object(piece), to_duration(now - asked));
@@ -245,6 +256,10 @@ impl<'a> Delivery<'a> {
         caches.flat_map(|(node, cache)| cache.held().map(move |(bitrate, bytes)| (node, bitrate, bytes))).collect()
     }
 
+    fn last_mile(&self, viewer: usize) -> usize {
+        2 * self.round_trips.len() + viewer
+    }
+
     fn restart(&mut self, node: usize, assignment: &Assignment, now: f64) {
         self.caches[node] = Cache::new(assignment);
         self.planners.start(node, assignment, &self.routing.routes, to_duration(now));
@@ -302,6 +317,7 @@ impl<'a> Delivery<'a> {
                 reader.inspect(|reader| self.flows.feed(flow, *reader));
                 self.chain.extend((step == 0).then_some((flow, node, below)));
                 below = below.through(self.caches[node].room);
+
                 (reader, node, receiver) = (Some(flow), way.from, Receiver::Relay(way.from));
                 first_byte += self.round_trips[way.link()];
             }

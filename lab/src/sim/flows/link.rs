@@ -20,6 +20,8 @@ pub(in crate::sim) struct Link {
     /// With the trace's time at the start of the run.
     trace: Option<(Arc<Trace>, f64)>,
     pub(super) capacity_until: f64,
+    /// The most that its sender gives a link with a trace.
+    pub(super) pace: f64,
     /// The flows that only this link holds back, with the `service` at which each ends; the next to end is last.
     pub(super) free: Vec<(f64, FlowId)>,
     /// Those of them whose source is still arriving, so that they may catch up with it.
@@ -64,6 +66,7 @@ impl Link {
             capacity,
             trace: None,
             capacity_until: NEVER,
+            pace: f64::INFINITY,
             free: Vec::new(),
             chasing: Vec::new(),
             followers: Vec::new(),
@@ -97,7 +100,7 @@ impl Link {
         if let Some((trace, offset)) = self.trace.as_ref().filter(|_| now >= self.capacity_until) {
             // A little ahead, or rounding could find the step that has just ended.
             let (rate, until) = trace.rate_at(offset + now + 1e-6);
-            (self.capacity, self.capacity_until) = (rate, until - offset);
+            (self.capacity, self.capacity_until) = (rate.min(self.pace), until - offset);
         }
     }
 

@@ -136,6 +136,15 @@ impl<T> Flows<T> {
         self.settle_all();
     }
 
+    /// Holds a link that has a trace, and that feeds no other, to a rate.
+    pub(super) fn set_pace(&mut self, link: usize, pace: f64, now: f64) {
+        if self.links[link].pace != pace {
+            (self.now, self.links[link].pace, self.links[link].capacity_until) = (now, pace, now);
+            self.unsettle(link);
+            self.settle_all();
+        }
+    }
+
     /// When [`Self::step`] has something to do.
     pub(super) fn next_time(&self) -> f64 {
         self.next_release().min(self.timers.earliest().0)

@@ -224,7 +224,6 @@ mod tests {
     use crate::planning::scheme::Heard;
     use crate::planning::summary::{Run, Summary, Title};
     use crate::planning::testing::key;
-    
 
     /// A root, and two edges of which one has room for the only segment. That takes 1 s over any link.
     fn objective(requests_per_second: f64, room: u64, off_path: bool) -> f64 {
@@ -239,7 +238,8 @@ mod tests {
             heard.note(NodeId(node), Facts { capacity, window: 1e6, uplinks }, 0.0);
         }
         let (atlas, facts) = Atlas::new(&heard);
-        solve(atlas, &facts, off_path, |problem, last| { Solver::Embedded.solve(problem, Effort::Thorough, Some(&last), Default::default())
+        solve(atlas, &facts, off_path, |problem, last| {
+            Solver::Embedded.solve(problem, Effort::Thorough, Some(&last), Default::default())
         })
         .1
         .objective

@@ -129,16 +129,16 @@ impl Central {
 
     fn solve(&self, at: &Situation<'_>, effort: Effort) -> Option<(Instance, Solution)> {
         let (atlas, facts) = Atlas::new(&self.facts);
-        let solve = |problem: &Problem, like: Option<&Solution>| at.tuning.solver.solve(problem, effort, like, at.tuning.time_limit);
-let (instance, solution) = match self.objective {
-            Objective::Reward => {
-                ripple_classic::solve(atlas, &facts, at.tuning.eta, |problem| solve(problem, None))
-            }
+        let solve = |problem: &Problem, like: Option<&Solution>| {
+            at.tuning.solver.solve(problem, effort, like, at.tuning.time_limit)
+        };
+        let (instance, solution) = match self.objective {
+            Objective::Reward => ripple_classic::solve(atlas, &facts, at.tuning.eta, |problem| solve(problem, None)),
             objective => {
-let is_quick = at.tuning.solver == Solver::Embedded && effort == Effort::Round;
-let finish = |problem: &Problem, last| if is_quick { last } else { solve(problem, Some(&last)) };
-dacplace::solve(atlas, &facts, objective == Objective::OffPathDelay, finish)
-}
+                let is_quick = at.tuning.solver == Solver::Embedded && effort == Effort::Round;
+                let finish = |problem: &Problem, last| if is_quick { last } else { solve(problem, Some(&last)) };
+                dacplace::solve(atlas, &facts, objective == Objective::OffPathDelay, finish)
+            }
         };
         (!instance.keys.is_empty()).then_some((instance, solution))
     }

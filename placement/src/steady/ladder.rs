@@ -1,0 +1,102 @@
+//! One title's rungs: where they are held, which is the highest that a path can sustain, and the pace that goes with it.
+
+use std::time::Duration;
+
+use riffle_dash::{Bitrate, MediaKind, Rung, SegmentIdentity};
+
+use super::outlook::{Hop, MAX_RUNGS};
+use super::{Presence, Stock};
+use crate::planning::SegmentKey;
+
+/// The cache is asked this often what it has.
+const SURVEY_INTERVAL: Duration = Duration::from_secs(5);
+/// Viewers climb through the first segments, so nobody has those at a high rung.
+const CLIMBED_SEGMENTS: u64 = 5;
+/// A player's average and its buffer carry it over misses on this share of the segments.
+const BEARABLE_MISSES: f64 = 0.55;
+/// A segment that a cache would keep counts as this much of one that it has, for so many rungs above what is safe.
+const HOPE: f64 = 0.75;
+const HOPED_RUNGS: usize = 2;
+/// No rule climbs to a rung on less than its bitrate.
+const UNDER_NEXT: f64 = 0.95;
+/// FESTIVE needs 1.25 times a bitrate to climb to it, and the others less.
+const OVER_CEILING: f64 = 1.4;
+const OVER_CURRENT: f64 = 1.1;
+
+#[derive(Default)]
+pub(super) struct Ladder {
+    /// Those of video, from the lowest up.
+    rungs: Vec<Rung>,
+    own: Vec<Presence>,
+    surveyed: Option<Duration>,
+    /// The same as `own` for each cache above, the nearest first.
+    pub(super) above: Vec<Vec<Presence>>,
+}
+
+/// A segment's place in its rung.
+#[derive(Clone, Copy)]
+pub(super) struct Position {
+    pub(super) index: u64,
+    pub(super) count: u64,
+}
+
+impl Ladder {
+    pub(super) fn survey(&mut self, segment: &SegmentIdentity, stock: &dyn Stock, now: Duration) {
+        if self.surveyed.is_some_and(|at| now < at + SURVEY_INTERVAL) {
+            return;
+        }
+        let mut rungs = stock.rungs(segment.title);
+        rungs.retain(|rung| rung.first.kind == MediaKind::Video && rung.first.period == segment.period);
+        // The layers of a segment are fetched side by side, so the pace of one says nothing of the next quality.
+        if rungs.iter().any(|rung| rung.first.layer > 0) {
+            rungs.clear();
+        }
+        rungs.sort_by_key(|rung| rung.first.bitrate);
+        rungs.dedup_by_key(|rung| rung.first.bitrate);
+        rungs.truncate(MAX_RUNGS);
+        (self.own, self.rungs, self.surveyed) = (stock.presence(&rungs), rungs, Some(now));
+    }
+
+    pub(super) fn position(&self, key: SegmentKey) -> Option<Position> {
+        let rung = self.rungs.iter().find(|rung| rung.first.bitrate == key.bitrate)?;
+        let index = key.number.checked_sub(SegmentKey::of(&rung.first)?.number)?;
+        (index < rung.count).then_some(Position { index, count: rung.count })
+    }
+
+    /// `spares` are those of the links, from this cache's uplink on.
+    pub(super) fn hops(&self, spares: &[f64]) -> Vec<Hop> {
+        spares.iter().zip(self.caches()).map(|(spare, rungs)| Hop { spare: *spare, rungs: rungs.to_vec() }).collect()
+    }
+
+    /// The highest bitrate at which the rest of the title could follow; the lowest if none could.
+    pub(super) fn sustainable(&self, position: Position, spares: &[f64], may_grow: bool) -> Bitrate {
+        let rest = Presence::bits_from((position.index + 1).max(CLIMBED_SEGMENTS), position.count);
+        let highest = |hope| (0..self.rungs.len()).rfind(|level| self.can_sustain(*level, rest, spares, hope));
+        let safe = highest(0.0).unwrap_or(0);
+        let hoped = highest(HOPE).filter(|_| may_grow).unwrap_or(safe);
+        self.rungs[hoped.min(safe + HOPED_RUNGS)].first.bitrate
+    }
+
+    /// Fast enough to climb to the ceiling or to stay at `current`, and too slow for the rung above. `None` at the top.
+    pub(super) fn pace(&self, ceiling: Bitrate, current: Bitrate) -> Option<Bitrate> {
+        let next = self.rungs.iter().map(|rung| rung.first.bitrate).find(|rate| *rate > ceiling.max(current))?;
+        let paces = [(UNDER_NEXT, next), (OVER_CEILING, ceiling), (OVER_CURRENT, current)];
+        paces.into_iter().map(|(factor, rate)| Bitrate((factor * rate.0 as f64) as u64)).max()
+    }
+
+    /// Each link has to carry those of the segments in `rest` that no cache below it has.
+    fn can_sustain(&self, level: usize, rest: u64, spares: &[f64], hope: f64) -> bool {
+        let share_without = |bits: u64| f64::from((rest & !bits).count_ones()) / f64::from(rest.count_ones());
+        let mut below = Presence::default();
+        spares.iter().zip(self.caches()).all(|(spare, rungs)| {
+            below = below.with(rungs.get(level).copied().unwrap_or_default());
+            let misses = (1.0 - hope) * share_without(below.held) + hope * share_without(below.held | below.welcome);
+            self.rungs[level].first.bitrate.0 as f64 * (misses - BEARABLE_MISSES) / (1.0 - BEARABLE_MISSES) <= *spare
+        })
+    }
+
+    /// A cache that has not been heard of for this title is taken to have none of it.
+    fn caches(&self) -> impl Iterator<Item = &[Presence]> {
+        [&self.own].into_iter().chain(&self.above).map(Vec::as_slice).chain(std::iter::repeat(&[][..]))
+    }
+}

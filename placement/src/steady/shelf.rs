@@ -1,0 +1,279 @@
+//! What `steady` keeps: of each segment, the rung that its next viewer will ask for.
+//!
+//! How often a segment is watched changes slowly, and is counted over all its bitrates. Which bitrate is asked for
+//! changes quickly, and follows the last few viewers. Their product is an object's rank. As the viewers of a title take
+//! the same steps, the segments of one rung rank alike, and come and go as a run.
+//!
+//! A live segment, or one that is fetched ahead, has no past to be ranked by. It is a guest: it gets in regardless, and is
+//! the first to go once its stay is over.
+
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use foldhash::fast::FixedState;
+use hashlink::LinkedHashMap;
+use riffle_dash::{Bitrate, ByteSize, Rung, SegmentIdentity, TitleId};
+
+use super::audience::MAX_TITLES;
+use super::outlook::PROBES;
+use super::recent::Recent;
+use super::{Lever, Levers, Presence};
+use crate::planning::SegmentKey;
+use crate::{Admission, Context, Object, ObjectId, Policy, Settings};
+
+/// A cache with fewer objects keeps statistics as if it had this many.
+const MIN_OBJECTS: usize = 64;
+/// Counts are kept for this many absent segments for each object held, within these bounds.
+const HISTORY_PER_OBJECT: usize = 16;
+const HISTORY: (usize, usize) = (8192, 250_000);
+const MAX_FORMS: usize = 32;
+/// Counts halve after this many requests for each object held.
+const HALF_LIFE: f64 = 120.0;
+/// The least that the last request counts for in the shares of a segment's bitrates.
+const LAST_REQUEST: f64 = 0.2;
+/// In doublings, how far a newcomer must outrank what it pushes out, and a run the objects that it would.
+const MARGIN: f64 = 0.4;
+const RUN_MARGIN: f64 = 0.5;
+/// The objects that a run is taken to push out, unless that is over a third of all.
+const RUN_VICTIMS: usize = 9;
+/// Counted from a guest's last request.
+const STAY: Duration = Duration::from_secs(30);
+
+pub(crate) struct Shelf {
+    capacity: u64,
+    used: u64,
+    levers: Levers,
+    /// The one that was asked for longest ago first.
+    slots: LinkedHashMap<u64, Slot, FixedState>,
+    ranked: HashMap<ObjectId, Ranked>,
+    /// The next victim first.
+    order: BTreeMap<Place, ObjectId>,
+    /// The one that was asked for longest ago first.
+    guests: LinkedHashMap<ObjectId, Guest, FixedState>,
+    guest_bytes: u64,
+
+    weights: Recent<TitleId, f64, MAX_TITLES>,
+    /// In half-lives. It starts high enough for every rank to be positive.
+    clock: f64,
+    serial: u64,
+}
+
+/// A rank's bits, which sort as it does, and a serial number among equals.
+type Place = (u64, u64);
+
+/// One segment at all its bitrates, or one plain object.
+#[derive(Default)]
+struct Slot {
+    count: f64,
+    counted_at: f64,
+    /// That of its title, at its last request.
+    weight: f64,
+    forms: Vec<Form>,
+}
+
+/// One object of a slot, with its share of the last requests.
+struct Form {
+    id: ObjectId,
+    bitrate: Bitrate,
+    share: f64,
+}
+
+struct Ranked {
+    size: u64,
+    place: Place,
+}
+
+struct Guest {
+    size: u64,
+    is_live: bool,
+    until: Duration,
+}
+
+impl Shelf {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let (slots, ranked, order, guests, weights) = Default::default();
+        Self {
+            capacity: settings.capacity.0,
+            used: 0,
+            levers: settings.levers,
+            slots,
+            ranked,
+            order,
+            guests,
+            guest_bytes: 0,
+
+            weights,
+            clock: 64.0,
+            serial: 0,
+        }
+    }
+
+    fn count(&mut self, id: ObjectId, segment: Option<&SegmentIdentity>) {
+        let ((name, bitrate), scale) = (self.name(id, segment), self.ranked.len().max(MIN_OBJECTS));
+        self.clock += 1.0 / (HALF_LIFE * scale as f64);
+        if self.slots.len() > scale + (HISTORY_PER_OBJECT * scale).clamp(HISTORY.0, HISTORY.1) {
+            self.slots.pop_front();
+        }
+
+        let slot = self.slots.entry(name).or_insert_with(Slot::default);
+        slot.count(id, bitrate, self.clock);
+        slot.weight = segment.and_then(|segment| self.weights.0.get(&segment.title).copied()).unwrap_or(1.0);
+        for form in &slot.forms {
+            if let Some(ranked) = self.ranked.get_mut(&form.id) {
+                self.serial += 1;
+                self.order.remove(&ranked.place);
+                ranked.place = (slot.rank(form.share).to_bits(), self.serial);
+                self.order.insert(ranked.place, form.id);
+            }
+        }
+    }
+
+    fn rank(&self, id: ObjectId, segment: Option<&SegmentIdentity>) -> f64 {
+        let slot = self.slots.get(&self.name(id, segment).0);
+        slot.map_or(0.0, |slot| slot.rank_of(id))
+    }
+
+    fn hold(&mut self, id: ObjectId, size: u64, rank: f64) {
+        self.serial += 1;
+        let place = (rank.to_bits(), self.serial);
+        self.order.insert(place, id);
+        self.ranked.insert(id, Ranked { size, place });
+        self.used += size;
+    }
+
+    /// What makes room for `size`: guests whose stay is over, then objects that rank `below`, then for a new guest other
+    /// guests. These go before the ranked objects if they have half of the room.
+    fn victims(&self, size: u64, below: f64, is_guest: bool, now: Duration) -> Option<Vec<ObjectId>> {
+        let is_crowded = self.guest_bytes > self.capacity / 2;
+        let is_due = |guest: &Guest| guest.until <= now;
+        let guests = || self.guests.iter().map(|(id, guest)| (*id, guest));
+        let early = guests().take_while(|(_, guest)| is_due(guest) || is_crowded && is_guest);
+        let late = guests().take_while(|_| is_guest && !is_crowded).skip_while(|(_, guest)| is_due(guest));
+        let weakest = self.order.iter().take_while(|((rank, _), _)| f64::from_bits(*rank) < below);
+        let sized = |(id, guest): (ObjectId, &Guest)| (id, guest.size);
+        let candidates =
+            early.map(sized).chain(weakest.map(|(_, id)| (*id, self.ranked[id].size))).chain(late.map(sized));
+        enough(candidates, (self.used + size).saturating_sub(self.capacity))
+    }
+
+    fn name(&self, id: ObjectId, segment: Option<&SegmentIdentity>) -> (u64, Bitrate) {
+        segment.and_then(SegmentKey::of).map_or((id.0, Bitrate(0)), |key| (self.slot_of(key), key.bitrate))
+    }
+
+    fn slot_of(&self, mut key: SegmentKey) -> u64 {
+        key.bitrate = if self.levers.has(Lever::Runs) { Bitrate(0) } else { key.bitrate };
+        FixedState::default().hash_one(key)
+    }
+}
+
+impl Policy for Shelf {
+    fn on_request(&mut self, id: ObjectId, segment: Option<&SegmentIdentity>, context: &mut Context<'_>) {
+        match self.guests.to_back(&id) {
+            Some(guest) if guest.is_live => guest.until = context.now + STAY,
+            // The request that fetched it ahead has been counted in place of this one.
+            Some(&mut Guest { size, .. }) => {
+                self.remove(id);
+                self.hold(id, size, self.rank(id, segment));
+            }
+            None => self.count(id, segment),
+        }
+    }
+
+    fn offer(&mut self, object: &Object, context: &mut Context<'_>) -> Admission {
+        let is_guest = object.live || context.path.is_some_and(|path| path.unasked);
+        let (size, rank) = (object.size.0, self.rank(object.id, object.segment.as_ref()));
+        let below = if is_guest { f64::MAX } else { rank - MARGIN };
+        let Some(evict) = self.victims(size, below, is_guest, context.now) else { return Admission::Decline };
+        evict.iter().for_each(|victim| self.remove(*victim));
+        if is_guest {
+            self.guests.insert(object.id, Guest { size, is_live: object.live, until: context.now + STAY });
+            (self.used, self.guest_bytes) = (self.used + size, self.guest_bytes + size);
+        } else {
+            self.hold(object.id, size, rank);
+        }
+        Admission::Keep { evict }
+    }
+
+    fn presence(&self, rungs: &[Rung]) -> Vec<Presence> {
+        let last_victim = self.order.keys().nth(RUN_VICTIMS.min(self.order.len() / 3));
+        let bar = last_victim.map_or(f64::MAX, |(rank, _)| f64::from_bits(*rank) + RUN_MARGIN);
+        let mut presences = vec![Presence::default(); rungs.len()];
+        for bit in 0..PROBES {
+            // The rungs mostly share a slot.
+            let mut last = None;
+            for (rung, presence) in rungs.iter().zip(&mut presences) {
+                let Some(key) = Presence::probe(rung, bit) else { continue };
+                let name = self.slot_of(key);
+                let look_up = || (name, self.slots.get(&name).map(|slot| (slot, slot.rank(1.0) > bar)));
+                last = Some(last.filter(|(own, _)| *own == name).unwrap_or_else(look_up));
+                let Some((_, Some((slot, is_welcome)))) = last else { continue };
+                let is_held = |form: &Form| form.bitrate == key.bitrate && self.ranked.contains_key(&form.id);
+                presence.held |= u64::from(slot.forms.iter().any(is_held)) << bit;
+                presence.welcome |= u64::from(is_welcome) << bit;
+            }
+        }
+        presences
+    }
+
+    fn weigh(&mut self, title: TitleId, weight: f64) {
+        *self.weights.entry(title, || weight) = weight;
+    }
+
+    fn evict(&mut self) -> Option<ObjectId> {
+        let victim = *self.guests.keys().chain(self.order.values()).next()?;
+        self.remove(victim);
+        Some(victim)
+    }
+
+    fn remove(&mut self, id: ObjectId) {
+        if let Some(Ranked { size, place }) = self.ranked.remove(&id) {
+            self.order.remove(&place);
+            self.used -= size;
+        } else if let Some(Guest { size, .. }) = self.guests.remove(&id) {
+            (self.used, self.guest_bytes) = (self.used - size, self.guest_bytes - size);
+        }
+    }
+
+    fn used(&self) -> ByteSize {
+        ByteSize(self.used)
+    }
+}
+
+impl Slot {
+    fn count(&mut self, id: ObjectId, bitrate: Bitrate, clock: f64) {
+        (self.count, self.counted_at) = (self.count * (self.counted_at - clock).exp2() + 1.0, clock);
+        let step = (1.0 / self.count).max(LAST_REQUEST);
+        self.forms.iter_mut().for_each(|form| form.share *= 1.0 - step);
+        let is_full = self.forms.len() == MAX_FORMS;
+        if let Some(form) = self.forms.iter_mut().find(|form| form.id == id) {
+            form.share += step;
+        } else if let Some(least) = self.forms.iter_mut().filter(|_| is_full).min_by(|a, b| a.share.total_cmp(&b.share))
+        {
+            *least = Form { id, bitrate, share: step };
+        } else {
+            self.forms.reserve_exact(1);
+            self.forms.push(Form { id, bitrate, share: step });
+        }
+    }
+
+    fn rank_of(&self, id: ObjectId) -> f64 {
+        self.forms.iter().find(|form| form.id == id).map_or(0.0, |form| self.rank(form.share))
+    }
+
+    /// The logarithm of a count that is scaled up with time, so that ageing touches no entry.
+    fn rank(&self, share: f64) -> f64 {
+        (self.counted_at + (self.count * self.weight * share).log2()).max(0.0)
+    }
+}
+
+fn enough(mut candidates: impl Iterator<Item = (ObjectId, u64)>, mut bytes: u64) -> Option<Vec<ObjectId>> {
+    let mut victims = Vec::new();
+    while bytes > 0 {
+        let (id, size) = candidates.next()?;
+        bytes = bytes.saturating_sub(size);
+        victims.push(id);
+    }
+    Some(victims)
+}

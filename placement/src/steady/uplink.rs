@@ -1,0 +1,61 @@
+//! What the link to the next server up has to spare, judged by the proxy's own fetches.
+
+use std::time::Duration;
+
+use riffle_dash::ByteSize;
+
+/// In seconds, the time constants of the sums and of the fastest rate.
+const MEMORY: f64 = 12.0;
+const LONG_MEMORY: f64 = 6000.0;
+/// The standard deviations by which a fetch is taken to be slower than the mean.
+const CAUTION: f64 = 0.5;
+/// Where our own traffic has slowed fetches to this share of the fastest, one more viewer would slow everyone. Only this
+/// share of their rate is then offered.
+const CROWDED: f64 = 1.0 / 3.0;
+
+#[derive(Default)]
+pub(super) struct Uplink {
+    /// In bit/s.
+    fastest: f64,
+    last_bits: f64,
+    /// These sums fade. The first is over all fetches, and the others over those that the next server answered.
+    all_bits: f64,
+    bits: f64,
+    seconds: f64,
+    /// Of the seconds for each bit, weighted by the bits.
+    squares: f64,
+    at: Duration,
+}
+
+impl Uplink {
+    /// `is_direct` if the next server had it, so that no other link can have slowed it.
+    pub(super) fn on_fetched(&mut self, size: ByteSize, elapsed: Duration, is_direct: bool, now: Duration) {
+        let (bits, seconds) = (8.0 * size.0.max(1) as f64, elapsed.as_secs_f64().max(1e-5));
+        let (kept, weight) = (self.kept(MEMORY, now), f64::from(u8::from(is_direct)));
+        *self = Self {
+            fastest: (self.fastest * self.kept(LONG_MEMORY, now)).max(bits / seconds),
+            last_bits: bits,
+            all_bits: self.all_bits * kept + bits,
+            bits: self.bits * kept + weight * bits,
+            seconds: self.seconds * kept + weight * seconds,
+            squares: self.squares * kept + weight * seconds * seconds / bits,
+            at: now,
+        };
+    }
+
+    /// The rate that one more viewer can count on, in bit/s. There must have been a fetch.
+    pub(super) fn spare(&self, now: Duration) -> f64 {
+        // As the sums fade, half a fetch at the fastest rate takes over.
+        let (kept, idle_bits) = (self.kept(MEMORY, now), self.last_bits / 2.0);
+        let bits = self.bits * kept + idle_bits;
+        let mean = (self.seconds * kept + idle_bits / self.fastest) / bits;
+        let variance = (self.squares * kept + idle_bits / self.fastest.powi(2)) / bits - mean * mean;
+        let rate = 1.0 / (mean + CAUTION * variance.max(0.0).sqrt());
+        let is_our_doing = self.all_bits * kept / MEMORY > self.fastest / 2.0;
+        if rate < CROWDED * self.fastest && is_our_doing { CROWDED * rate } else { rate }
+    }
+
+    fn kept(&self, memory: f64, now: Duration) -> f64 {
+        (-now.saturating_sub(self.at).as_secs_f64() / memory).exp()
+    }
+}

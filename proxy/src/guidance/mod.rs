@@ -1,0 +1,127 @@
+//! Running `steady`'s guide beside the cache: it hears of fetches, and has a say in each response with a video segment.
+
+mod client;
+mod pacer;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderMap;
+use parking_lot::Mutex;
+use riffle_dash::{Bitrate, ByteSize, MediaKind, Rung, SegmentIdentity, TitleId};
+use riffle_net::clock::Clock;
+use riffle_net::fields;
+use riffle_placement::planning::{Library, SegmentKey};
+use riffle_placement::steady::{Guide, Outlook, Presence, Stock, Viewings, Way};
+
+use self::client::Client;
+use crate::Config;
+use crate::cache::{Ask, Content, errand};
+use crate::node::Node;
+use crate::rules::Role;
+
+pub(crate) struct Guidance {
+    guide: Mutex<Guide>,
+    clock: Clock,
+}
+
+/// The cache as its guide sees it.
+struct Survey<'a>(&'a Arc<Node>);
+
+impl Guidance {
+    /// `None` if the policy has no guide.
+    pub(crate) fn open(config: &Config) -> Option<Self> {
+        let guide = Mutex::new(config.cache.policy.guide(&config.policy_settings())?);
+        Some(Self { guide, clock: Clock::start(config.plan.speed) })
+    }
+
+    pub(crate) fn now(&self) -> Duration {
+        self.clock.now()
+    }
+
+    /// Adds to a request for upstream the viewings that have not been told yet.
+    pub(crate) fn report(&self, ask: &Ask, role: &Role, request: &mut HeaderMap) {
+        if let Some(viewings) = guided(role).and_then(|_| self.guide.lock().report(way(ask))) {
+            request.insert(Viewings::HEADER, fields::value(viewings.to_header()));
+        }
+    }
+
+    pub(crate) fn hear(&self, ask: &Ask, role: &Role, outlook: &str) {
+        if let Some((segment, outlook)) = guided(role).zip(Outlook::from_header(outlook)) {
+            self.guide.lock().hear(way(ask), segment, outlook);
+        }
+    }
+
+    /// `elapsed` is in real time.
+    pub(crate) fn on_fetched(&self, ask: &Ask, role: &Role, size: ByteSize, elapsed: Duration, caches_above: u32) {
+        if guided(role).is_some() {
+            self.guide.lock().on_fetched(way(ask), size, elapsed * self.clock.speed(), caches_above, self.now());
+        }
+    }
+
+    /// Takes a response with a whole object. Returns its content, perhaps paced, and the highest bitrate to suggest.
+    pub(crate) fn shape(
+        &self,
+        ask: &Ask,
+        role: &Role,
+        headers: &mut HeaderMap,
+        content: Content,
+    ) -> (Content, Option<Bitrate>) {
+        let (Some(segment), mut survey, node) = (guided(role), Survey(&ask.node), &ask.node) else {
+            return (content, None);
+        };
+        let viewer = match Client::of(ask) {
+            Client::Viewer(viewer) => viewer,
+            Client::Other => return (content, None),
+            Client::Proxy => {
+                let mut guide = self.guide.lock();
+                ask.viewings().into_iter().for_each(|viewings| guide.count(way(ask), viewings, self.now()));
+                let outlook = guide.outlook(way(ask), segment, &mut survey, self.now());
+                drop(guide);
+                headers.insert(Outlook::HEADER, fields::value(outlook.to_header()));
+                return (content, None);
+            }
+        };
+        let guidance = self.guide.lock().guide(viewer, way(ask), segment, &mut survey, self.now());
+        if let Some((next, slice)) = guidance.next.and_then(|key| Ask::for_segment(node, key)) {
+            node.metrics.fetched_ahead.inc();
+            tokio::spawn(async move { errand::prefetch(&Arc::new(next), slice).await });
+        }
+        let Some(pace) = guidance.pace else { return (content, guidance.ceiling) };
+        node.metrics.paced.inc();
+        (Content::Arriving(pacer::paced(content.into_pieces(), pace, ask.arrived, self.clock)), guidance.ceiling)
+    }
+}
+
+impl Stock for Survey<'_> {
+    fn rungs(&self, title: TitleId) -> Vec<Rung> {
+        self.0.titles.rungs(title)
+    }
+
+    fn presence(&self, rungs: &[Rung]) -> Vec<Presence> {
+        self.0.store.presence(rungs)
+    }
+
+    fn weigh(&mut self, title: TitleId, weight: f64) {
+        self.0.store.weigh(title, weight);
+    }
+
+    fn lacks(&self, key: SegmentKey) -> bool {
+        Ask::for_segment(self.0, key)
+            .is_some_and(|(ask, slice)| self.0.store.find(&ask.key, slice, &ask.headers).is_none())
+    }
+}
+
+/// A live segment comes at the encoder's pace, and there is no rest of its title to look at.
+fn guided(role: &Role) -> Option<&SegmentIdentity> {
+    match role {
+        Role::Segment { identity, live: false, .. } if identity.kind == MediaKind::Video && identity.is_media() => {
+            Some(identity)
+        }
+        _ => None,
+    }
+}
+
+fn way(ask: &Ask) -> Way {
+    Way::new(ask.route.number, TitleId::of(ask.route.config.upstreams[0].authority()).0)
+}
