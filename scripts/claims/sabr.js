@@ -90,7 +90,7 @@ ${judged([...claims("BOLA-O", usual), ...claims("BOLA-O, ω = 0.1", scarce)])}
 
 ### Rules (table 2)
 
-Link use is the mean over the links. Server load is the share of the clients' bytes that the origin sent.
+Link use is the mean over the links, both ways together. Server load is the share of the clients' bytes that the origin sent.
 
 ${rules()}
 
@@ -110,7 +110,8 @@ ${deployments()}
 ### TTL against LRU
 
 With \`${NR}\`, a TTL that starts at 5 minutes, and room for everything. The size is what the four caches hold at the end of
-a run. The paper has adaptive TTL ahead of LRU of the same size.
+a run. The paper has adaptive TTL ahead of LRU of the same mean size, which is not shown here. An adaptive cache keeps growing, so
+its size at the end favours LRU.
 
 ${evictions()}
 `;
