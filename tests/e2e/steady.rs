@@ -56,12 +56,12 @@ fn a_viewer_is_held_to_what_the_link_behind_the_parent_sustains() {
 }
 
 #[test]
-fn the_next_segment_is_fetched_ahead_unless_that_is_switched_off() {
-    for (flags, ahead) in [("", 1), ("--without prefetch,cmsd", 0)] {
+fn the_next_segment_is_fetched_ahead_if_that_is_on_and_anyone_may_have_it() {
+    for (flags, header, ahead) in [("", "", 1), ("--without prefetch,cmsd", "", 0), ("", "\nCookie: a=b", 0)] {
         let origin = origin(Duration::ZERO);
         let proxy = Server::proxy(origin.address, &format!("--policy steady {flags}"));
         proxy.get("/a/manifest.mpd");
-        (1..=4).for_each(|number| assert!(!proxy.get(&format!("/a/200000/{number}.m4s")).is_hit()));
+        (1..=4).for_each(|number| assert!(!proxy.ask(&format!("GET /a/200000/{number}.m4s{header}")).is_hit()));
         assert_eq!(proxy.metric("fetched_ahead"), ahead);
         eventually("it has come", || proxy.metric("received_bytes") > (4 + ahead) * SIZE as u64);
         assert_eq!(origin.seen("/a/200000/5.m4s").len() as u64, ahead);

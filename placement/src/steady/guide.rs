@@ -20,7 +20,7 @@ use crate::planning::SegmentKey;
 const SETTLED_SEGMENTS: u32 = 4;
 const IDLE_FACTOR: f64 = 3.0;
 /// Those that are fetched ahead may take this part of the cache, and be this many.
-const AHEAD_PART: u64 = 32;
+const AHEAD_PART: u64 = 128;
 const MAX_AHEAD: usize = 256;
 
 /// Decides how one cache's video segments go out. It is given only those of on-demand titles.

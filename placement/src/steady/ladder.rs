@@ -17,6 +17,8 @@ const BEARABLE_MISSES: f64 = 0.55;
 /// A segment that a cache would keep counts as this much of one that it has, for so many rungs above what is safe.
 const HOPE: f64 = 0.75;
 const HOPED_RUNGS: usize = 2;
+/// Nothing grows over a link that has less than this share of the lowest rung to spare: viewers there are about to stall.
+const STARVED: f64 = 0.85;
 /// No rule climbs to a rung on less than its bitrate.
 const UNDER_NEXT: f64 = 0.95;
 /// FESTIVE needs 1.25 times a bitrate to climb to it, and the others less.
@@ -73,7 +75,8 @@ impl Ladder {
         let rest = Presence::bits_from((position.index + 1).max(CLIMBED_SEGMENTS), position.count);
         let highest = |hope| (0..self.rungs.len()).rfind(|level| self.can_sustain(*level, rest, spares, hope));
         let safe = highest(0.0).unwrap_or(0);
-        let hoped = highest(HOPE).filter(|_| may_grow).unwrap_or(safe);
+        let is_starved = spares.iter().any(|spare| *spare < STARVED * self.rungs[0].first.bitrate.0 as f64);
+        let hoped = highest(HOPE).filter(|_| may_grow && !is_starved).unwrap_or(safe);
         self.rungs[hoped.min(safe + HOPED_RUNGS)].first.bitrate
     }
 

@@ -127,9 +127,11 @@ fn the_ceiling_is_what_the_uplink_or_the_cache_can_sustain() {
 
 #[test]
 fn a_title_that_would_be_kept_may_outgrow_the_uplink() {
-    for (without, expected) in [(&[][..], None), (&[Lever::Growth], Some(2500))] {
+    for (kbps, without, expected) in
+        [(3000, &[][..], None), (3000, &[Lever::Growth], Some(2500)), (800, &[], Some(2500))]
+    {
         let mut node = Node::new(1000, without);
-        node.fetch_at(3000);
+        node.fetch_at(kbps);
         _ = [1, 1, 1, 2].map(|title| node.watch(title, 1));
         assert_eq!((node.ceiling(1), node.ceiling(2)), (expected, Some(2500)));
     }
@@ -191,7 +193,7 @@ fn downloads_are_let_go() {
 #[test]
 fn the_next_segment_is_fetched_only_with_room_and_an_idle_link() {
     for (megabytes, kbps, without, expected) in
-        [(100, 9000, &[][..], 95), (100, 7000, &[], 0), (30, 9000, &[], 0), (100, 9000, &[Lever::Prefetch], 0)]
+        [(400, 9000, &[][..], 95), (400, 7000, &[], 0), (100, 9000, &[], 0), (400, 9000, &[Lever::Prefetch], 0)]
     {
         let mut node = Node::new(megabytes, without);
         node.fetch_at(kbps);

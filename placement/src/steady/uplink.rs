@@ -7,9 +7,9 @@ use riffle_dash::ByteSize;
 /// In seconds, the time constants of the sums and of the fastest rate.
 const MEMORY: f64 = 12.0;
 const LONG_MEMORY: f64 = 6000.0;
-/// The standard deviations by which a fetch is taken to be slower than the mean.
+/// The standard deviations by which a slow fetch is behind the mean.
 const CAUTION: f64 = 0.5;
-/// Where our own traffic has slowed fetches to this share of the fastest, one more viewer would slow everyone. Only this
+/// Where our own traffic has brought the slow fetches to this share of the fastest, one more viewer would slow everyone. Only this
 /// share of their rate is then offered.
 const CROWDED: f64 = 1.0 / 3.0;
 
@@ -50,9 +50,9 @@ impl Uplink {
         let bits = self.bits * kept + idle_bits;
         let mean = (self.seconds * kept + idle_bits / self.fastest) / bits;
         let variance = (self.squares * kept + idle_bits / self.fastest.powi(2)) / bits - mean * mean;
-        let rate = 1.0 / (mean + CAUTION * variance.max(0.0).sqrt());
+        let slow = 1.0 / (mean + CAUTION * variance.max(0.0).sqrt());
         let is_our_doing = self.all_bits * kept / MEMORY > self.fastest / 2.0;
-        if rate < CROWDED * self.fastest && is_our_doing { CROWDED * rate } else { rate }
+        if slow < CROWDED * self.fastest && is_our_doing { CROWDED * slow } else { 1.0 / mean }
     }
 
     fn kept(&self, memory: f64, now: Duration) -> f64 {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderMap;
+use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, VARY};
 use parking_lot::Mutex;
 use riffle_dash::{Bitrate, ByteSize, MediaKind, Rung, SegmentIdentity, TitleId};
 use riffle_net::clock::Clock;
@@ -83,7 +84,9 @@ impl Guidance {
             }
         };
         let guidance = self.guide.lock().guide(viewer, way(ask), segment, &mut survey, self.now());
-        if let Some((next, slice)) = guidance.next.and_then(|key| Ask::for_segment(node, key)) {
+        if let Some((next, slice)) =
+            guidance.next.filter(|_| is_for_anyone(ask, headers)).and_then(|key| Ask::for_segment(node, key))
+        {
             node.metrics.fetched_ahead.inc();
             tokio::spawn(async move { errand::prefetch(&Arc::new(next), slice).await });
         }
@@ -120,6 +123,15 @@ fn guided(role: &Role) -> Option<&SegmentIdentity> {
         }
         _ => None,
     }
+}
+
+/// A fetch of the proxy's own has no viewer's token or headers, so it is of use only where those make no difference.
+fn is_for_anyone(ask: &Ask, response: &HeaderMap) -> bool {
+    let is_anonymous = ask.route.config.ignore_query.is_empty()
+        && [AUTHORIZATION, COOKIE].iter().all(|name| !ask.headers.contains_key(name));
+    let is_private =
+        fields::list(response, CACHE_CONTROL).any(|rule| rule.starts_with("private") || rule.starts_with("no-"));
+    is_anonymous && !is_private && !response.contains_key(VARY)
 }
 
 fn way(ask: &Ask) -> Way {
