@@ -152,13 +152,22 @@ impl Frequencies {
     }
 }
 
+impl From<Victim> for (ObjectId, u64) {
+    fn from(victim: Victim) -> Self {
+        (victim.id, victim.size)
+    }
+}
+
 /// The first of `candidates` that free so many bytes; `None` if all of them do not.
-pub(crate) fn enough(mut candidates: impl Iterator<Item = Victim>, mut bytes: u64) -> Option<Vec<ObjectId>> {
+pub(crate) fn enough(
+    mut candidates: impl Iterator<Item: Into<(ObjectId, u64)>>,
+    mut bytes: u64,
+) -> Option<Vec<ObjectId>> {
     let mut victims = Vec::new();
     while bytes > 0 {
-        let victim = candidates.next()?;
-        bytes = bytes.saturating_sub(victim.size);
-        victims.push(victim.id);
+        let (id, size) = candidates.next()?.into();
+        bytes = bytes.saturating_sub(size);
+        victims.push(id);
     }
     Some(victims)
 }

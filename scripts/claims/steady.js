@@ -103,11 +103,12 @@ ${headline()}
 
 No policy can meet the aim for FESTIVE on \`ripple-16\`. FESTIVE starts at the bottom and climbs one rung at a time, so a
 viewing of 25 segments averages at most 2.4 Mbit/s with one switch, 4.6 with two and about 6.3 with three. The rival's
-bitrate therefore takes 1.85 switches even if nobody ever falls, which is more than 60% of the rival's.
+bitrate therefore takes over 1.8 switches even if nobody ever falls, which is more than 60% of the rival's.
 
 ### Across cache sizes and popularity
 
-Against \`lfu\`, with 10 runs on \`ripple-42\`.
+Against \`lfu\`, with 10 runs on \`ripple-42\`. There, at α = 0.6, stalls bring the QoE of \`lfu\` near zero, which inflates the
+percentages.
 
 ${againstLfu(ranges())}
 

@@ -20,6 +20,7 @@ use super::audience::MAX_TITLES;
 use super::outlook::PROBES;
 use super::recent::Recent;
 use super::{Lever, Levers, Presence};
+use crate::frequencies::enough;
 use crate::planning::SegmentKey;
 use crate::{Admission, Context, Object, ObjectId, Policy, Settings};
 
@@ -53,7 +54,7 @@ pub(crate) struct Shelf {
     /// The one that was asked for longest ago first.
     guests: LinkedHashMap<ObjectId, Guest, FixedState>,
     guest_bytes: u64,
-
+    /// What the wider audience makes of each title's counts.
     weights: Recent<TitleId, f64, MAX_TITLES>,
     /// In half-lives. It starts high enough for every rank to be positive.
     clock: f64,
@@ -103,7 +104,6 @@ impl Shelf {
             order,
             guests,
             guest_bytes: 0,
-
             weights,
             clock: 64.0,
             serial: 0,
@@ -182,6 +182,10 @@ impl Policy for Shelf {
     }
 
     fn offer(&mut self, object: &Object, context: &mut Context<'_>) -> Admission {
+        // What a reopened store offers has had no request, and only a slot can tell the guide that it is held.
+        if context.path.is_none() && self.rank(object.id, object.segment.as_ref()) == 0.0 {
+            self.count(object.id, object.segment.as_ref());
+        }
         let is_guest = object.live || context.path.is_some_and(|path| path.unasked);
         let (size, rank) = (object.size.0, self.rank(object.id, object.segment.as_ref()));
         let below = if is_guest { f64::MAX } else { rank - MARGIN };
@@ -266,14 +270,4 @@ impl Slot {
     fn rank(&self, share: f64) -> f64 {
         (self.counted_at + (self.count * self.weight * share).log2()).max(0.0)
     }
-}
-
-fn enough(mut candidates: impl Iterator<Item = (ObjectId, u64)>, mut bytes: u64) -> Option<Vec<ObjectId>> {
-    let mut victims = Vec::new();
-    while bytes > 0 {
-        let (id, size) = candidates.next()?;
-        bytes = bytes.saturating_sub(size);
-        victims.push(id);
-    }
-    Some(victims)
 }

@@ -126,6 +126,16 @@ fn the_ceiling_is_what_the_uplink_or_the_cache_can_sustain() {
 }
 
 #[test]
+fn what_a_reopened_store_holds_counts_at_once() {
+    let (mut node, mut rng) = (Node::new(1000, &[]), ChaCha8Rng::seed_from_u64(1));
+    node.fetch_at(3000);
+    (0..SEGMENTS).for_each(|index| {
+        _ = node.cache.shelf.offer(&object(1, 2, index), &mut Context::new(Duration::ZERO, &mut rng))
+    });
+    assert_eq!(node.ceiling(1), Some(5000));
+}
+
+#[test]
 fn a_title_that_would_be_kept_may_outgrow_the_uplink() {
     for (kbps, without, expected) in
         [(3000, &[][..], None), (3000, &[Lever::Growth], Some(2500)), (800, &[], Some(2500))]
