@@ -14,7 +14,6 @@ use riffle_placement::steady::Viewings;
 use url::Url;
 
 use super::key::{CMCD, Key, push_query};
-use crate::guidance::Guidance;
 use crate::node::{Node, Settings};
 use crate::rules::headers::{self, CDN_LOOP, FORWARDED_FOR};
 use crate::rules::{Directives, Role};
@@ -44,8 +43,6 @@ pub(crate) struct Ask {
     pub(crate) holder: Option<Url>,
     /// To the client, if CMSD is to tell of it.
     pub(crate) round_trip: Option<Duration>,
-    /// By the clock of the guide, if there is one.
-    pub(crate) arrived: Duration,
     uri: Uri,
     /// The hop and CMCD headers that were taken out of `headers`.
     hints: HeaderMap,
@@ -87,7 +84,6 @@ impl Ask {
 
         let (key, directives) = (route.key(uri.path(), uri.query()), Directives::of_request(&headers));
         let (unasked, holder, round_trip) = (false, None, None);
-        let arrived = node.guidance.as_ref().map(Guidance::now).unwrap_or_default();
         Ok(Self {
             node,
             settings,
@@ -103,7 +99,6 @@ impl Ask {
             unasked,
             holder,
             round_trip,
-            arrived,
             uri,
             hints,
         })

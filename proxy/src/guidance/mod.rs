@@ -36,10 +36,6 @@ impl Guidance {
         Some(Self { guide, clock: Clock::start(config.plan.speed) })
     }
 
-    pub(crate) fn now(&self) -> Duration {
-        self.clock.now()
-    }
-
     /// Adds to a request for upstream the viewings that have not been told yet.
     pub(crate) fn report(&self, ask: &Ask, role: &Role, request: &mut HeaderMap) {
         if let Some(viewings) = guided(role).and_then(|_| self.guide.lock().report(way(ask))) {
@@ -56,7 +52,7 @@ impl Guidance {
     /// `elapsed` is in real time.
     pub(crate) fn on_fetched(&self, ask: &Ask, role: &Role, size: ByteSize, elapsed: Duration, caches_above: u32) {
         if guided(role).is_some() {
-            self.guide.lock().on_fetched(way(ask), size, elapsed * self.clock.speed(), caches_above, self.now());
+            self.guide.lock().on_fetched(way(ask), size, elapsed * self.clock.speed(), caches_above, self.clock.now());
         }
     }
 
@@ -76,14 +72,14 @@ impl Guidance {
             Client::Other => return (content, None),
             Client::Proxy => {
                 let mut guide = self.guide.lock();
-                ask.viewings().into_iter().for_each(|viewings| guide.count(way(ask), viewings, self.now()));
-                let outlook = guide.outlook(way(ask), segment, &mut survey, self.now());
+                ask.viewings().into_iter().for_each(|viewings| guide.count(way(ask), viewings, self.clock.now()));
+                let outlook = guide.outlook(way(ask), segment, &mut survey, self.clock.now());
                 drop(guide);
                 headers.insert(Outlook::HEADER, fields::value(outlook.to_header()));
                 return (content, None);
             }
         };
-        let guidance = self.guide.lock().guide(viewer, way(ask), segment, &mut survey, self.now());
+        let guidance = self.guide.lock().guide(viewer, way(ask), segment, &mut survey, self.clock.now());
         if let Some((next, slice)) =
             guidance.next.filter(|_| is_for_anyone(ask, headers)).and_then(|key| Ask::for_segment(node, key))
         {
@@ -92,7 +88,7 @@ impl Guidance {
         }
         let Some(pace) = guidance.pace else { return (content, guidance.ceiling) };
         node.metrics.paced.inc();
-        (Content::Arriving(pacer::paced(content.into_pieces(), pace, ask.arrived, self.clock)), guidance.ceiling)
+        (Content::Arriving(pacer::paced(content.into_pieces(), pace, self.clock)), guidance.ceiling)
     }
 }
 

@@ -13,18 +13,27 @@ use crate::upstream::Pieces;
 const TURN: Duration = Duration::from_millis(50);
 const MIN_TURN_BYTES: u64 = 1024;
 
-/// The time counts from `start`, when the request came, so a body that was slow to arrive is not slowed again.
-pub(super) fn paced(pieces: Pieces, pace: Bitrate, start: Duration, clock: Clock) -> Pieces {
-    let most = pace.bytes_in(TURN).0.max(MIN_TURN_BYTES) as usize;
-    let next = move |(mut pieces, mut rest, sent): (Pieces, Bytes, usize)| async move {
-        while rest.is_empty() {
-            let Some(piece) = pieces.try_next().await? else { return Ok(None) };
-            rest = piece;
+struct Pacer {
+    pieces: Pieces,
+    rest: Bytes,
+    sent: usize,
+    first_byte: Option<Duration>,
+}
+
+/// Players time a download from its first byte, so that goes at once and the pace counts from there. What arrives late
+/// may catch up, so a slow miss is not slowed again.
+pub(super) fn paced(pieces: Pieces, pace: Bitrate, clock: Clock) -> Pieces {
+    let turn_bytes = pace.bytes_in(TURN).0.max(MIN_TURN_BYTES) as usize;
+    let next = move |mut pacer: Pacer| async move {
+        while pacer.rest.is_empty() {
+            let Some(piece) = pacer.pieces.try_next().await? else { return Ok(None) };
+            pacer.rest = piece;
         }
-        let turn = rest.split_to(rest.len().min(most));
-        let sent = sent + turn.len();
-        clock.sleep_until(start + Duration::from_secs_f64(8.0 * sent as f64 / pace.0.max(1) as f64)).await;
-        Ok(Some((turn, (pieces, rest, sent))))
+        let turn = pacer.rest.split_to(if pacer.sent == 0 { 1 } else { pacer.rest.len().min(turn_bytes) });
+        pacer.sent += turn.len();
+        let due = Duration::from_secs_f64(8.0 * (pacer.sent - 1) as f64 / pace.0.max(1) as f64);
+        clock.sleep_until(*pacer.first_byte.get_or_insert_with(|| clock.now()) + due).await;
+        Ok(Some((turn, pacer)))
     };
-    stream::try_unfold((pieces, Bytes::new(), 0), next).boxed()
+    stream::try_unfold(Pacer { pieces, rest: Bytes::new(), sent: 0, first_byte: None }, next).boxed()
 }
