@@ -111,7 +111,8 @@ export async function dashJs() {
   return `
 Stock dash.js in Chromium, with its default settings. Five viewers each watch six titles of a minute, in rungs of 0.3, 0.75,
 1.5 and 3 Mbit/s, through one proxy of 48 MiB whose upstream link has ${UPSTREAM_KBPS / 1000} Mbit/s. The figures are of the picture as shown,
-over the last four titles of each viewer, in one run.
+over the last four titles of each viewer, in one run. These viewings share a link and a cache, so whole runs differ by more
+than the intervals suggest: one run does not settle which policy switches less.
 
 ${table(["", "Bitrate (kbit/s)", "Switches", "Switches down", "Stalled (s)", "Start-up (s)"], rows)}
 `;
