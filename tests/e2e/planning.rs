@@ -126,10 +126,10 @@ fn every_planner_works_in_front_of_real_content() {
                     .map(|class| class["planned_bytes"].as_u64().unwrap())
                     .sum::<u64>()
             };
-            let hits = || {
+            let view = |length: u32| {
                 edge.get("/template/manifest.mpd");
                 let names = (0..4).flat_map(|stream| {
-                    (1..=12).map(move |number| format!("/template/segment-{stream}-{number:05}.m4s"))
+                    (1..=length).map(move |number| format!("/template/segment-{stream}-{number:05}.m4s"))
                 });
                 let served = names.map(|name| {
                     let response = edge.get(&name);
@@ -140,8 +140,11 @@ fn every_planner_works_in_front_of_real_content() {
                 ["core; hit", "edge; hit"].map(|hit| served.iter().filter(|status| status.starts_with(hit)).count())
             };
             eventually(&format!("{policy} fills both"), || {
+                // Every other viewer leaves early. Were all segments asked for equally, a plan would name the latest,
+                // and could drop each again before its next request.
+                view(5);
                 await_rounds(&edge, 1);
-                hits().iter().all(|hits| *hits >= 3)
+                view(10).iter().all(|hits| *hits >= 3)
                     && [&core, &edge].iter().all(|proxy| (100_000..=250_000).contains(&planned(proxy)))
             });
             let solver = status(&edge)["plan"]["solver"].as_str().map(|solver| solver.starts_with("embedded"));
