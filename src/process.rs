@@ -20,7 +20,7 @@ pub(crate) fn start_logging() {
 /// Runs `work` on so many threads, or on one for each core, with as many open files as are allowed.
 pub(crate) fn run<T>(threads: Option<usize>, work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
     riffle_net::server::raise_file_limit();
-    let threads = threads.or_else(|| std::thread::available_parallelism().ok().map(usize::from)).unwrap_or(1);
+    let threads = threads.unwrap_or_else(cores);
     let mut builder = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
     let runtime = builder.worker_threads(threads).enable_all().build().map_err(Failure::failed)?;
     let outcome = runtime.block_on(async {
@@ -31,6 +31,10 @@ pub(crate) fn run<T>(threads: Option<usize>, work: impl Future<Output = Outcome<
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     outcome
+}
+
+pub(crate) fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// A token that SIGINT or SIGTERM cancels. A second signal ends the process at once.

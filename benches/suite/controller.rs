@@ -8,10 +8,12 @@ use riffle_dash::{Bitrate, ByteSize, TitleId};
 use riffle_placement::sabr::{Change, REPORT_PATH, Report};
 use serde_json::Value;
 
-use crate::load::{self, ROUNDS, sorted};
+use crate::load::{Load, per_cpu_second, sorted};
 use crate::support::{Process, Server};
 use crate::system::{MEASURED_CORE, memory_bytes, pinned};
 
+const ROUNDS: usize = 5;
+const LOAD: Load = Load { seconds: 4, ..Load::SECOND };
 const TARGET_PER_SECOND: f64 = 20_000.0;
 const SECRET: &str = "known-to-the-benchmark";
 const TITLES: u64 = 1000;
@@ -52,14 +54,17 @@ pub(crate) fn run() -> bool {
                 std::thread::sleep(Duration::from_secs(1));
             }
         });
-        let round = |_| load::round(&server.process, server.address, std::iter::repeat_with(&mut query).take(100_000));
+        let round = |_| LOAD.round(&server.process, &server.url(""), std::iter::repeat_with(&mut query).take(100_000));
         let rounds = (0..ROUNDS).map(round).collect();
         let advice: Value = serde_json::from_slice(&server.get(&query()).body).unwrap();
         is_over.store(true, Ordering::Relaxed);
         assert_eq!(advice["caches"].as_array().unwrap().len() as u64, CACHES);
         rounds
     });
-    let (rates, p99) = (sorted(&rounds, |round| round.per_second), sorted(&rounds, |round| round.p99_ms)[ROUNDS / 2]);
+    let (rates, p99) = (
+        sorted(&rounds, |round| round.requests / f64::from(LOAD.seconds)),
+        sorted(&rounds, |round| round.p99_ms)[ROUNDS / 2],
+    );
     println!(
         "| Segments | Reported in (s) | Memory | Queries a second | For each CPU second | p99 latency (ms) |\n|---|---|---|---|---|---|"
     );
@@ -71,7 +76,7 @@ pub(crate) fn run() -> bool {
         rates[ROUNDS / 2],
         rates[0],
         rates[ROUNDS - 1],
-        sorted(&rounds, |round| round.per_cpu_second)[ROUNDS / 2],
+        per_cpu_second(&rounds),
     );
     rates[ROUNDS / 2] >= TARGET_PER_SECOND
 }

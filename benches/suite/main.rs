@@ -1,10 +1,13 @@
 //! Benchmarks, for Linux with two cores or more. Run them with `scripts/bench`.
 
+mod contenders;
 mod controller;
 mod engines;
 mod forecast;
-mod hits;
+mod live;
 mod load;
+mod scaling;
+mod serving;
 mod sim;
 mod soak;
 #[path = "../../tests/support/mod.rs"]
@@ -17,8 +20,15 @@ use std::process::ExitCode;
 /// Prints its figures, and tells whether its target was met.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 7] = [
-    ("hits", hits::run),
+const BENCHMARKS: [(&str, Benchmark); 14] = [
+    ("hits", serving::hits),
+    ("tls", serving::tls),
+    ("misses", serving::misses),
+    ("disk", serving::disk),
+    ("live", live::run),
+    ("objects", scaling::objects),
+    ("idle", scaling::idle),
+    ("threads", scaling::threads),
     ("soak", soak::run),
     ("swarm", swarm::run),
     ("sim", sim::run),
@@ -29,6 +39,11 @@ const BENCHMARKS: [(&str, Benchmark); 7] = [
 
 fn main() -> ExitCode {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    if let [flag, address, size] = &wanted[..]
+        && flag == contenders::bare::FLAG
+    {
+        contenders::bare::serve(address.parse().unwrap(), size.parse().unwrap());
+    }
     if let Some(unknown) = wanted.iter().find(|name| BENCHMARKS.iter().all(|(known, _)| known != name)) {
         eprintln!("unknown benchmark {unknown:?}; choose from {}", BENCHMARKS.map(|(name, _)| name).join(", "));
         return ExitCode::from(2);

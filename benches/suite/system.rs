@@ -14,14 +14,30 @@ pub(crate) fn pinned(core: &str, program: &str, arguments: &str) -> Command {
     command
 }
 
+pub(crate) fn pin_this_thread_to_the_load_core() {
+    let thread = fs::read_link("/proc/thread-self").unwrap();
+    Command::new("taskset").args(["-pc", LOAD_CORE]).arg(thread.file_name().unwrap()).output().unwrap();
+}
+
+/// A process and its descendants.
+pub(crate) fn family(pid: u32) -> Vec<u32> {
+    let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap_or_default();
+    [pid].into_iter().chain(children.split_whitespace().flat_map(|child| family(child.parse().unwrap()))).collect()
+}
+
 /// User and system time of a process and its descendants.
 pub(crate) fn cpu_seconds(pid: u32) -> f64 {
-    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
-    let ticks: f64 =
-        stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2).map(|n| n.parse::<f64>().unwrap()).sum();
-    let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap();
-    let descendants: f64 = children.split_whitespace().map(|child| cpu_seconds(child.parse().unwrap())).sum();
-    ticks / rustix::param::clock_ticks_per_second() as f64 + descendants
+    let stats = family(pid).into_iter().flat_map(|member| fs::read_to_string(format!("/proc/{member}/stat")));
+    let ticks = |stat: String| {
+        stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2).map(|n| n.parse::<f64>().unwrap()).sum::<f64>()
+    };
+    stats.map(ticks).sum::<f64>() / rustix::param::clock_ticks_per_second() as f64
+}
+
+/// To files and sockets alike.
+pub(crate) fn bytes_written(pid: u32) -> u64 {
+    let counts = fs::read_to_string(format!("/proc/{pid}/io")).unwrap();
+    counts.lines().find_map(|line| line.strip_prefix("wchar: ")).unwrap().parse().unwrap()
 }
 
 /// A size in `/proc/<pid>/status`, in bytes; `None` once the process has ended.

@@ -117,7 +117,7 @@ impl Selection {
             Self::PreconditionFailed => (StatusCode::PRECONDITION_FAILED, None),
             Self::Unsatisfiable => (StatusCode::RANGE_NOT_SATISFIABLE, Some(format!("bytes */{size}"))),
         };
-        for name in [CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_TYPE] {
+        for name in [CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE] {
             headers.remove(name);
         }
         headers.extend(content_range.map(|range| (CONTENT_RANGE, fields::value(range))));

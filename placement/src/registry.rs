@@ -129,6 +129,11 @@ impl PolicyKind {
         }
     }
 
+    /// Whether a hit can make it [give an object up](Policy::hands_down).
+    pub fn moves_copies(self) -> bool {
+        self.name() == "mcd"
+    }
+
     /// Whether it has a guide.
     pub fn guides(self) -> bool {
         self.name() == "steady"

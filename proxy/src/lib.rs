@@ -13,6 +13,7 @@ mod client;
 pub mod config;
 mod guidance;
 mod node;
+mod per_thread;
 mod planning;
 mod rules;
 mod store;
@@ -29,7 +30,7 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::client::Transport;
+use crate::client::{Transport, Workers};
 pub use crate::config::Config;
 use crate::node::{Node, Settings};
 
@@ -40,6 +41,7 @@ pub struct Proxy {
     node: Arc<Node>,
     listeners: Vec<(TcpListener, SocketAddr, Transport)>,
     admin: Option<(TcpListener, SocketAddr)>,
+    workers: Arc<Workers>,
 }
 
 /// Changes the configuration of a running proxy.
@@ -62,6 +64,9 @@ pub enum ProxyError {
     /// The cache folder cannot be used.
     #[error("{0}")]
     Store(String),
+    /// The system allows no more threads or files.
+    #[error("cannot start the worker threads: {0}")]
+    Threads(std::io::Error),
 }
 
 impl Proxy {
@@ -80,7 +85,8 @@ impl Proxy {
         }
     }
 
-    /// Binds the listeners and opens the store.
+    /// Binds the listeners and opens the store. It serves on the calling runtime, and on further threads of its own if
+    /// `config.threads` is more than 1.
     pub async fn start(config: Config) -> Result<Self, ProxyError> {
         config.validate().map_err(ProxyError::Config)?;
         let bound = config
@@ -89,8 +95,9 @@ impl Proxy {
             .map(|(address, transport)| bind(address).map(|(listener, address)| (listener, address, transport)));
         let listeners = bound.collect::<Result<Vec<_>, _>>()?;
         let admin = config.admin.listen.map(bind).transpose()?;
+        let workers = Workers::start(config.threads.unwrap_or(1)).map_err(ProxyError::Threads)?.into();
         let node = Node::open(config, listeners[0].1.port()).await?;
-        Ok(Self { node, listeners, admin })
+        Ok(Self { node, listeners, admin, workers })
     }
 
     /// Where clients reach it: one URL for each listener.
@@ -119,7 +126,8 @@ impl Proxy {
         let (node, tasks, stopped) = (self.node, TaskTracker::new(), CancellationToken::new());
         let _stop_on_return = stopped.clone().drop_guard();
         for (listener, _, transport) in self.listeners {
-            tasks.spawn(client::listen(Arc::clone(&node), listener, transport, shutdown.clone(), tasks.clone()));
+            let (node, workers) = (Arc::clone(&node), Arc::clone(&self.workers));
+            tasks.spawn(client::listen(node, listener, transport, shutdown.clone(), tasks.clone(), workers));
         }
         tasks.spawn(planning::run(Arc::clone(&node), shutdown.clone()));
         tasks.spawn(shutdown.clone().run_until_cancelled_owned(assistance::run(Arc::clone(&node))));

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use riffle_dash::{
     ByteRange, ByteSize, Catalogue, Located, MediaKind, Presentation, Resource, Rung, SegmentIdentity, TitleId,
 };
@@ -17,7 +17,7 @@ use crate::config::Limits;
 const CATALOGUE_FACTOR: u64 = 4;
 
 pub(crate) struct Titles {
-    known: Mutex<Known>,
+    known: RwLock<Known>,
     /// Every title weighs at least this, which bounds their number.
     min_weight: u64,
 }
@@ -28,7 +28,7 @@ struct Known {
     records: HashMap<TitleId, Record>,
     /// By the hash of the path of their manifest.
     by_path: HashMap<TitleId, TitleId>,
-    recency: Lru,
+    recency: Mutex<Lru>,
 }
 
 struct Record {
@@ -42,9 +42,9 @@ impl Titles {
             catalogues: HashMap::new(),
             records: HashMap::new(),
             by_path: HashMap::new(),
-            recency: Lru::new(limits.title_memory),
+            recency: Mutex::new(Lru::new(limits.title_memory)),
         };
-        Self { known: Mutex::new(known), min_weight: (limits.title_memory.0 / limits.titles as u64).max(1) }
+        Self { known: RwLock::new(known), min_weight: (limits.title_memory.0 / limits.titles as u64).max(1) }
     }
 
     /// Takes in a manifest. `fingerprint` is a hash of its bytes, and `named` what it is called upstream.
@@ -55,16 +55,16 @@ impl Titles {
         presentation: Presentation,
         named: Option<TitleId>,
     ) -> TitleId {
-        let (own_name, known) = (title_id(manifest, &presentation), &mut *self.known.lock());
+        let (own_name, known) = (title_id(manifest, &presentation), &mut *self.known.write());
         // One origin must not be able to take the name of another's title.
         let is_free =
             |id: &TitleId| known.records.get(id).is_none_or(|record| record.manifest.scope() == manifest.scope());
         let id = named.filter(is_free).unwrap_or(own_name);
-        if known.recency.touch(ObjectId(id.0)) && known.records[&id].fingerprint == fingerprint {
+        if known.recency.get_mut().touch(ObjectId(id.0)) && known.records[&id].fingerprint == fingerprint {
             return id;
         }
         let weight = (presentation.weight as u64 * CATALOGUE_FACTOR).max(self.min_weight);
-        let Admission::Keep { evict } = known.recency.insert(ObjectId(id.0), ByteSize(weight)) else {
+        let Admission::Keep { evict } = known.recency.get_mut().insert(ObjectId(id.0), ByteSize(weight)) else {
             tracing::warn!("{:?} is too large for limits.title_memory; its segments are plain HTTP", manifest.path());
             return id;
         };
@@ -84,20 +84,25 @@ impl Titles {
 
     /// Notes a use of the title, and tells whether it is still known.
     pub(crate) fn touch(&self, id: TitleId) -> bool {
-        self.known.lock().recency.touch(ObjectId(id.0))
+        let known = self.known.read();
+        known.touch(id);
+        known.records.contains_key(&id)
     }
 
     pub(crate) fn locate(&self, key: &Key, range: Option<ByteRange>) -> Option<Located> {
-        let known = &mut *self.known.lock();
+        let known = self.known.read();
         let located = known.catalogues.get(key.scope())?.locate(key.target(), range)?;
-        known.recency.touch(ObjectId(located.identity.title.0));
+        known.touch(located.identity.title);
         Some(located)
     }
 
     /// Takes in the bytes of a single file's index, unless they are known.
     pub(crate) fn learn_index(&self, key: &Key, bytes: &[u8]) {
-        let mut known = self.known.lock();
-        let catalogue = known.catalogues.get_mut(key.scope()).filter(|catalogue| catalogue.lacks_index(key.target()));
+        if !self.known.read().catalogues.get(key.scope()).is_some_and(|catalogue| catalogue.lacks_index(key.target())) {
+            return;
+        }
+        let mut known = self.known.write();
+        let catalogue = known.catalogues.get_mut(key.scope());
         if let Some(Err(error)) = catalogue.map(|catalogue| catalogue.load_index(key.target(), bytes)) {
             tracing::debug!("{:?}: {error}", key.path());
         }
@@ -105,7 +110,7 @@ impl Titles {
 
     /// The titles whose manifest is at `key`, or else at its path with any query.
     pub(crate) fn with_manifest(&self, key: &Key) -> Vec<TitleId> {
-        let known = self.known.lock();
+        let known = self.known.read();
         let select = |wanted: &dyn Fn(&Key) -> bool| -> Vec<_> {
             known.records.iter().filter(|(_, record)| wanted(&record.manifest)).map(|(id, _)| *id).collect()
         };
@@ -114,12 +119,12 @@ impl Titles {
     }
 
     pub(crate) fn names(&self, title: TitleId, key: &Key) -> bool {
-        self.known.lock().catalogues.get(key.scope()).is_some_and(|catalogue| catalogue.names(title, key.target()))
+        self.known.read().catalogues.get(key.scope()).is_some_and(|catalogue| catalogue.names(title, key.target()))
     }
 
     /// Where a segment is, with the key of its manifest.
     pub(crate) fn resource(&self, key: SegmentKey) -> Option<(Key, Resource)> {
-        let known = self.known.lock();
+        let known = self.known.read();
         let (manifest, catalogue) = known.home_of(key.title)?;
         let is_its_rung = |track: &SegmentIdentity| {
             (track.period, track.bitrate, track.kind == MediaKind::Audio) == (key.period, key.bitrate, key.audio)
@@ -129,33 +134,38 @@ impl Titles {
 
     /// Each with the key of the manifest.
     pub(crate) fn missing_indexes(&self, title: TitleId) -> Vec<(Key, Resource)> {
-        let known = self.known.lock();
+        let known = self.known.read();
         let Some((manifest, catalogue)) = known.home_of(title) else { return Vec::new() };
         catalogue.missing_indexes(title).into_iter().map(|index| (manifest.clone(), index)).collect()
     }
 
     /// That of its manifest.
     pub(crate) fn path_of(&self, title: TitleId) -> Option<Arc<str>> {
-        Some(self.known.lock().records.get(&title)?.manifest.path().into())
+        Some(self.known.read().records.get(&title)?.manifest.path().into())
     }
 
     /// The title that was last learnt from a manifest with this path.
     pub(crate) fn at_path(&self, path: &str) -> Option<TitleId> {
-        self.known.lock().by_path.get(&TitleId::of(path)).copied()
+        self.known.read().by_path.get(&TitleId::of(path)).copied()
     }
 
     pub(crate) fn count(&self) -> usize {
-        self.known.lock().records.len()
+        self.known.read().records.len()
     }
 }
 
 impl Library for Titles {
     fn rungs(&self, title: TitleId) -> Vec<Rung> {
-        self.known.lock().home_of(title).map(|(_, catalogue)| catalogue.rungs(title)).unwrap_or_default()
+        self.known.read().home_of(title).map(|(_, catalogue)| catalogue.rungs(title)).unwrap_or_default()
     }
 }
 
 impl Known {
+    /// A use goes unnoted rather than wait for another thread's.
+    fn touch(&self, title: TitleId) {
+        self.recency.try_lock().map(|mut recency| recency.touch(ObjectId(title.0)));
+    }
+
     fn home_of(&self, title: TitleId) -> Option<(&Key, &Catalogue)> {
         let manifest = &self.records.get(&title)?.manifest;
         Some((manifest, self.catalogues.get(manifest.scope())?))

@@ -121,7 +121,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     if args.check {
         return output::print("the configuration is valid\n");
     }
-    process::run(config.threads, async {
+    process::run(Some(1), async {
         let (stop, hangups) = (process::stop_on_signal()?, process::listen(SignalKind::hangup())?);
         let proxy = Proxy::start(config).await.map_err(|error| args.failure(error))?;
         proxy.admin_address().inspect(|address| tracing::info!("admin listening on http://{address}"));
@@ -153,7 +153,7 @@ impl Args {
         let mut config = self.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
         config.listen = self.listen.or(config.listen);
         config.name = self.name.clone().or(config.name);
-        config.threads = self.threads.or(config.threads);
+        config.threads = self.threads.or(config.threads).or(Some(process::cores()));
         config.access_log = self.access_log.clone().or(config.access_log);
         config.tls =
             self.tls_cert.clone().zip(self.tls_key.clone()).map(|(cert, key)| Tls::new(cert, key)).or(config.tls);

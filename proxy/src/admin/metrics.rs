@@ -5,19 +5,20 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crate::cache::Outcome;
 use crate::class::Class;
 use crate::node::Node;
+use crate::per_thread::PerThread;
 
 const COUNTER: &str = "counter";
 const GAUGE: &str = "gauge";
 
 #[derive(Default)]
 pub(crate) struct Metrics {
-    served: [[Served; Outcome::ALL.len()]; Class::COUNT],
+    served: PerThread<[[Served; Outcome::ALL.len()]; Class::COUNT]>,
+    pub(crate) zero_copy_bytes: PerThread<Counter>,
     pub(crate) upstream_requests: Counter,
     pub(crate) upstream_failures: Counter,
     pub(crate) received_bytes: Counter,
     pub(crate) unreadable_manifests: Counter,
     pub(crate) refused_connections: Counter,
-    pub(crate) zero_copy_bytes: Counter,
     pub(crate) paced: Counter,
     pub(crate) fetched_ahead: Counter,
 }
@@ -50,21 +51,21 @@ impl Counter {
 
 impl Metrics {
     pub(crate) fn count(&self, class: Class, outcome: Outcome, bytes: u64) {
-        let served = &self.served[class.index()][outcome as usize];
+        let served = &self.served.own()[class.index()][outcome as usize];
         served.requests.inc();
         served.bytes.inc_by(bytes);
     }
 
     pub(super) fn requests(&self, class: Class, outcome: Outcome) -> u64 {
-        self.served[class.index()][outcome as usize].requests.get()
+        self.served.all().map(|served| served[class.index()][outcome as usize].requests.get()).sum()
     }
 
     pub(crate) fn sent_bytes(&self) -> u64 {
-        self.served.iter().flatten().map(|served| served.bytes.get()).sum()
+        self.served.all().flatten().flatten().map(|served| served.bytes.get()).sum()
     }
 
     fn bytes(&self, class: Class, outcome: Outcome) -> u64 {
-        self.served[class.index()][outcome as usize].bytes.get()
+        self.served.all().map(|served| served[class.index()][outcome as usize].bytes.get()).sum()
     }
 }
 
@@ -85,15 +86,21 @@ pub(super) fn exposition(node: &Node) -> String {
     upstreams.dedup_by_key(|(url, _)| *url);
     let upstreams = upstreams.into_iter().map(|(url, up)| (vec![("upstream", url.as_str())], up.into())).collect();
 
-    let families: [(&str, &str, &str, Vec<Sample<'_>>); 20] = [
+    let families: [(&str, &str, &str, Vec<Sample<'_>>); 21] = [
         ("requests", COUNTER, "Requests answered", by_outcome(Metrics::requests)),
         ("sent_bytes", COUNTER, "Body bytes handed to clients", by_outcome(Metrics::bytes)),
         ("received_bytes", COUNTER, "Body bytes from upstreams and peers", one(metrics.received_bytes.get())),
-        ("zero_copy_bytes", COUNTER, "Body bytes sent with sendfile", one(metrics.zero_copy_bytes.get())),
+        (
+            "zero_copy_bytes",
+            COUNTER,
+            "Body bytes sent with sendfile",
+            one(metrics.zero_copy_bytes.all().map(Counter::get).sum()),
+        ),
         ("stored_bytes", GAUGE, "Capacity in use", by_class(&|class| holdings[class].bytes)),
         ("stored_objects", GAUGE, "Objects held", by_class(&|class| holdings[class].objects)),
         ("capacity_bytes", GAUGE, "The most that is stored", one(node.initial.cache.capacity.0)),
         ("body_memory_bytes", GAUGE, "Memory for bodies, stored or in transit", one(store.memory.used())),
+        ("hot_memory_bytes", GAUGE, "Memory for copies of hot bodies in huge pages", one(store.hot_memory())),
         ("evictions", COUNTER, "Objects pushed out by others", one(store.evictions())),
         ("paced_responses", COUNTER, "Segments held to a rate by steady", one(metrics.paced.get())),
         (

@@ -13,12 +13,13 @@ use riffle_placement::planning::NodeId;
 use riffle_placement::steady::Outlook;
 use tokio::task::JoinHandle;
 
-use super::answer::{Answer, CacheStatus, Content, Outcome};
+use super::answer::Answer;
 use super::fills::{Lead, Shared, Source};
 use super::lookup::{Stored, is_server_trouble};
 use super::pump::{Destination, Pump, store_pieces};
 use super::spool::Writer;
-use super::{Ask, manifest};
+use super::status::{CacheStatus, Forward, Outcome, TOO_LARGE};
+use super::{Ask, Content, manifest};
 use crate::rules::{Head, Role, Slice, Variant, headers, may_store};
 use crate::upstream::{self, Failure, Pieces, Received, peers};
 
@@ -28,7 +29,7 @@ pub(super) struct Fetch {
     ask: Arc<Ask>,
     slice: Option<ByteRange>,
     stale: Option<Stored>,
-    reason: &'static str,
+    reason: Forward,
     began: Instant,
     path: Path,
     /// The one that has answered, if not the upstream.
@@ -44,7 +45,7 @@ struct Described {
 }
 
 impl Fetch {
-    pub(super) fn new(ask: &Arc<Ask>, slice: Option<ByteRange>, stale: Option<Stored>, reason: &'static str) -> Self {
+    pub(super) fn new(ask: &Arc<Ask>, slice: Option<ByteRange>, stale: Option<Stored>, reason: Forward) -> Self {
         let mut path = Path::new(ask.below.unwrap_or_default(), Hops::default());
         (path.origin, path.below.edge) =
             (ask.route.number, path.below.edge.or(ask.node.planning.as_ref().map(|planning| planning.id.0)));
@@ -129,7 +130,7 @@ impl Fetch {
         }
         let too_large = received.length.is_some_and(|size| size > self.ask.settings.config.cache.max_object.0);
         described.obstacle =
-            described.obstacle.or(too_large.then_some("too-large")).or(received.unframed.then_some("no-length"));
+            described.obstacle.or(too_large.then_some(TOO_LARGE)).or(received.unframed.then_some("no-length"));
         Ok(Arrival::Streaming(described, received.body, received.length))
     }
 

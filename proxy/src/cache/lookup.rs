@@ -4,16 +4,16 @@ use std::sync::{Arc, Once};
 use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
-
 use http::{Method, StatusCode};
 use riffle_dash::{ByteRange, ByteSize, Hops};
 use riffle_placement::Path;
 use riffle_placement::planning::{NodeId, Request};
 
-use super::answer::{Answer, CacheStatus, Content, Outcome};
+use super::answer::Answer;
 use super::fetch::Fetch;
 use super::fills::{Entered, Shared};
-use super::{Ask, manifest};
+use super::status::{CacheStatus, Forward, Outcome};
+use super::{Ask, Content, manifest};
 use crate::rules::{Role, Trouble, Verdict};
 use crate::store::{Entry, Store};
 use crate::upstream::Failure;
@@ -32,7 +32,7 @@ pub(super) struct Stored {
 struct Miss {
     stale: Option<Stored>,
     seen: Option<Arc<Entry>>,
-    reason: &'static str,
+    reason: Forward,
 }
 
 pub(super) fn is_stored(ask: &Ask) -> bool {
@@ -76,26 +76,36 @@ async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, 
     // An error that was stored before the manifest showed this to be a segment must not stick either.
     let usable = seen.as_ref().filter(|entry| entry.head.status.as_u16() < 400 || !ask.role(slice).is_known_segment());
     let Some(entry) = usable else {
-        let reason = if seen.is_none() && store.has_variants(&ask.key, slice) { "vary-miss" } else { "uri-miss" };
+        let reason =
+            if seen.is_none() && store.has_variants(&ask.key, slice) { Forward::VaryMiss } else { Forward::UriMiss };
         return Err(Miss { stale: None, seen, reason });
     };
-    let Some(body) = store.body(entry).await else { return Err(Miss { stale: None, seen, reason: "miss" }) };
+    let verdict = entry.head.freshness.judge(&ask.directives, SystemTime::now());
+    if verdict == Verdict::Serve
+        && !manifest::teaches(&entry.head.role)
+        && let Some(content) = store.at_hand(entry)
+    {
+        hand_down(ask, entry);
+        store.count_hit(entry);
+        return Ok(Answer::new(Arc::clone(&entry.head), content, CacheStatus::HIT));
+    }
+    let Some(body) = store.body(entry).await else { return Err(Miss { stale: None, seen, reason: Forward::Miss }) };
     manifest::relearn(&ask.node, entry, &body).await;
 
     let stored = Stored { entry: Arc::clone(entry), body };
-    let status = match entry.head.freshness.judge(&ask.directives, SystemTime::now()) {
+    let status = match verdict {
         Verdict::Serve => {
             hand_down(ask, entry);
             CacheStatus::HIT
         }
         Verdict::ServeAndRevalidate => {
             if let Entered::Leader(lead) = ask.node.fills.enter(ask, slice, seen.as_ref()) {
-                drop(Fetch::new(ask, slice, Some(stored.clone()), "stale").spawn(lead));
+                drop(Fetch::new(ask, slice, Some(stored.clone()), Forward::Stale).spawn(lead));
             }
             CacheStatus::stale("stale-while-revalidate")
         }
-        Verdict::Stale => return Err(Miss { stale: Some(stored), seen, reason: "stale" }),
-        Verdict::Unwanted => return Err(Miss { stale: Some(stored), seen, reason: "request" }),
+        Verdict::Stale => return Err(Miss { stale: Some(stored), seen, reason: Forward::Stale }),
+        Verdict::Unwanted => return Err(Miss { stale: Some(stored), seen, reason: Forward::Request }),
     };
     Ok(stored.answer(ask, status))
 }
@@ -103,7 +113,7 @@ async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, 
 /// Dropping a copy harms other clients, so only a trusted child can cause it.
 fn hand_down(ask: &Ask, entry: &Arc<Entry>) {
     static WARNING: Once = Once::new();
-    let Some(below) = ask.below else { return };
+    let Some(below) = ask.below.filter(|_| ask.node.initial.cache.policy.moves_copies()) else { return };
     match ask.node.store.hands_down(entry, Path::new(below, Hops::default())) {
         true if ask.trusted => ask.node.store.remove(entry),
         true => WARNING.call_once(|| {
@@ -115,7 +125,7 @@ fn hand_down(ask: &Ask, entry: &Arc<Entry>) {
 
 async fn from_upstream(ask: &Arc<Ask>, slice: Option<ByteRange>, mut miss: Miss) -> Result<Answer, Failure> {
     let (fills, asked) = (&ask.node.fills, Instant::now());
-    let mut waits = if miss.reason == "request" || ask.directives.no_store { MAX_WAITS } else { 0 };
+    let mut waits = if miss.reason == Forward::Request || ask.directives.no_store { MAX_WAITS } else { 0 };
     let result = loop {
         let entered = if waits < MAX_WAITS { fills.enter(ask, slice, miss.seen.as_ref()) } else { fills.alone(ask) };
         waits += 1;

@@ -81,6 +81,10 @@ pub(super) async fn intercept(
     Ok(Some(body))
 }
 
+pub(super) fn teaches(role: &Role) -> bool {
+    matches!(role, Role::Manifest { .. }) || role.identity().is_some_and(|identity| identity.part == Part::Index)
+}
+
 /// Makes sure that what a stored manifest or index teaches is known: titles are forgotten by limit and by restart.
 pub(super) async fn relearn(node: &Arc<Node>, entry: &Arc<Entry>, body: &Bytes) {
     match &entry.head.role {
@@ -99,10 +103,7 @@ pub(super) async fn relearn(node: &Arc<Node>, entry: &Arc<Entry>, body: &Bytes) 
 /// Learns from the manifests, and then the indexes, that an earlier run left in the store.
 pub(crate) async fn relearn_stored(node: &Arc<Node>) {
     let mut teachers = node.store.entries();
-    teachers.retain(|entry| {
-        let role = &entry.head.role;
-        matches!(role, Role::Manifest { .. }) || role.identity().is_some_and(|identity| identity.part == Part::Index)
-    });
+    teachers.retain(|entry| teaches(&entry.head.role));
     teachers.sort_by_key(|entry| (entry.head.role.is_known_segment(), entry.head.freshness.born));
     for entry in teachers {
         if let Some(body) = node.store.body(&entry).await {

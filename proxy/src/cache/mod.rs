@@ -2,6 +2,7 @@
 
 mod answer;
 mod ask;
+mod content;
 pub(crate) mod errand;
 mod fetch;
 mod fills;
@@ -11,7 +12,9 @@ mod manifest;
 mod pass;
 mod pump;
 mod ranges;
+mod reply;
 mod spool;
+mod status;
 
 use std::sync::Arc;
 
@@ -19,38 +22,42 @@ use http::Method;
 use hyper::body::Incoming;
 use riffle_net::conditional::{RangeRequest, Selection};
 
-pub(crate) use self::answer::{Content, Outcome, Reply};
 pub(crate) use self::ask::Ask;
+pub(crate) use self::content::Content;
 pub(crate) use self::fills::Fills;
 pub(crate) use self::key::Key;
-
 pub(crate) use self::manifest::relearn_stored;
+pub(crate) use self::reply::{Fields, Reply};
+use self::status::Forward;
+pub(crate) use self::status::Outcome;
 use crate::planning;
 use crate::upstream::Failure;
 
 /// The rarer paths are boxed, which keeps the future of a plain hit small.
+pub(crate) async fn get(ask: &Arc<Ask>) -> Result<Reply, Failure> {
+    let result = match RangeRequest::of(&ask.headers) {
+        Some(range) => Box::pin(ranges::reply(ask, range)).await,
+        None => whole(ask).await,
+    };
+    match result {
+        Err(failure) if failure == Failure::NOT_CACHED && ask.detour.is_some() => {
+            Box::pin(pass::forward_to_peer(ask)).await
+        }
+        result => result,
+    }
+}
+
 pub(crate) async fn reply(ask: &Arc<Ask>, body: Incoming) -> Result<Reply, Failure> {
     match ask.method {
-        // A body on these is dropped: it would shape the response without being part of the key.
-        Method::GET => {
-            let result = match RangeRequest::of(&ask.headers) {
-                Some(range) => Box::pin(ranges::reply(ask, range)).await,
-                None => whole(ask).await,
-            };
-            match result {
-                Err(failure) if failure == Failure::NOT_CACHED && ask.detour.is_some() => {
-                    Box::pin(pass::forward_to_peer(ask)).await
-                }
-                result => result,
-            }
-        }
+        // A body on a GET or HEAD is dropped: it would shape the response without being part of the key.
+        Method::GET => get(ask).await,
         _ if planning::is_message(ask)
             && let Some(planning) = &ask.node.planning =>
         {
             Box::pin(planning::answer(ask, planning, body)).await
         }
         Method::HEAD if ask.is_manifest_path() || lookup::is_stored(ask) => whole(ask).await,
-        Method::HEAD => Box::pin(pass::forward(ask, "uri-miss")).await,
+        Method::HEAD => Box::pin(pass::forward(ask, Forward::UriMiss)).await,
         _ => Box::pin(pass::forward_with_body(ask, body)).await,
     }
 }

@@ -12,8 +12,9 @@ use riffle_net::conditional::{RangeRequest, Selection};
 use riffle_net::fields;
 use url::Url;
 
-use super::answer::{Answer, CacheStatus, Content, Outcome, Reply};
-use super::{Ask, Key};
+use super::answer::Answer;
+use super::status::{CacheStatus, Forward, Outcome};
+use super::{Ask, Content, Key, Reply};
 use crate::rules::Head;
 use crate::store::Purge;
 use crate::upstream::{self, Failure, Received, peers};
@@ -21,7 +22,7 @@ use crate::upstream::{self, Failure, Received, peers};
 const TOO_LARGE: Failure = Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "the request's body is over the limit");
 const TOO_SLOW: Failure = Failure::new(StatusCode::REQUEST_TIMEOUT, "the request's body did not arrive in time");
 
-pub(super) async fn forward(ask: &Ask, reason: &'static str) -> Result<Reply, Failure> {
+pub(super) async fn forward(ask: &Ask, reason: Forward) -> Result<Reply, Failure> {
     if ask.directives.only_if_cached {
         return Err(Failure::NOT_CACHED);
     }
@@ -33,7 +34,7 @@ pub(super) async fn forward_to_peer(ask: &Ask) -> Result<Reply, Failure> {
     let span = if let Some(RangeRequest::Span(span)) = RangeRequest::of(&ask.headers) { Some(span) } else { None };
     let (segment, mut headers) = (*ask.role(span).identity().ok_or(Failure::NOT_CACHED)?, ask.headers.clone());
     headers.insert(SegmentIdentity::HEADER, fields::value(segment.to_header()));
-    Ok(relayed(ask, peers::fetch(ask, &segment, headers).await.ok_or(Failure::NOT_CACHED)?.1, "uri-miss"))
+    Ok(relayed(ask, peers::fetch(ask, &segment, headers).await.ok_or(Failure::NOT_CACHED)?.1, Forward::UriMiss))
 }
 
 /// The body is read first, so that a slow client does not tie up an upstream.
@@ -59,10 +60,10 @@ pub(super) async fn forward_with_body(ask: &Ask, body: Incoming) -> Result<Reply
     tokio::time::timeout(limits.request_timeout, read).await.unwrap_or(Err(TOO_SLOW))?;
     let mut headers = ask.headers.clone();
     headers.extend((!ask.method.is_safe()).then(|| (CONTENT_LENGTH, whole.len().into())));
-    send(ask, headers, whole.into(), "method").await
+    send(ask, headers, whole.into(), Forward::Method).await
 }
 
-async fn send(ask: &Ask, headers: HeaderMap, body: Bytes, reason: &'static str) -> Result<Reply, Failure> {
+async fn send(ask: &Ask, headers: HeaderMap, body: Bytes, reason: Forward) -> Result<Reply, Failure> {
     let received = upstream::send(ask, &ask.method, headers, body, false).await?;
     // RFC 9111, 4.4.
     if !ask.method.is_safe() && received.status.as_u16() < 400 {
@@ -74,7 +75,7 @@ async fn send(ask: &Ask, headers: HeaderMap, body: Bytes, reason: &'static str) 
     Ok(relayed(ask, received, reason))
 }
 
-fn relayed(ask: &Ask, received: Received, reason: &'static str) -> Reply {
+fn relayed(ask: &Ask, received: Received, reason: Forward) -> Reply {
     let head = Head::new(received.status, received.headers, ask.role(None), received.born, &ask.settings.config.cache);
     let answer =
         Answer::new(Arc::new(head), Content::Arriving(received.body), CacheStatus::forwarded(Outcome::Pass, reason));

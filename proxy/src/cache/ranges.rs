@@ -11,8 +11,9 @@ use http::StatusCode;
 use riffle_dash::{ByteRange, ByteSize, Located, Part};
 use riffle_net::conditional::{RangeRequest, Selection};
 
-use super::answer::{Answer, Content, Outcome, Reply};
-use super::{Ask, lookup, pass};
+use super::answer::Answer;
+use super::status::{Forward, Outcome, TOO_LARGE};
+use super::{Ask, Content, Reply, lookup, pass};
 use crate::rules::{Head, Slice};
 use crate::upstream::{Failure, Pieces};
 
@@ -25,7 +26,7 @@ pub(super) async fn reply(ask: &Arc<Ask>, wanted: RangeRequest) -> Result<Reply,
     let located = ask.node.titles.locate(&ask.key, span);
     if ask.is_manifest_path() || located.as_ref().is_some_and(is_small_file) || lookup::is_stored(ask) {
         let answer = lookup::obtain(ask, None).await?;
-        if answer.status.detail != Some("too-large") {
+        if answer.status.detail != Some(TOO_LARGE) {
             return Ok(from_whole(ask, answer));
         }
     }
@@ -45,7 +46,9 @@ pub(super) async fn reply(ask: &Arc<Ask>, wanted: RangeRequest) -> Result<Reply,
     let Some(slice) = answer.head.slice else {
         return match answer.head.status {
             // The upstream has its own ideas of ranges, or judged ours and not the client's.
-            StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE => pass::forward(ask, "partial").await,
+            StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE => {
+                pass::forward(ask, Forward::Partial).await
+            }
             _ => Ok(from_whole(ask, answer)),
         };
     };
@@ -58,7 +61,7 @@ pub(super) async fn reply(ask: &Arc<Ask>, wanted: RangeRequest) -> Result<Reply,
                 || answer.head.version().is_none()
                 || answer.status.outcome == Outcome::Pass
             {
-                return pass::forward(ask, "partial").await;
+                return pass::forward(ask, Forward::Partial).await;
             }
             let rest = following(Arc::clone(ask), Arc::clone(&answer.head), slice, range.end());
             answer.content = Content::Arriving(answer.content.into_pieces().chain(rest).boxed());
@@ -72,7 +75,7 @@ pub(super) async fn reply(ask: &Arc<Ask>, wanted: RangeRequest) -> Result<Reply,
 fn from_whole(ask: &Ask, answer: Answer) -> Reply {
     let selection = match answer.select(ask) {
         Selection::Part(range) if range.first() > ask.settings.config.cache.max_object.0.max(SMALL_FILE.0) => {
-            if matches!(answer.content, Content::Whole(_)) { Selection::Part(range) } else { Selection::Whole }
+            if answer.content.length().is_some() { Selection::Part(range) } else { Selection::Whole }
         }
         other => other,
     };

@@ -23,6 +23,8 @@ pub(super) struct Activity {
     receiving: AtomicBool,
     /// The connection must end in a reset, which is the only way to tell an HTTP/1.0 client of a cut.
     pub(super) reset: AtomicBool,
+    /// The proxy is shutting down, so the connection ends after the response that is under way.
+    pub(super) draining: AtomicBool,
 }
 
 /// While this exists, the delay is ours and not the client's.

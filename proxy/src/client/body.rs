@@ -8,21 +8,22 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures_util::StreamExt;
-use http::{Response, StatusCode, Version};
+use http::{StatusCode, Version};
 use hyper::body::{Body, Frame, SizeHint};
 
 use super::activity::{Activity, Waiting};
 use crate::admin::Visit;
-use crate::cache::{Content, Outcome, Reply};
+use crate::cache::{Content, Fields, Outcome, Reply};
 use crate::class::Class;
 use crate::node::Node;
+use crate::store::FileSpan;
 
 pub(super) struct ResponseBody {
     content: Content,
     node: Arc<Node>,
     activity: Arc<Activity>,
     waiting: Option<Waiting>,
-    /// Reported on the next poll, so that hyper first sends the header and the bytes that did arrive.
+    /// Reported on the next poll, so that the header and the bytes that did arrive are sent first.
     failure: Option<io::Error>,
     version: Version,
     status: StatusCode,
@@ -33,32 +34,44 @@ pub(super) struct ResponseBody {
 }
 
 impl ResponseBody {
-    pub(super) fn wrap(
-        Reply { response, class, outcome }: Reply,
+    /// Takes a reply apart, and leaves its status and fields.
+    pub(super) fn of(
+        Reply { status, fields, content, class, outcome }: Reply,
         node: Arc<Node>,
         activity: Arc<Activity>,
         version: Version,
         visit: Option<Box<Visit>>,
-    ) -> Response<Self> {
-        let status = response.status();
-        response.map(|content| Self {
-            content,
-            node,
-            activity,
-            waiting: None,
-            failure: None,
-            version,
+    ) -> (StatusCode, Fields, Self) {
+        let (waiting, failure) = (None, None);
+        (
             status,
-            class,
-            outcome,
-            sent: 0,
-            visit,
-        })
+            fields,
+            Self { content, node, activity, waiting, failure, version, status, class, outcome, sent: 0, visit },
+        )
+    }
+
+    pub(super) fn length(&self) -> Option<u64> {
+        self.content.length()
+    }
+
+    /// Hands over a body that is in a file, all at once.
+    pub(super) fn take_file(&mut self) -> Option<FileSpan> {
+        match std::mem::replace(&mut self.content, Content::Whole(Bytes::new())) {
+            Content::File(span) => {
+                self.sent += span.length;
+                Some(span)
+            }
+            other => {
+                self.content = other;
+                None
+            }
+        }
     }
 
     fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
         let pieces = match &mut self.content {
             Content::Whole(bytes) => return Poll::Ready((!bytes.is_empty()).then(|| Ok(std::mem::take(bytes)))),
+            Content::File(span) => return Poll::Ready(span.next()),
             Content::Arriving(pieces) => pieces,
         };
         let polled = pieces.poll_next_unpin(context);
@@ -95,14 +108,11 @@ impl Body for ResponseBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        matches!(&self.content, Content::Whole(bytes) if bytes.is_empty())
+        self.length() == Some(0)
     }
 
     fn size_hint(&self) -> SizeHint {
-        match &self.content {
-            Content::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Content::Arriving(_) => SizeHint::default(),
-        }
+        self.length().map(SizeHint::with_exact).unwrap_or_default()
     }
 }
 

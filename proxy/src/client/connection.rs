@@ -4,33 +4,36 @@ use std::convert::Infallible;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use http::{Request, Response};
+use http::request::Parts;
+use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::activity::Activity;
 use super::body::ResponseBody;
+use super::gets::{self, Io, Wire};
 use super::socket::Socket;
 use super::{Transport, round_trip};
 use crate::admin::Visit;
-use crate::cache::{self, Ask, Reply};
+use crate::cache::{self, Ask, Fields, Reply};
 use crate::config::Limits;
-use crate::node::Node;
+use crate::node::{Node, Settings};
+use crate::upstream::Failure;
 
 const MAX_STREAMS: u32 = 128;
 
-struct Connection {
-    node: Arc<Node>,
+pub(super) struct Connection {
+    pub(super) node: Arc<Node>,
     peer: IpAddr,
-    activity: Arc<Activity>,
+    pub(super) activity: Arc<Activity>,
     round_trip: Option<Duration>,
     limits: Limits,
     shutdown: CancellationToken,
@@ -52,15 +55,18 @@ pub(super) async fn serve(
         Arc::new(Connection { node: Arc::clone(node), peer, round_trip, activity: Arc::default(), limits, shutdown });
     let socket = Socket { stream, node: Arc::clone(node), activity: Arc::clone(&connection.activity) };
     if let Some(tls) = tls {
-        if let Some(stream) = connection.opening(Box::pin(tls.accept(socket))).await {
+        let secure = async move {
+            let stream = Box::new(connection.opening(Box::pin(tls.accept(socket))).await?);
             let http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-            Box::pin(connection.speak(stream, http2)).await;
-        }
+            connection.speak(Wire::new(stream), http2).await;
+            Some(())
+        };
+        Box::pin(secure).await;
         return;
     }
     let mut start = [0; 4];
     if connection.opening(socket.stream.peek(&mut start)).await.is_some() {
-        connection.speak(socket, &start == b"PRI ").await;
+        connection.speak(Wire::new(socket), &start == b"PRI ").await;
     }
 }
 
@@ -70,20 +76,23 @@ impl Connection {
         self.shutdown.run_until_cancelled(timeout(self.limits.request_timeout, step)).await?.ok()?.ok()
     }
 
-    async fn speak(self: Arc<Self>, io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, http2: bool) {
-        let this = Arc::clone(&self);
+    async fn speak(self: &Arc<Self>, mut wire: Wire<impl Io>, http2: bool) {
+        let drain = |_: Pin<&mut _>| self.activity.draining.store(true, Ordering::Relaxed);
+        let limit = Some(self.limits.request_timeout);
+        if http2 || matches!(self.drive(pin!(gets::serve(self, &mut wire)), limit, drain).await, Some(Ok(true))) {
+            Box::pin(self.leave_to_hyper(wire, http2)).await;
+        }
+    }
+
+    async fn leave_to_hyper(self: &Arc<Self>, io: Wire<impl Io>, http2: bool) {
+        let this = Arc::clone(self);
         let (io, service) = (TokioIo::new(io), service_fn(move |request| Arc::clone(&this).respond(request)));
         let header_size = self.limits.header_size.0;
         if http2 {
             let mut builder = http2::Builder::new(TokioExecutor::new());
             builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(header_size as u32);
             // HTTP/2 clients send frames between requests too, so incoming bytes say nothing of a slow header.
-            self.drive(
-                Box::pin(builder.serve_connection(io, service)).as_mut(),
-                None,
-                http2::Connection::graceful_shutdown,
-            )
-            .await;
+            self.drive(pin!(builder.serve_connection(io, service)), None, http2::Connection::graceful_shutdown).await;
         } else {
             let mut builder = http1::Builder::new();
             builder.max_buf_size(header_size as usize).header_read_timeout(None).writev(true);
@@ -92,35 +101,48 @@ impl Connection {
         }
     }
 
+    /// `None` if the client stalled, or the connection outlasted the drain.
     async fn drive<C: Future>(
         &self,
         mut connection: Pin<&mut C>,
         request_timeout: Option<Duration>,
-        drain: fn(Pin<&mut C>),
-    ) {
+        drain: impl FnOnce(Pin<&mut C>),
+    ) -> Option<C::Output> {
         tokio::select! {
             biased;
-            _ = connection.as_mut() => return,
-            () = self.activity.stalled(self.limits.idle_timeout, request_timeout) => return,
+            output = connection.as_mut() => return Some(output),
+            () = self.activity.stalled(self.limits.idle_timeout, request_timeout) => return None,
             () = self.shutdown.cancelled() => drain(connection.as_mut()),
         }
-        let _ = timeout(self.limits.drain_timeout, connection).await;
+        timeout(self.limits.drain_timeout, connection).await.ok()
     }
 
     async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<ResponseBody>, Infallible> {
-        let _waiting = self.activity.wait();
-        let (node, settings, (parts, body)) = (&self.node, self.node.settings.load_full(), request.into_parts());
-        let version = parts.version;
-        let mut visit = settings.config.access_log.is_some().then(|| Visit::new(self.peer, &parts));
-        let result = match Ask::new(Arc::clone(node), Arc::clone(&settings), self.peer, parts) {
-            Ok(mut ask) => {
-                ask.round_trip = self.round_trip;
-                visit.iter_mut().for_each(|visit| visit.describe(&ask));
-                cache::reply(&Arc::new(ask), body).await
-            }
+        let (settings, (parts, body)) = (self.node.settings.load_full(), request.into_parts());
+        let (status, fields, body) = self.answer(&settings, parts, async |ask| cache::reply(&ask, body).await).await;
+        let mut response = Response::new(body);
+        (*response.status_mut(), *response.headers_mut()) = (status, fields.into_map(&settings.status_name));
+        Ok(response)
+    }
+
+    pub(super) async fn answer(
+        &self,
+        settings: &Arc<Settings>,
+        request: Parts,
+        reply: impl AsyncFnOnce(Arc<Ask>) -> Result<Reply, Failure>,
+    ) -> (StatusCode, Fields, ResponseBody) {
+        let (_waiting, version) = (self.activity.wait(), request.version);
+        let mut visit = settings.config.access_log.is_some().then(|| Visit::new(self.peer, &request));
+        let ask = Ask::new(Arc::clone(&self.node), Arc::clone(settings), self.peer, request).map(|mut ask| {
+            ask.round_trip = self.round_trip;
+            visit.iter_mut().for_each(|visit| visit.describe(&ask));
+            Arc::new(ask)
+        });
+        let result = match ask {
+            Ok(ask) => reply(ask).await,
             Err(failure) => Err(failure),
         };
         let reply = result.unwrap_or_else(|failure| Reply::failure(&failure, &settings.status_name));
-        Ok(ResponseBody::wrap(reply, Arc::clone(node), Arc::clone(&self.activity), version, visit))
+        ResponseBody::of(reply, Arc::clone(&self.node), Arc::clone(&self.activity), version, visit)
     }
 }

@@ -3,16 +3,19 @@
 mod activity;
 mod body;
 mod connection;
+mod gets;
 mod round_trip;
 mod socket;
+mod workers;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub(crate) use self::workers::Workers;
 use crate::node::Node;
 
 const BUSY: &[u8] =
@@ -33,6 +36,7 @@ pub(crate) async fn listen(
     transport: Transport,
     shutdown: CancellationToken,
     tasks: TaskTracker,
+    workers: Arc<Workers>,
 ) {
     while let Some((stream, peer)) = shutdown.run_until_cancelled(riffle_net::server::accept(&listener)).await {
         let (seat, others) = (Seat(Arc::clone(&node)), node.connections.fetch_add(1, Ordering::Relaxed));
@@ -45,9 +49,14 @@ pub(crate) async fn listen(
         }
         // A token of its own, because polling a shared one would take a lock that every connection wants.
         let shutdown = shutdown.child_token();
-        tasks.spawn(
-            async move { connection::serve(&seat.0, stream, peer.ip().to_canonical(), transport, shutdown).await },
-        );
+        let ((runtime, load), Ok(stream)) = (workers.least_busy(), stream.into_std()) else { continue };
+        let serve = async move {
+            if let Ok(stream) = TcpStream::from_std(stream) {
+                connection::serve(&seat.0, stream, peer.ip().to_canonical(), transport, shutdown).await;
+            }
+            drop(load);
+        };
+        tasks.spawn_on(serve, runtime);
     }
 }
 

@@ -1,10 +1,11 @@
 //! A client's socket, which turns a write of bytes that lie in the arena into `sendfile`.
 //!
-//! Hyper needs no change for that: it passes a body's own slices to `poll_write_vectored`, and their address gives
-//! them away. TLS copies, as it must, and so goes the ordinary way.
+//! Writers need not know: they pass a body's own slices to `poll_write_vectored`, and their address gives them
+//! away. TLS copies, as it must, and so goes the ordinary way.
 
+use std::future::poll_fn;
 use std::io::{self, IoSlice};
-use std::os::fd::AsFd;
+use std::os::fd::BorrowedFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -17,6 +18,7 @@ use tokio::net::TcpStream;
 
 use super::activity::Activity;
 use crate::node::Node;
+use crate::store::FileSpan;
 
 /// Holds a header back until the body that follows it, so that they leave in one packet.
 #[cfg(target_os = "linux")]
@@ -31,24 +33,66 @@ pub(super) struct Socket {
 }
 
 impl Socket {
+    /// Sends `head`, and then the file's bytes without a copy.
+    pub(super) async fn send_span(&self, mut head: &[u8], mut span: FileSpan) -> io::Result<()> {
+        while !head.is_empty() {
+            let send = || self.copy(&[IoSlice::new(head)], MORE_FOLLOWS);
+            head = &head[poll_fn(|context| self.poll_sending(context, send)).await?..];
+        }
+        while span.length > 0 {
+            let send = || self.send_file(span.file(), span.offset, span.length as usize);
+            match poll_fn(|context| self.poll_sending(context, send)).await? {
+                0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+                sent => span.advance(sent as u64),
+            }
+        }
+        Ok(())
+    }
+
+    fn poll_sending(&self, context: &mut Context<'_>, send: impl Fn() -> io::Result<usize>) -> Poll<io::Result<usize>> {
+        loop {
+            ready!(self.stream.poll_write_ready(context))?;
+            match self.stream.try_io(Interest::WRITABLE, &send) {
+                Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {}
+                result => return Poll::Ready(result.inspect(|sent| self.activity.on_write(*sent))),
+            }
+        }
+    }
+
     fn send(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
         let arena = self.node.store.memory.arena();
         let mapped = arena.and_then(|arena| {
             slices.iter().enumerate().find_map(|(position, slice)| Some((arena, position, arena.offset_of(slice)?)))
         });
-        let copy = |slices, flags| Ok(sendmsg(&self.stream, slices, &mut SendAncillaryBuffer::default(), flags)?);
         match mapped {
-            None => copy(slices, SendFlags::empty()),
+            None => self.copy(slices, SendFlags::empty()),
             Some((_, position, _)) if slices[..position].iter().any(|slice| !slice.is_empty()) => {
-                copy(&slices[..position], MORE_FOLLOWS)
+                self.copy(&slices[..position], MORE_FOLLOWS)
             }
-            Some((arena, position, offset)) => {
-                let sent = arena.send(self.stream.as_fd(), offset, slices[position].len())?;
-                self.node.metrics.zero_copy_bytes.inc_by(sent as u64);
-                Ok(sent)
-            }
+            Some((arena, position, offset)) => self.send_file(arena.file(), offset, slices[position].len()),
         }
     }
+
+    fn copy(&self, slices: &[IoSlice<'_>], flags: SendFlags) -> io::Result<usize> {
+        Ok(sendmsg(&self.stream, slices, &mut SendAncillaryBuffer::default(), flags)?)
+    }
+
+    fn send_file(&self, file: BorrowedFd<'_>, offset: u64, length: usize) -> io::Result<usize> {
+        let sent = sendfile(&self.stream, file, offset, length)?;
+        self.node.metrics.zero_copy_bytes.own().inc_by(sent as u64);
+        Ok(sent)
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn sendfile(to: &TcpStream, from: BorrowedFd<'_>, mut offset: u64, length: usize) -> io::Result<usize> {
+    Ok(rustix::fs::sendfile(to, from, Some(&mut offset), length)?)
+}
+
+/// Elsewhere the store hands out nothing that would lead here.
+#[cfg(not(target_os = "linux"))]
+fn sendfile(_: &TcpStream, _: BorrowedFd<'_>, _: u64, _: usize) -> io::Result<usize> {
+    Err(io::ErrorKind::Unsupported.into())
 }
 
 impl AsyncWrite for Socket {
@@ -57,13 +101,7 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        loop {
-            ready!(self.stream.poll_write_ready(context))?;
-            match self.stream.try_io(Interest::WRITABLE, || self.send(slices)) {
-                Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {}
-                result => return Poll::Ready(result.inspect(|sent| self.activity.on_write(*sent))),
-            }
-        }
+        self.poll_sending(context, || self.send(slices))
     }
 
     fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {

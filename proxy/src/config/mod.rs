@@ -31,7 +31,7 @@ pub struct Config {
     pub listen: Option<SocketAddr>,
     /// The name in `Via` and `Cache-Status`; `riffle-<port>` if not given.
     pub name: Option<String>,
-    /// Worker threads; one for each core if not given.
+    /// Threads that serve clients. If it is not given, `riffle proxy` has one for each core, and a [`Proxy`](crate::Proxy) starts none.
     pub threads: Option<usize>,
     /// The file that gets a JSON line for each request; `-` is standard output.
     pub access_log: Option<PathBuf>,

@@ -53,10 +53,10 @@ pub(crate) async fn answer(ask: &Arc<Ask>, planning: &Planning, body: Incoming) 
     let (goes_on, message) = relayed.await.unwrap_or(Err(UNREADABLE))?;
     let from_above = if goes_on { send(planning, &ask.route, None, &message).await } else { None };
     let body = encode(from_above.as_ref().unwrap_or(&message));
-    let mut reply = Reply::own(riffle_net::server::plain(StatusCode::OK, "").map(|_| body.clone()));
-    reply.response.headers_mut().insert(CONTENT_TYPE, fields::value("application/json"));
-    reply.response.headers_mut().insert(RECEIPT, fields::value(signer.receipt(authorization, &body)));
-    Ok(reply)
+    let mut response = riffle_net::server::plain(StatusCode::OK, "").map(|_| body.clone());
+    response.headers_mut().insert(CONTENT_TYPE, fields::value("application/json"));
+    response.headers_mut().insert(RECEIPT, fields::value(signer.receipt(authorization, &body)));
+    Ok(Reply::own(response))
 }
 
 /// `None` unless a planner with the secret answers. An origin does not, which is how a root knows that it is one.

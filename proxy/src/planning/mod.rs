@@ -19,15 +19,16 @@ use serde_json::{Value, json};
 pub(crate) use self::exchange::{answer, is_message};
 pub(crate) use self::rounds::run;
 
+use crate::per_thread::Notes;
 use crate::{Config, ProxyError};
 
-/// While the planner is busy, this many notes wait for it. Further ones are dropped.
+/// While the planner is busy, this many notes of each thread wait for it. Further ones are dropped.
 const MAX_NOTES: usize = 1 << 17;
 
 pub(crate) struct Planning {
     pub(crate) id: NodeId,
     planner: Arc<tokio::sync::Mutex<Planner>>,
-    notes: Mutex<Vec<Note>>,
+    notes: Notes<Note>,
     plan: ArcSwap<Plan>,
     /// The rounds so far, and for each origin the planners above.
     progress: Mutex<(u64, Vec<usize>)>,
@@ -61,7 +62,7 @@ impl Planning {
         Ok(Some(Self {
             id,
             planner,
-            notes: Mutex::default(),
+            notes: Notes::new(MAX_NOTES),
             plan: ArcSwap::default(),
             progress: Mutex::default(),
             signer,
@@ -70,11 +71,11 @@ impl Planning {
     }
 
     pub(crate) fn note_request(&self, request: Request) {
-        self.note(Note::Request(request));
+        self.notes.leave(Note::Request(request));
     }
 
     pub(crate) fn note_fill(&self, fill: Fill) {
-        self.note(Note::Fill(Fill { elapsed: fill.elapsed * self.clock.speed(), ..fill }));
+        self.notes.leave(Note::Fill(Fill { elapsed: fill.elapsed * self.clock.speed(), ..fill }));
     }
 
     pub(crate) fn plan(&self) -> Arc<Plan> {
@@ -85,13 +86,6 @@ impl Planning {
     pub(crate) fn status(&self) -> Value {
         let (plan, (rounds, above)) = (self.plan(), self.progress.lock().clone());
         json!({"rounds": rounds, "planners_above": above, "segments": plan.segments.len(), "solver": plan.solver})
-    }
-
-    fn note(&self, note: Note) {
-        let mut notes = self.notes.lock();
-        if notes.len() < MAX_NOTES {
-            notes.push(note);
-        }
     }
 
     /// Lets the planner work on a thread where it may take long.

@@ -26,7 +26,7 @@ pub(crate) async fn run(node: Arc<Node>, shutdown: CancellationToken) {
 
 /// `None` if the planner has failed.
 async fn step(node: &Arc<Node>, planning: &Planning) -> Option<()> {
-    let notes = std::mem::take(&mut *planning.notes.lock());
+    let notes = planning.notes.take_all().collect();
     let next_beat = planning.with(move |planner, _| take_notes(planner, notes)).await?;
     if planning.clock.now() >= next_beat {
         let peers =

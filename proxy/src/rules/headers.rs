@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use riffle_net::fields;
 
@@ -49,26 +50,21 @@ pub(crate) fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderNam
 
 /// Splits a response's fields into those for every client and those only for the one whose request fetched it.
 ///
-/// The shared values are copied, because hyper's are slices that would keep a whole read buffer alive.
+/// The shared values are copied into one buffer, because hyper's are slices that would keep a whole read buffer alive.
 pub(crate) fn split_shared(received: &HeaderMap) -> (HeaderMap, HeaderMap) {
-    let (mut shared, mut own) = (HeaderMap::with_capacity(received.len() + 4), HeaderMap::new());
-    for (name, value) in received {
-        if matches!(
-            name.as_str(),
-            "set-cookie"
-                | "set-cookie2"
-                | "authentication-info"
-                | "cache-status"
-                | "age"
-                | "riffle-age-ms"
-                | "cmsd-dynamic"
-        ) {
-            own.append(name, value.clone());
-        } else if let Ok(copy) = HeaderValue::from_bytes(value.as_bytes()) {
+    let is_own = |name: &HeaderName| {
+        matches!(name.as_str(), "set-cookie" | "set-cookie2" | "authentication-info" | "cache-status")
+            || matches!(name.as_str(), "age" | "riffle-age-ms" | "cmsd-dynamic")
+    };
+    let (own, for_all): (Vec<_>, Vec<_>) = received.iter().partition(|(name, _)| is_own(name));
+    let mut values = Bytes::from(for_all.iter().map(|(_, value)| value.as_bytes()).collect::<Vec<_>>().concat());
+    let mut shared = HeaderMap::with_capacity(for_all.len());
+    for (name, value) in for_all {
+        if let Ok(copy) = HeaderValue::from_maybe_shared(values.split_to(value.len())) {
             shared.append(name, copy);
         }
     }
-    (shared, own)
+    (shared, own.into_iter().map(|(name, value)| (name.clone(), value.clone())).collect())
 }
 
 /// Takes the fields of a 304 into those of the stored response, but for the ones that describe its body (RFC 9111, 3.2).

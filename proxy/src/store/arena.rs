@@ -1,4 +1,4 @@
-//! Bodies in one sparse memory file, which `sendfile` can read without a copy. All of Riffle's `unsafe` is here.
+//! Bodies in one sparse memory file, which `sendfile` can read without a copy. The store's `unsafe` is all here.
 //!
 //! The kernel still refers to a body's pages after `sendfile` returns, until the client has read them. Freed space is
 //! therefore hole-punched, never overwritten: the old pages live on for the socket, and the next body gets new ones.
@@ -21,7 +21,7 @@ use rustix::process::{Resource, getrlimit};
 /// Extents are powers of two and are never split, so in the worst case each size needs twice the limit in addresses.
 const ADDRESSES_PER_BYTE: u64 = 32;
 const MAX_ADDRESSES: u64 = 1 << 45;
-const HUGE_PAGE: u64 = 2 << 20;
+pub(super) const HUGE_PAGE: u64 = 2 << 20;
 /// A kernel that takes longer than this to find a huge page is short of them, and is left alone for a while.
 const SLOW_HUGE_PAGE: Duration = Duration::from_millis(15);
 const HUGE_PAGE_PAUSE: Duration = Duration::from_secs(10);
@@ -108,13 +108,18 @@ impl Arena {
         })
     }
 
+    /// Whether they have lately been quick to come by.
+    pub(super) fn has_huge_pages(&self) -> bool {
+        Instant::now() >= *self.huge_pages_from.lock()
+    }
+
     /// Most of `sendfile`'s time goes into looking up each page, so a body's whole 2 MiB stretches get one page each.
     /// Extents are aligned to their size, so such a page is never punched in part. This is only a hint.
     fn use_huge_page(&self, offset: u64) {
-        let start = Instant::now();
-        if start < *self.huge_pages_from.lock() {
+        if !self.has_huge_pages() {
             return;
         }
+        let start = Instant::now();
         // The kernel collapses only a stretch that has a page already. Nobody can see this byte yet.
         let address = self.map.at(offset);
         let collapsed = self.file.write_all_at(&[0], offset).is_ok() && system::collapse(address, HUGE_PAGE as usize);
@@ -129,8 +134,8 @@ impl Arena {
         (offset < self.map.length && !bytes.is_empty()).then_some(offset as u64)
     }
 
-    pub(crate) fn send(&self, socket: BorrowedFd<'_>, offset: u64, length: usize) -> io::Result<usize> {
-        system::send_file(socket, self.file.as_fd(), offset, length)
+    pub(crate) fn file(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
     }
 }
 
@@ -205,9 +210,9 @@ impl Drop for Mapping {
 
 #[cfg(target_os = "linux")]
 mod system {
-    use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create, sendfile};
+    use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create};
 
-    use super::{BorrowedFd, File, io};
+    use super::{File, io};
 
     pub(super) fn memory_file() -> io::Result<File> {
         Ok(memfd_create("riffle-bodies", MemfdFlags::CLOEXEC)?.into())
@@ -223,21 +228,12 @@ mod system {
     pub(super) fn punch(file: &File, offset: u64, length: u64) -> io::Result<()> {
         Ok(fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, length)?)
     }
-
-    pub(super) fn send_file(
-        to: BorrowedFd<'_>,
-        from: BorrowedFd<'_>,
-        mut offset: u64,
-        length: usize,
-    ) -> io::Result<usize> {
-        Ok(sendfile(to, from, Some(&mut offset), length)?)
-    }
 }
 
 /// Elsewhere there is no arena, and bodies stay on the heap.
 #[cfg(not(target_os = "linux"))]
 mod system {
-    use super::{BorrowedFd, File, io};
+    use super::{File, io};
 
     pub(super) fn memory_file() -> io::Result<File> {
         Err(io::ErrorKind::Unsupported.into())
@@ -248,10 +244,6 @@ mod system {
     }
 
     pub(super) fn punch(_: &File, _: u64, _: u64) -> io::Result<()> {
-        Err(io::ErrorKind::Unsupported.into())
-    }
-
-    pub(super) fn send_file(_: BorrowedFd<'_>, _: BorrowedFd<'_>, _: u64, _: usize) -> io::Result<usize> {
         Err(io::ErrorKind::Unsupported.into())
     }
 }
@@ -277,7 +269,7 @@ mod tests {
 
         let old = store(1);
         let offset = arena.offset_of(&old).unwrap();
-        assert_eq!(arena.send(server.as_fd(), offset, old.len()).unwrap(), 20_000);
+        assert_eq!(rustix::fs::sendfile(&server, arena.file(), Some(&mut offset.clone()), old.len()).unwrap(), 20_000);
         drop(old);
         assert_eq!(arena.file.metadata().unwrap().blocks(), 0, "freed pages leave the file");
         let new = store(2);

@@ -1,23 +1,23 @@
 //! Bodies in files, one an object, with the recently used ones in memory too.
 //!
 //! One thread writes and deletes, in order. Nothing is synced: a file appears under its name only when it is whole, and
-//! is checked whenever it is read, so a crash can lose an object but not change one.
+//! is checked whenever it comes off the disk, so a crash can lose an object but not change one.
 
-use std::collections::HashMap;
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak, mpsc};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::RwLock;
 use riffle_dash::ByteSize;
-use riffle_placement::{Admission, Lru, ObjectId, Policy};
 use tokio::sync::oneshot;
 
+use super::direct::{Checked, FileSpan};
 use super::folder::{claim, scan};
 use super::format::{self, damaged};
+use super::resident::Resident;
 use super::{Buffer, Memory};
 use crate::cache::Key;
 use crate::config;
@@ -26,11 +26,16 @@ use crate::rules::Head;
 const READ_BLOCK: usize = 256 * 1024;
 /// Reads of one file take turns, so that a burst of requests loads it once. This also bounds the reads under way.
 const READ_LANES: usize = 61;
+/// With this many files open for clients, further bodies go through memory.
+const MAX_OPEN: usize = 4096;
 
 pub(super) struct Disk {
     objects: PathBuf,
     memory: Arc<Memory>,
-    resident: Mutex<Resident>,
+    pub(super) resident: Resident,
+    /// `objects`, open.
+    folder: File,
+    open_spans: Arc<()>,
     lanes: [tokio::sync::Mutex<()>; READ_LANES],
     jobs: mpsc::Sender<Job>,
     next_serial: AtomicU64,
@@ -38,10 +43,11 @@ pub(super) struct Disk {
     _lock: File,
 }
 
-#[derive(Clone, Copy, Debug)]
 pub(super) struct DiskFile {
-    serial: u64,
+    pub(super) serial: u64,
     pub(super) size: u64,
+    pub(super) copy: RwLock<Option<Bytes>>,
+    checked: RwLock<Option<Checked>>,
 }
 
 pub(super) enum ReadError {
@@ -49,16 +55,16 @@ pub(super) enum ReadError {
     Busy,
 }
 
-/// Bodies in memory, by serial. One that waits to be written is not yet in `recency`, so it cannot be evicted.
-struct Resident {
-    bodies: HashMap<ObjectId, Bytes>,
-    recency: Lru,
-}
-
 enum Job {
-    Write(u64, Key, Arc<Head>),
+    Write(Arc<DiskFile>, Key, Arc<Head>),
     Delete(u64),
     Flush(oneshot::Sender<()>),
+}
+
+impl DiskFile {
+    fn new(serial: u64, size: u64, copy: Option<Bytes>) -> Arc<Self> {
+        Arc::new(Self { serial, size, copy: RwLock::new(copy), checked: RwLock::default() })
+    }
 }
 
 impl Disk {
@@ -70,9 +76,11 @@ impl Disk {
         let serials = scan(&objects).map_err(unusable)?;
         let (jobs, queue) = mpsc::channel();
         let disk = Arc::new(Self {
+            folder: File::open(&objects).map_err(unusable)?,
+            open_spans: Arc::default(),
             objects,
             memory,
-            resident: Mutex::new(Resident { bodies: HashMap::new(), recency: Lru::new(resident) }),
+            resident: Resident::new(resident),
             lanes: std::array::from_fn(|_| tokio::sync::Mutex::default()),
             jobs,
             next_serial: AtomicU64::new(serials.last().map_or(0, |last| last + 1)),
@@ -88,49 +96,43 @@ impl Disk {
     }
 
     /// The entry in a file from an earlier run. A damaged file is deleted.
-    pub(super) fn recover(&self, serial: u64, defaults: &config::Cache) -> Option<(Key, Head, DiskFile)> {
+    pub(super) fn recover(&self, serial: u64, defaults: &config::Cache) -> Option<(Key, Head, Arc<DiskFile>)> {
         let recovered = self.open_object(serial).and_then(|(_, record)| {
-            let file = DiskFile { serial, size: record.body_size };
+            let file = DiskFile::new(serial, record.body_size, None);
             let (key, head) = record.into_entry(defaults).ok_or_else(|| damaged("its record is malformed"))?;
             Ok((key, head, file))
         });
         recovered.inspect_err(|error| self.report(serial, error)).inspect_err(|_| self.send(Job::Delete(serial))).ok()
     }
 
-    pub(super) fn write(&self, key: &Key, head: &Arc<Head>, body: Bytes) -> DiskFile {
-        let file = DiskFile { serial: self.next_serial.fetch_add(1, Ordering::Relaxed), size: body.len() as u64 };
-        self.resident.lock().bodies.insert(ObjectId(file.serial), body);
-        self.send(Job::Write(file.serial, key.clone(), Arc::clone(head)));
+    pub(super) fn write(&self, key: &Key, head: &Arc<Head>, body: Bytes) -> Arc<DiskFile> {
+        let file = DiskFile::new(self.next_serial.fetch_add(1, Ordering::Relaxed), body.len() as u64, Some(body));
+        self.send(Job::Write(Arc::clone(&file), key.clone(), Arc::clone(head)));
         file
     }
 
-    pub(super) fn delete(&self, file: DiskFile) {
-        let mut resident = self.resident.lock();
-        resident.recency.remove(ObjectId(file.serial));
-        let _freed_after_unlocking = resident.bodies.remove(&ObjectId(file.serial));
-        drop(resident);
+    pub(super) fn delete(&self, file: &DiskFile) {
+        self.resident.forget(file);
         self.send(Job::Delete(file.serial));
     }
 
+    /// The body where it lies, if it needs neither a check nor a wait.
+    pub(super) fn span(&self, file: &DiskFile) -> Option<FileSpan> {
+        let checked = file.checked.read().filter(|_| Arc::strong_count(&self.open_spans) <= MAX_OPEN)?;
+        checked.reopen(&self.folder, &name(file.serial), file.size, Arc::clone(&self.open_spans))
+    }
+
     /// The whole body, checked before any of it is used.
-    pub(super) async fn read(self: &Arc<Self>, file: DiskFile) -> Result<Bytes, ReadError> {
-        if let Some(body) = self.in_memory(file) {
+    pub(super) async fn read(self: &Arc<Self>, file: &Arc<DiskFile>) -> Result<Bytes, ReadError> {
+        if let Some(body) = self.resident.body(file) {
             return Ok(body);
         }
         let _turn = self.lanes[file.serial as usize % READ_LANES].lock().await;
-        if let Some(body) = self.in_memory(file) {
+        if let Some(body) = self.resident.body(file) {
             return Ok(body);
         }
-        let disk = Arc::clone(self);
-        tokio::task::spawn_blocking(move || disk.load(file)).await.unwrap_or(Err(ReadError::Busy))
-    }
-
-    /// Drops the copy in memory that was used longest ago, if there is one.
-    pub(super) fn shed_one(&self) -> bool {
-        let mut resident = self.resident.lock();
-        let body = resident.recency.evict().map(|victim| resident.bodies.remove(&victim));
-        drop(resident);
-        body.is_some()
+        let (disk, file) = (Arc::clone(self), Arc::clone(file));
+        tokio::task::spawn_blocking(move || disk.load(&file)).await.unwrap_or(Err(ReadError::Busy))
     }
 
     pub(super) async fn flush(&self) {
@@ -143,18 +145,12 @@ impl Disk {
         self.errors.load(Ordering::Relaxed)
     }
 
-    fn in_memory(&self, file: DiskFile) -> Option<Bytes> {
-        let mut resident = self.resident.lock();
-        resident.recency.touch(ObjectId(file.serial));
-        resident.bodies.get(&ObjectId(file.serial)).cloned()
-    }
-
-    fn load(&self, file: DiskFile) -> Result<Bytes, ReadError> {
+    fn load(&self, file: &Arc<DiskFile>) -> Result<Bytes, ReadError> {
         let buffer = loop {
             if let Some(buffer) = self.memory.allocate(file.size) {
                 break buffer;
             }
-            self.shed_one().then_some(()).ok_or(ReadError::Busy)?;
+            self.resident.shed_one().then_some(()).ok_or(ReadError::Busy)?;
         };
         let body = self.read_checked(file, buffer).map_err(|error| {
             // A file that is simply gone was evicted meanwhile, or its failed write has been reported.
@@ -163,13 +159,14 @@ impl Disk {
             }
             ReadError::Lost
         })?;
-        self.resident.lock().bodies.insert(ObjectId(file.serial), body.clone());
-        self.make_evictable(file.serial);
+        *file.copy.write() = Some(body.clone());
+        self.resident.list(file);
         Ok(body)
     }
 
-    fn read_checked(&self, file: DiskFile, mut buffer: Buffer) -> io::Result<Bytes> {
-        let (source, record) = self.open_object(file.serial)?;
+    fn read_checked(&self, file: &DiskFile, mut buffer: Buffer) -> io::Result<Bytes> {
+        let (mut source, record) = self.open_object(file.serial)?;
+        let checked = Checked::new(&source.metadata()?, source.stream_position()?);
         let (mut source, mut checksum) = (source.take(file.size), crc32fast::Hasher::new());
         let mut block = vec![0; READ_BLOCK.min(file.size as usize)];
         while let length @ 1.. = source.read(&mut block)? {
@@ -179,6 +176,7 @@ impl Disk {
         if source.limit() > 0 || checksum.finalize() != record.body_crc32 {
             return Err(damaged("its body fails its checksum"));
         }
+        *file.checked.write() = Some(checked);
         Ok(buffer.finish())
     }
 
@@ -192,31 +190,25 @@ impl Disk {
     }
 
     /// If the write fails, as on a full disk, the body is served for as long as it stays in memory.
-    fn persist(&self, serial: u64, key: &Key, head: &Head) {
-        let Some(body) = self.resident.lock().bodies.get(&ObjectId(serial)).cloned() else { return };
-        let path = self.path(serial);
+    fn persist(&self, file: &Arc<DiskFile>, key: &Key, head: &Head) {
+        let Some(body) = file.copy.read().clone() else { return };
+        let path = self.path(file.serial);
         let partial = path.with_extension("partial");
-        let written = fs::create_dir_all(path.with_file_name(""))
-            .and_then(|()| format::write(File::create(&partial)?, serial, key, head, &body))
-            .and_then(|()| fs::rename(&partial, &path));
-        if let Err(error) = written {
-            let _ = fs::remove_file(partial);
-            self.report(serial, &error);
+        let write = || {
+            let sink = File::create(&partial)
+                .or_else(|_| fs::create_dir_all(path.with_file_name("")).and_then(|()| File::create(&partial)))?;
+            format::write(&sink, file.serial, key, head, &body)?;
+            fs::rename(&partial, &path)?;
+            sink.metadata().map(|written| Checked::new(&written, written.len().saturating_sub(file.size)))
+        };
+        match write() {
+            Ok(checked) => *file.checked.write() = Some(checked),
+            Err(error) => {
+                let _ = fs::remove_file(partial);
+                self.report(file.serial, &error);
+            }
         }
-        self.make_evictable(serial);
-    }
-
-    fn make_evictable(&self, serial: u64) {
-        let (id, mut resident) = (ObjectId(serial), self.resident.lock());
-        let Some(size) = resident.bodies.get(&id).map(|body| Memory::footprint(body.len() as u64) + 256) else {
-            return;
-        };
-        let victims = match resident.recency.insert(id, ByteSize(size)) {
-            Admission::Keep { evict } => evict,
-            Admission::Decline => vec![id],
-        };
-        let _freed_after_unlocking: Vec<_> = victims.iter().map(|victim| resident.bodies.remove(victim)).collect();
-        drop(resident);
+        self.resident.list(file);
     }
 
     /// A failing disk fails often, so the log gets the 1st, 2nd, 4th, 8th error and so on.
@@ -236,14 +228,18 @@ impl Disk {
     }
 
     fn path(&self, serial: u64) -> PathBuf {
-        self.objects.join(format!("{:02x}/{serial:016x}.object", serial & 0xff))
+        self.objects.join(name(serial))
     }
+}
+
+fn name(serial: u64) -> PathBuf {
+    format!("{:02x}/{serial:016x}.object", serial & 0xff).into()
 }
 
 fn work(disk: &Weak<Disk>, queue: mpsc::Receiver<Job>) {
     for job in queue {
         match (job, disk.upgrade()) {
-            (Job::Write(serial, key, head), Some(disk)) => disk.persist(serial, &key, &head),
+            (Job::Write(file, key, head), Some(disk)) => disk.persist(&file, &key, &head),
             (Job::Delete(serial), Some(disk)) => drop(fs::remove_file(disk.path(serial))),
             (Job::Flush(done), disk) => {
                 drop(disk);

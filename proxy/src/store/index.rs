@@ -2,16 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use http::HeaderMap;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
-use riffle_dash::{Bitrate, ByteRange, ByteSize};
+use riffle_dash::{Bitrate, ByteSize, SegmentIdentity};
 use riffle_net::clock::Clock;
 use riffle_placement::sabr::Change;
 use riffle_placement::{Admission, Context, Lru, Object, ObjectId, Path, Policy, Settings};
 
+use super::directory::Directory;
 use super::journal::Journal;
 use super::{Entry, Holding};
 use crate::cache::Key;
@@ -22,8 +22,7 @@ use crate::rules::{Head, Role};
 const MAX_VARIANTS: usize = 32;
 
 pub(super) struct Index {
-    /// A resource's entries, sorted by slice, the newest variant of each first.
-    resources: HashMap<Key, Vec<Arc<Entry>>, foldhash::fast::RandomState>,
+    directory: Arc<Directory>,
     slots: HashMap<ObjectId, Slot, foldhash::fast::RandomState>,
     pub(super) policy: Box<dyn Policy>,
     policy_capacity: u64,
@@ -40,7 +39,17 @@ pub(super) struct Index {
     tickets: u64,
     /// The policy's.
     clock: Clock,
+    /// The latest time that the policy has been told. Hits are told late, but its time must not run backwards.
+    now: Duration,
     rng: SmallRng,
+}
+
+/// A request, as the policy is to hear of it.
+pub(super) struct Request {
+    id: ObjectId,
+    segment: Option<SegmentIdentity>,
+    reserved: bool,
+    at: Duration,
 }
 
 /// Capacity that an object has been given.
@@ -56,10 +65,16 @@ struct Slot {
     entry: Option<Arc<Entry>>,
 }
 
+impl Request {
+    pub(super) fn new(id: ObjectId, role: &Role, at: Duration) -> Self {
+        Self { id, segment: role.identity().copied(), reserved: is_reserved(role), at }
+    }
+}
+
 impl Index {
-    pub(super) fn new(config: &config::Cache, settings: &Settings, clock: Clock) -> Self {
+    pub(super) fn new(config: &config::Cache, settings: &Settings, clock: Clock, directory: Arc<Directory>) -> Self {
         Self {
-            resources: HashMap::default(),
+            directory,
             slots: HashMap::default(),
             policy: config.policy.build(settings),
             policy_capacity: settings.capacity.0,
@@ -72,28 +87,15 @@ impl Index {
             journal: Journal::default(),
             tickets: 0,
             clock,
+            now: Duration::ZERO,
             rng: SmallRng::from_rng(&mut rand::rng()),
         }
     }
 
-    /// The entries for one slice of a resource, or for all of it.
-    pub(super) fn variants(&self, key: &Key, slice: Option<ByteRange>) -> &[Arc<Entry>] {
-        let entries = self.resources.get(key).map_or(&[][..], Vec::as_slice);
-        let rest = &entries[entries.partition_point(|entry| entry.head.range() < slice)..];
-        &rest[..rest.partition_point(|entry| entry.head.range() == slice)]
-    }
-
-    pub(super) fn find(&self, key: &Key, slice: Option<ByteRange>, request: &HeaderMap) -> Option<&Arc<Entry>> {
-        self.variants(key, slice).iter().find(|entry| entry.head.variant.suits(request))
-    }
-
-    pub(super) fn entries(&self) -> impl Iterator<Item = &Arc<Entry>> {
-        self.resources.values().flatten()
-    }
-
-    pub(super) fn count_request(&mut self, id: ObjectId, role: &Role) {
-        if !(is_reserved(role) && self.reserve.touch(id)) {
-            self.policy.on_request(id, role.identity(), &mut Context::new(self.clock.now(), &mut self.rng));
+    pub(super) fn count(&mut self, Request { id, segment, reserved, at }: Request) {
+        if !(reserved && self.reserve.touch(id)) {
+            self.now = self.now.max(at);
+            self.policy.on_request(id, segment.as_ref(), &mut Context::new(self.now, &mut self.rng));
         }
     }
 
@@ -113,7 +115,8 @@ impl Index {
             while self.policy.used().0 + size > self.policy_capacity && self.remove_one_expired(SystemTime::now()) {}
             let mut object = Object::new(id, ByteSize(size), role.identity().copied());
             object.live = matches!(role, Role::Segment { live: true, .. });
-            let mut context = Context::new(self.clock.now(), &mut self.rng);
+            self.now = self.clock.now();
+            let mut context = Context::new(self.now, &mut self.rng);
             context.path = path;
             admission = self.policy.offer(&object, &mut context);
         }
@@ -142,38 +145,38 @@ impl Index {
     /// Puts an entry into the room that its ticket holds.
     pub(super) fn fill(&mut self, entry: Arc<Entry>) {
         self.remove_superseded(&entry.key, &entry.head);
-        if let Some(oldest) = self.variants(&entry.key, entry.head.range()).get(MAX_VARIANTS - 1) {
-            self.remove(oldest.id);
+        let oldest = |variants: &[Arc<Entry>]| variants.get(MAX_VARIANTS - 1).map(|oldest| oldest.id);
+        if let Some(oldest) = self.directory.variants(&entry.key, entry.head.range(), oldest) {
+            self.remove(oldest);
         }
         let Some(slot) = self.slots.get_mut(&entry.id) else { return };
         slot.entry = Some(Arc::clone(&entry));
         self.journal.note(slot.arrival, &entry);
-        let entries = self.resources.entry(entry.key.clone()).or_insert_with(|| Vec::with_capacity(1));
-        entries.insert(entries.partition_point(|other| other.head.range() < entry.head.range()), entry);
+        self.directory.insert(entry);
     }
 
-    /// Swaps an entry for one with the same body. Tells whether `old` was still there.
-    pub(super) fn replace(&mut self, old: &Arc<Entry>, new: Arc<Entry>) -> bool {
-        let place = self.resources.get_mut(&old.key).and_then(|all| all.iter_mut().find(|held| Arc::ptr_eq(held, old)));
-        let Some((place, slot)) = place.zip(self.slots.get_mut(&old.id)) else { return false };
-        slot.entry = Some(Arc::clone(&new));
-        *place = new;
-        true
+    /// Swaps an entry for one with the same body, if it is still there.
+    pub(super) fn replace(&mut self, old: &Arc<Entry>, new: Arc<Entry>) {
+        if let Some(slot) = self.slots.get_mut(&old.id).filter(|_| self.directory.replace(old, &new)) {
+            slot.entry = Some(new);
+        }
     }
 
     /// Drops the slices, and the whole, of other versions than the one that the origin has just shown.
     pub(super) fn remove_superseded(&mut self, key: &Key, head: &Head) {
         let superseded = |other: &Arc<Entry>| other.head.variant == head.variant && !other.head.is_same_version(head);
         // A variant's entries agree among themselves, so the last of a huge file's slices speaks for all.
-        let witness = self.resources.get(key).into_iter().flatten().rfind(|other| other.head.variant == head.variant);
-        if witness.is_some_and(superseded) {
+        let is_outdated =
+            |all: &[Arc<Entry>]| all.iter().rfind(|other| other.head.variant == head.variant).is_some_and(superseded);
+        if self.directory.resource(key, is_outdated) {
             self.remove_from(key, superseded);
         }
     }
 
     pub(super) fn remove_from(&mut self, key: &Key, unwanted: impl Fn(&Arc<Entry>) -> bool) {
-        let entries = self.resources.get(key).into_iter().flatten();
-        for id in entries.filter(|entry| unwanted(entry)).map(|entry| entry.id).collect::<Vec<_>>() {
+        let ids =
+            |all: &[Arc<Entry>]| all.iter().filter(|entry| unwanted(entry)).map(|entry| entry.id).collect::<Vec<_>>();
+        for id in self.directory.resource(key, ids) {
             self.remove(id);
         }
     }
@@ -191,7 +194,8 @@ impl Index {
     }
 
     pub(super) fn expire_one(&mut self) -> bool {
-        self.policy.expire(self.clock.now()).inspect(|id| self.vacate(*id)).is_some()
+        self.now = self.clock.now();
+        self.policy.expire(self.now).inspect(|id| self.vacate(*id)).is_some()
     }
 
     pub(super) fn remove(&mut self, id: ObjectId) {
@@ -219,12 +223,7 @@ impl Index {
         }
         let Some(entry) = slot.entry else { return };
         self.journal.note(Change::Lost, &entry);
-        if let Some(entries) = self.resources.get_mut(&entry.key) {
-            entries.retain(|other| !Arc::ptr_eq(other, &entry));
-            if entries.is_empty() {
-                self.resources.remove(&entry.key);
-            }
-        }
+        self.directory.remove(&entry);
         self.removed.push(entry);
     }
 }

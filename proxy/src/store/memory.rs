@@ -102,7 +102,7 @@ impl Memory {
 }
 
 impl Charge {
-    fn within(account: &Arc<AtomicU64>, bytes: u64, limit: u64) -> Option<Self> {
+    pub(super) fn within(account: &Arc<AtomicU64>, bytes: u64, limit: u64) -> Option<Self> {
         let add = |used: u64| used.checked_add(bytes).filter(|total| *total <= limit);
         account.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).ok()?;
         Some(Self { used: Arc::clone(account), bytes })

@@ -1,15 +1,18 @@
 //! Complete responses, within a byte capacity, in memory or on disk.
-//!
-//! Room is taken before a body arrives, so fills under way count against the capacity too.
 
 mod arena;
+mod direct;
+mod directory;
 mod disk;
 mod folder;
 mod format;
+mod hot;
 mod index;
 mod journal;
 mod memory;
 mod purge;
+mod reservation;
+mod resident;
 #[cfg(test)]
 mod tests;
 
@@ -19,31 +22,47 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use http::HeaderMap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use riffle_dash::{Bitrate, ByteRange, Rung, TitleId};
 use riffle_net::clock::Clock;
 use riffle_placement::planning::Order;
 use riffle_placement::steady::Presence;
 use riffle_placement::{ObjectId, Path, Settings};
 
+pub(crate) use self::direct::FileSpan;
+use self::directory::Directory;
 use self::disk::{Disk, DiskFile, ReadError};
-use self::index::Index;
+use self::hot::{Heat, Hot};
+use self::index::{Index, Request};
 pub(crate) use self::memory::{Buffer, Memory};
 use self::purge::PurgeLog;
 pub(crate) use self::purge::{Mark, Purge};
-use crate::cache::Key;
+pub(crate) use self::reservation::Reservation;
+use crate::cache::{Content, Key};
 use crate::class::Class;
 use crate::config;
+use crate::per_thread::Notes;
 use crate::rules::Head;
 
 /// What the index and the policy spend on an entry, and what its headers may grow by when it is revalidated.
 const ENTRY_OVERHEAD: u64 = 512;
 /// Players that lag may still want a live segment that has just expired.
 const EXPIRY_GRACE: Duration = Duration::from_secs(30);
+/// A thread tells the policy of its hits when it has this many, if nobody else is talking to it.
+const HITS_AT_ONCE: usize = 128;
+/// Past this many, a thread's hits go uncounted until the policy is free again.
+const MAX_UNTOLD_HITS: usize = 8192;
+/// Copies of hot bodies may add this part to the memory for bodies.
+const HOT_PART: u64 = 32;
 
 pub(crate) struct Store {
     pub(crate) memory: Arc<Memory>,
+    directory: Arc<Directory>,
+    /// No hit waits for this lock.
     index: Mutex<Index>,
+    untold_hits: Notes<Request>,
+    hot: Hot,
+    clock: Clock,
     purges: PurgeLog,
     disk: Option<Arc<Disk>>,
     /// Keyed at random, so that nobody can craft two URLs with one id.
@@ -57,12 +76,13 @@ pub(crate) struct Entry {
     /// The head's weight when the entry was admitted.
     admitted_weight: u64,
     body: Body,
+    heat: Heat,
 }
 
 #[derive(Clone)]
 enum Body {
     Memory(Bytes),
-    Disk(DiskFile),
+    Disk(Arc<DiskFile>),
 }
 
 /// What is held of one class.
@@ -72,28 +92,29 @@ pub(crate) struct Holding {
     pub(crate) bytes: u64,
 }
 
-/// Room for one response. Dropping it gives the room back.
-pub(crate) struct Reservation {
-    store: Arc<Store>,
-    key: Key,
-    head: Arc<Head>,
-    id: ObjectId,
-    ticket: Option<u64>,
-}
-
 impl Store {
     pub(crate) fn open(config: &config::Cache, policy: &Settings, clock: Clock) -> Result<Arc<Self>, String> {
         let resident = if config.dir.is_some() { config.memory.min(config.capacity) } else { config.capacity };
         let memory = Arc::new(Memory::new(resident.0 + resident.0 / 20 + config.transit.0));
         let opened = config.dir.as_deref().map(|dir| Disk::open(dir, resident, Arc::clone(&memory))).transpose()?;
         let (disk, files) = opened.unzip();
-        let index = Mutex::new(Index::new(config, policy, clock));
-        let store = Arc::new(Self { memory, index, purges: PurgeLog::default(), disk, ids: RandomState::new() });
+        let directory = Arc::new(Directory::new());
+        let store = Arc::new(Self {
+            index: Mutex::new(Index::new(config, policy, clock, Arc::clone(&directory))),
+            directory,
+            untold_hits: Notes::new(MAX_UNTOLD_HITS),
+            hot: Hot::new(memory.arena().cloned(), resident.0 / HOT_PART),
+            clock,
+            memory,
+            purges: PurgeLog::default(),
+            disk,
+            ids: RandomState::new(),
+        });
         if let Some((disk, serials)) = store.disk.as_ref().zip(files) {
             for (key, head, file) in serials.into_iter().filter_map(|serial| disk.recover(serial, config)) {
                 match store.reserve(&key, &Arc::new(head), file.size, None) {
                     Some(room) => drop(room.fill(store.mark(), |_, _| Body::Disk(file))),
-                    None => disk.delete(file),
+                    None => disk.delete(&file),
                 }
             }
         }
@@ -102,34 +123,57 @@ impl Store {
 
     /// The newest entry that suits the request, fresh or not. Nothing is counted.
     pub(crate) fn find(&self, key: &Key, slice: Option<ByteRange>, request: &HeaderMap) -> Option<Arc<Entry>> {
-        self.index.lock().find(key, slice, request).cloned()
+        self.directory
+            .variants(key, slice, |variants| variants.iter().find(|entry| entry.head.variant.suits(request)).cloned())
     }
 
     pub(crate) fn has_variants(&self, key: &Key, slice: Option<ByteRange>) -> bool {
-        !self.index.lock().variants(key, slice).is_empty()
+        self.directory.variants(key, slice, |variants| !variants.is_empty())
     }
 
-    /// Tells the policy of a request that this entry answered.
+    /// Notes a request that this entry answered. The policy hears of it before it next decides anything.
     pub(crate) fn count_hit(&self, entry: &Entry) {
-        self.index.lock().count_request(entry.id, &entry.head.role);
+        let untold = self.untold_hits.leave(Request::new(entry.id, &entry.head.role, self.clock.now()));
+        if untold >= HITS_AT_ONCE
+            && let Some(mut index) = self.index.try_lock()
+        {
+            self.untold_hits.take_own().into_iter().for_each(|hit| index.count(hit));
+        }
     }
 
     /// Whether the policy gives up an entry that has just served a hit along `path`.
     pub(crate) fn hands_down(&self, entry: &Entry, path: Path) -> bool {
-        self.index.lock().hands_down(&entry.head.role, path)
+        self.index().hands_down(&entry.head.role, path)
     }
 
     /// Tells the policy of a request that went upstream. Only the response shows which variant was asked for.
     pub(crate) fn count_miss(&self, key: &Key, head: &Head) {
-        let id = self.id_of(key, head);
-        self.index.lock().count_request(id, &head.role);
+        let request = Request::new(self.id_of(key, head), &head.role, self.clock.now());
+        self.index().count(request);
+    }
+
+    /// The body for a hit, if it can be had without waiting.
+    pub(crate) fn at_hand(&self, entry: &Arc<Entry>) -> Option<Content> {
+        if let Some(copy) = entry.heat.copy() {
+            return Some(Content::Whole(copy));
+        }
+        let body = match &entry.body {
+            Body::Memory(bytes) => bytes.clone(),
+            Body::Disk(file) => {
+                let disk = self.disk.as_ref()?;
+                let Some(body) = disk.resident.body(file) else { return disk.span(file).map(Content::File) };
+                body
+            }
+        };
+        self.hot.on_hit(entry, &body);
+        Some(Content::Whole(body))
     }
 
     /// `None` if the body is damaged, which removes the entry, or if there is no memory to read it into.
     pub(crate) async fn body(&self, entry: &Arc<Entry>) -> Option<Bytes> {
         let file = match &entry.body {
             Body::Memory(bytes) => return Some(bytes.clone()),
-            Body::Disk(file) => *file,
+            Body::Disk(file) => file,
         };
         match Box::pin(self.disk.as_ref()?.read(file)).await {
             Ok(bytes) => return Some(bytes),
@@ -149,34 +193,11 @@ impl Store {
                 return Some(taken);
             }
             let freed = match &self.disk {
-                Some(disk) => disk.shed_one(),
+                Some(disk) => disk.resident.shed_one(),
                 None => admitted && self.edit(Index::evict_one_more),
             };
             freed.then_some(())?;
         }
-    }
-
-    /// Offers a response with a body of `size` to the policy. An entry that it replaces is gone either way.
-    pub(crate) fn reserve(
-        self: &Arc<Self>,
-        key: &Key,
-        head: &Arc<Head>,
-        size: u64,
-        path: Option<Path>,
-    ) -> Option<Reservation> {
-        let id = self.id_of(key, head);
-        let charge = Self::charge(key, head, size);
-        let ticket = self.edit(|index| {
-            index.remove_superseded(key, head);
-            index.admit(id, charge, &head.role, path)
-        })?;
-        Some(Reservation {
-            store: Arc::clone(self),
-            key: key.clone(),
-            head: Arc::clone(head),
-            id,
-            ticket: Some(ticket),
-        })
     }
 
     /// The capacity that a response with a body of `size` takes.
@@ -185,18 +206,18 @@ impl Store {
     }
 
     pub(crate) fn presence(&self, rungs: &[Rung]) -> Vec<Presence> {
-        self.index.lock().policy.presence(rungs)
+        self.index().policy.presence(rungs)
     }
 
     pub(crate) fn weigh(&self, title: TitleId, weight: f64) {
-        self.index.lock().policy.weigh(title, weight);
+        self.index().policy.weigh(title, weight);
     }
 
     pub(crate) fn obey(&self, orders: &[Order]) {
-        let mut index = self.index.lock();
+        let mut index = self.index();
         orders.iter().for_each(|order| index.policy.obey(order));
         // Requests that have been waiting go first.
-        parking_lot::MutexGuard::unlock_fair(index);
+        MutexGuard::unlock_fair(index);
     }
 
     /// Gives an entry the head that a 304 brought.
@@ -204,9 +225,14 @@ impl Store {
         if head.variant != entry.head.variant || head.weight() > entry.admitted_weight + ENTRY_OVERHEAD {
             return self.remove(entry);
         }
-        let refreshed =
-            Arc::new(Entry { key: entry.key.clone(), head: Arc::clone(head), body: entry.body.clone(), ..**entry });
-        self.index.lock().replace(entry, refreshed);
+        let refreshed = Arc::new(Entry {
+            key: entry.key.clone(),
+            head: Arc::clone(head),
+            body: entry.body.clone(),
+            heat: Heat::default(),
+            ..**entry
+        });
+        self.index().replace(entry, refreshed);
     }
 
     pub(crate) fn remove(&self, entry: &Arc<Entry>) {
@@ -263,24 +289,37 @@ impl Store {
     }
 
     pub(crate) fn entries(&self) -> Vec<Arc<Entry>> {
-        self.index.lock().entries().cloned().collect()
+        // A fill that was past its check for purges is in the directory once it lets go of the index.
+        drop(self.index.lock());
+        self.directory.entries()
     }
 
     pub(crate) fn holdings(&self) -> [Holding; Class::COUNT] {
-        self.index.lock().holdings
+        self.index().holdings
     }
 
     /// The capacity that media of each bitrate takes, for the `most` lowest bitrates.
     pub(crate) fn media(&self, most: usize) -> Vec<(Bitrate, u64)> {
-        self.index.lock().media.iter().take(most).map(|(bitrate, bytes)| (*bitrate, *bytes)).collect()
+        self.index().media.iter().take(most).map(|(bitrate, bytes)| (*bitrate, *bytes)).collect()
     }
 
     pub(crate) fn evictions(&self) -> u64 {
-        self.index.lock().evictions
+        self.index().evictions
+    }
+
+    pub(crate) fn hot_memory(&self) -> u64 {
+        self.hot.used()
     }
 
     pub(crate) fn disk_errors(&self) -> u64 {
         self.disk.as_ref().map_or(0, |disk| disk.errors())
+    }
+
+    /// The index, with a policy that knows of every hit so far.
+    fn index(&self) -> MutexGuard<'_, Index> {
+        let mut index = self.index.lock();
+        self.untold_hits.take_all().for_each(|hit| index.count(hit));
+        index
     }
 
     fn id_of(&self, key: &Key, head: &Head) -> ObjectId {
@@ -289,54 +328,16 @@ impl Store {
 
     /// Changes the index, then frees what that removed: giving pages back takes too long to do under the lock.
     fn edit<T>(&self, change: impl FnOnce(&mut Index) -> T) -> T {
-        let mut index = self.index.lock();
+        let mut index = self.index();
         let result = change(&mut index);
         let removed = std::mem::take(&mut index.removed);
         // Queued under the lock, so that the disk frees room before it is used again.
         for entry in &removed {
             if let (Body::Disk(file), Some(disk)) = (&entry.body, &self.disk) {
-                disk.delete(*file);
+                disk.delete(file);
             }
         }
         drop(index);
         result
-    }
-}
-
-impl Reservation {
-    /// Stores the complete body, unless it was evicted or purged after `mark`. Tells whether it did.
-    pub(crate) fn commit(self, body: Bytes, mark: Mark) -> bool {
-        let disk = self.store.disk.clone();
-        self.fill(mark, |key, head| match disk {
-            Some(disk) => Body::Disk(disk.write(key, head, body)),
-            None => Body::Memory(body),
-        })
-    }
-
-    fn fill(mut self, mark: Mark, body: impl FnOnce(&Key, &Arc<Head>) -> Body) -> bool {
-        let Self { store, key, head, id, ticket } = &mut self;
-        store.edit(|index| {
-            let valid = ticket.is_some_and(|ticket| index.honours(*id, ticket)) && !store.purged_since(mark, key);
-            if valid {
-                *ticket = None;
-                let (admitted_weight, body) = (head.weight(), body(key, head));
-                index.fill(Arc::new(Entry {
-                    key: key.clone(),
-                    head: Arc::clone(head),
-                    id: *id,
-                    admitted_weight,
-                    body,
-                }));
-            }
-            valid
-        })
-    }
-}
-
-impl Drop for Reservation {
-    fn drop(&mut self) {
-        if let Some(ticket) = self.ticket {
-            self.store.edit(|index| index.honours(self.id, ticket).then(|| index.remove(self.id)));
-        }
     }
 }

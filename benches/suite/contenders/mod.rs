@@ -1,0 +1,163 @@
+//! The caches that are compared, each with one worker on the measured core.
+
+pub(crate) mod bare;
+
+use std::fs;
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use riffle_dash::ByteSize;
+use rustix::process::Signal;
+use tempfile::TempDir;
+
+use crate::support::{Process, eventually};
+use crate::system::{MEASURED_CORE, family, pinned};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Kind {
+    Riffle,
+    Nginx,
+    /// Without `proxy_cache_lock`, so that each reader of an unfinished object has a fetch of its own.
+    NginxUncollapsed,
+    Varnish,
+    TrafficServer,
+    /// No cache, but the least that a server could do for bodies of this size.
+    Bare(ByteSize),
+}
+
+pub(crate) const CACHES: [Kind; 4] = [Kind::Riffle, Kind::Nginx, Kind::Varnish, Kind::TrafficServer];
+
+/// What a cache is tuned for.
+#[derive(Clone, Copy)]
+pub(crate) struct Setup {
+    pub(crate) origin: SocketAddr,
+    pub(crate) capacity: ByteSize,
+    /// For a store on disk: how much of it may be in the server's own memory.
+    pub(crate) on_disk: Option<ByteSize>,
+    pub(crate) tls: bool,
+    pub(crate) evicts: bool,
+    pub(crate) live: bool,
+}
+
+pub(crate) struct Contender {
+    pub(crate) kind: Kind,
+    pub(crate) process: Process,
+    pub(crate) address: SocketAddr,
+    dir: TempDir,
+}
+
+impl Kind {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Riffle => "Riffle",
+            Self::Nginx => "nginx",
+            Self::NginxUncollapsed => "nginx, no lock",
+            Self::Varnish => "Varnish",
+            Self::TrafficServer => "Traffic Server",
+            Self::Bare(_) => "Bare loop",
+        }
+    }
+}
+
+impl Setup {
+    pub(crate) fn new(origin: SocketAddr) -> Self {
+        Self { origin, capacity: ByteSize::mib(1024), on_disk: None, tls: false, evicts: false, live: false }
+    }
+}
+
+impl Contender {
+    pub(crate) fn start(kind: Kind, setup: Setup) -> Self {
+        let parent = if setup.on_disk.is_some() { env!("CARGO_TARGET_TMPDIR") } else { "/dev/shm" };
+        let (dir, address) = (tempfile::tempdir_in(parent).unwrap(), free_address());
+        let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+        fs::write(dir.path().join("cert.pem"), identity.cert.pem()).unwrap();
+        fs::write(dir.path().join("key.pem"), identity.signing_key.serialize_pem()).unwrap();
+        fs::create_dir(dir.path().join("store")).unwrap();
+        let mut command = match kind {
+            Kind::Riffle => riffle(setup, address),
+            Kind::Nginx | Kind::NginxUncollapsed => nginx(setup, address, dir.path(), kind == Kind::Nginx),
+            Kind::Varnish => varnish(setup, address, dir.path()),
+            Kind::TrafficServer => traffic_server(setup, address, dir.path()),
+            Kind::Bare(size) => bare::command(address, size),
+        };
+        let mut process = Process::spawn(command.current_dir(dir.path()));
+        eventually("it listens", || process.has_ended() || TcpStream::connect(address).is_ok());
+        assert!(!process.has_ended(), "{}: {:?}", kind.name(), process.finish());
+        // Traffic Server picks cores for its threads by itself.
+        for member in family(process.id()) {
+            Command::new("taskset").args(["-apc", MEASURED_CORE, &member.to_string()]).output().unwrap();
+        }
+        Self { kind, process, address, dir }
+    }
+
+    pub(crate) fn store(&self) -> PathBuf {
+        self.dir.path().join("store")
+    }
+}
+
+impl Drop for Contender {
+    /// Killed outright, nginx and Varnish would leave their workers behind.
+    fn drop(&mut self) {
+        self.process.signal(Signal::TERM);
+        eventually("it ends", || self.process.has_ended());
+    }
+}
+
+fn riffle(Setup { origin, capacity, on_disk, tls, .. }: Setup, address: SocketAddr) -> Command {
+    let mut arguments = format!(
+        "proxy --listen {address} --admin 127.0.0.1:0 --upstream http://{origin} --threads 1 --capacity {}",
+        capacity.0
+    );
+    arguments.extend(on_disk.map(|memory| format!(" --dir store --memory {}", memory.0)));
+    arguments.extend(tls.then_some(" --tls-cert cert.pem --tls-key key.pem"));
+    pinned(MEASURED_CORE, env!("CARGO_BIN_EXE_riffle"), &arguments)
+}
+
+fn nginx(setup: Setup, address: SocketAddr, dir: &Path, collapses: bool) -> Command {
+    let switch = |on| if on { "on" } else { "off" };
+    let config = include_str!("nginx.conf")
+        .replace("LISTEN", &format!("{address}{}", if setup.tls { " ssl" } else { "" }))
+        .replace("ORIGIN", &setup.origin.to_string())
+        .replace("CAPACITY", &setup.capacity.0.to_string())
+        .replace("OPEN_FILES", if setup.evicts { "off" } else { "max=10000 inactive=1h" })
+        .replace("NOPUSH", switch(!setup.live))
+        .replace("COLLAPSE", switch(collapses));
+    fs::write(dir.join("nginx.conf"), config).unwrap();
+    pinned(MEASURED_CORE, "/usr/sbin/nginx", &format!("-p {}/ -c nginx.conf -e stderr", dir.display()))
+}
+
+fn varnish(Setup { origin, capacity, on_disk, live, .. }: Setup, address: SocketAddr, dir: &Path) -> Command {
+    let (dir, threads) = (dir.display(), if live { 1200 } else { 100 });
+    let store = if on_disk.is_some() { format!("file,{dir}/store/objects") } else { "malloc".to_owned() };
+    let tuning = format!(
+        "-p thread_pools=1 -p thread_pool_min={threads} -p listen_depth=4096 -p timeout_idle=60 -p fetch_chunksize=128k -p vsl_mask=-ReqHeader,-RespHeader,-Timestamp"
+    );
+    let arguments =
+        format!("-F -j none -T none -n {dir}/varnish -a {address} -b {origin} -s {store},{} {tuning}", capacity.0);
+    pinned(MEASURED_CORE, "/usr/sbin/varnishd", &arguments)
+}
+
+fn traffic_server(setup: Setup, address: SocketAddr, dir: &Path) -> Command {
+    let records = include_str!("records.config")
+        .replace("PORTS", &format!("{}:ip-in={}{}", address.port(), address.ip(), if setup.tls { ":ssl" } else { "" }))
+        .replace("MEMORY", &setup.on_disk.unwrap_or(setup.capacity).0.to_string())
+        .replace("FRAGMENT", if setup.live { "16384" } else { "4194304" });
+    let here = dir.display();
+    let own = ["sysconfdir", "localstatedir", "runtimedir", "logdir", "datadir", "cachedir"]
+        .map(|key| format!("{key}: {here}\n"));
+    let files = [
+        ("records.config", records),
+        ("remap.config", format!("map / http://{}/\n", setup.origin)),
+        ("storage.config", format!("{here}/store {}\n", setup.capacity.0)),
+        ("ssl_multicert.config", format!("dest_ip=* ssl_cert_name={here}/cert.pem ssl_key_name={here}/key.pem\n")),
+        ("ip_allow.yaml", "ip_allow: [{apply: in, ip_addrs: 127.0.0.1, action: allow, methods: ALL}]\n".to_owned()),
+        ("runroot.yaml", format!("prefix: /usr\nexec_prefix: /usr\nbindir: /usr/bin\n{}", own.concat())),
+    ];
+    files.iter().for_each(|(name, text)| fs::write(dir.join(name), text).unwrap());
+    pinned(MEASURED_CORE, "traffic_server", &format!("--run-root={here}"))
+}
+
+fn free_address() -> SocketAddr {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap()
+}

@@ -1,0 +1,117 @@
+//! HTTP/1.1 for as long as a client sends only plain `GET`s, as players do.
+//!
+//! At the first request of any other kind, hyper gets the connection with that request unread, and keeps it. So nothing
+//! here has to find the end of a request's body or refuse a malformed header. In return a hit's fields are not copied,
+//! a file can be sent in place, and an idle connection holds no buffer.
+
+mod request;
+mod response;
+mod wire;
+
+use std::future::poll_fn;
+use std::io::{self, Write};
+use std::pin::Pin;
+use std::sync::atomic::Ordering;
+use std::task::Poll;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::request::Parts;
+use hyper::body::Body;
+use tokio::io::AsyncWriteExt;
+
+use self::request::Parsed;
+use self::response::Framing;
+pub(super) use self::wire::{Io, Wire};
+use super::body::ResponseBody;
+use super::connection::Connection;
+use crate::cache;
+
+/// A header that takes more reads than this is left to hyper, which knows its limits.
+const MAX_READS: usize = 4;
+
+/// Whether the connection is now for hyper.
+pub(super) async fn serve<T: Io>(connection: &Connection, wire: &mut Wire<T>) -> io::Result<bool> {
+    let is_draining = || connection.activity.draining.load(Ordering::Relaxed);
+    let mut reads = 0;
+    loop {
+        match if wire.unread.is_empty() { Parsed::Incomplete } else { request::parse(&wire.unread) } {
+            Parsed::Get(parts, length) => {
+                reads = 0;
+                wire.unread = wire.unread.slice(length..);
+                respond(connection, wire, parts).await?;
+                if is_draining() {
+                    break;
+                }
+                continue;
+            }
+            Parsed::Incomplete if reads < MAX_READS => reads += 1,
+            _ => return Ok(true),
+        }
+        let has_more = poll_fn(|context| match wire.poll_more(context) {
+            Poll::Pending if wire.unread.is_empty() && is_draining() => Poll::Ready(false),
+            polled => polled.map(|result| result.is_ok()),
+        });
+        if !has_more.await {
+            break;
+        }
+    }
+    wire.shutdown().await.map(|()| false)
+}
+
+async fn respond<T: Io>(connection: &Connection, wire: &mut Wire<T>, request: Parts) -> io::Result<()> {
+    let settings = connection.node.settings.load_full();
+    let (status, fields, mut body) =
+        wire.while_connected(connection.answer(&settings, request, async |ask| cache::get(&ask).await)).await?;
+    let closing = connection.activity.draining.load(Ordering::Relaxed);
+    let (head, framing) = response::head(status, &fields, body.length(), &settings.status_name, closing);
+    drop((fields, settings));
+    if let Some(socket) = wire.io.bare().filter(|_| framing != Framing::Length(0))
+        && let Some(span) = body.take_file()
+    {
+        drop(body);
+        return socket.send_span(&head, span).await;
+    }
+    send(wire, head, framing, body).await
+}
+
+/// `lead` is what has yet to go out before the next piece. The body is dropped, and so counted, before the client can
+/// have all of it.
+async fn send<T: Io>(
+    wire: &mut Wire<T>,
+    mut lead: Vec<u8>,
+    mut framing: Framing,
+    mut body: ResponseBody,
+) -> io::Result<()> {
+    let last = loop {
+        if framing == Framing::Length(0) {
+            break Bytes::new();
+        }
+        let mut next = poll_fn(|context| Pin::new(&mut body).poll_frame(context));
+        let frame = match (&mut next).now_or_never() {
+            Some(frame) => frame,
+            None => {
+                wire.send([&std::mem::take(&mut lead)]).await?;
+                wire.while_connected(next).await?
+            }
+        };
+        let piece = frame.transpose()?.and_then(|frame| frame.into_data().ok());
+        match (piece, &mut framing) {
+            (Some(piece), _) if piece.is_empty() => continue,
+            (Some(piece), Framing::Length(left)) if piece.len() as u64 == *left => break piece,
+            (Some(piece), Framing::Length(left)) if (piece.len() as u64) < *left => {
+                *left -= piece.len() as u64;
+                wire.send([&lead, &piece]).await?;
+            }
+            (_, Framing::Length(_)) => return Err(io::Error::other("the body is not of its declared length")),
+            (Some(piece), Framing::Chunked) => {
+                write!(lead, "{:X}\r\n", piece.len())?;
+                wire.send([&lead, &piece, b"\r\n"]).await?;
+            }
+            (None, Framing::Chunked) => break Bytes::from_static(b"0\r\n\r\n"),
+        }
+        lead.clear();
+    };
+    drop(body);
+    wire.send([&lead, &last]).await
+}

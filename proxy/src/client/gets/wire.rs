@@ -1,0 +1,125 @@
+//! A connection's bytes, with those that have been read and not yet used.
+
+use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio_rustls::server::TlsStream;
+
+use crate::client::socket::Socket;
+
+const READ_SIZE: usize = 8192;
+
+/// A socket, or TLS over one.
+pub(in crate::client) trait Io: AsyncRead + AsyncWrite + Unpin + Send + 'static {
+    /// The socket, if what is written goes to it as it is.
+    fn bare(&self) -> Option<&Socket>;
+}
+
+/// An idle one holds no buffer. Read as a stream, it starts with what is `unread`.
+pub(in crate::client) struct Wire<T> {
+    pub(super) io: T,
+    pub(super) unread: Bytes,
+}
+
+impl Io for Socket {
+    fn bare(&self) -> Option<&Socket> {
+        Some(self)
+    }
+}
+
+impl Io for Box<TlsStream<Socket>> {
+    fn bare(&self) -> Option<&Socket> {
+        None
+    }
+}
+
+impl<T: Io> Wire<T> {
+    pub(in crate::client) fn new(io: T) -> Self {
+        Self { io, unread: Bytes::new() }
+    }
+
+    /// Adds to what is unread. The end of the stream is an error.
+    pub(super) fn poll_more(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut space = [MaybeUninit::uninit(); READ_SIZE];
+        let mut buffer = ReadBuf::uninit(&mut space);
+        ready!(Pin::new(&mut self.io).poll_read(context, &mut buffer))?;
+        if buffer.filled().is_empty() {
+            return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+        }
+        self.unread = [&self.unread, buffer.filled()].concat().into();
+        Poll::Ready(Ok(()))
+    }
+
+    /// Fails if the client goes away first. One that has sent its next request is taken to be there.
+    pub(super) async fn while_connected<F: Future>(&mut self, work: F) -> io::Result<F::Output> {
+        let mut work = pin!(work);
+        std::future::poll_fn(|context| match work.as_mut().poll(context) {
+            Poll::Ready(output) => Poll::Ready(Ok(output)),
+            Poll::Pending if self.unread.is_empty() => {
+                ready!(self.poll_more(context))?;
+                Poll::Pending
+            }
+            Poll::Pending => Poll::Pending,
+        })
+        .await
+    }
+
+    pub(super) async fn send<const N: usize>(&mut self, parts: [&[u8]; N]) -> io::Result<()> {
+        let mut slices = parts.map(IoSlice::new);
+        let mut left = &mut slices[..];
+        IoSlice::advance_slices(&mut left, 0);
+        while !left.is_empty() {
+            match self.io.write_vectored(left).await? {
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                written => IoSlice::advance_slices(&mut left, written),
+            }
+        }
+        self.io.flush().await
+    }
+}
+
+impl<T: Io> AsyncRead for Wire<T> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.unread.is_empty() {
+            return Pin::new(&mut self.io).poll_read(context, buffer);
+        }
+        let length = self.unread.len().min(buffer.remaining());
+        buffer.put_slice(&self.unread[..length]);
+        self.unread.advance(length);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<T: Io> AsyncWrite for Wire<T> {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.io).poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.io).poll_write_vectored(context, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_shutdown(context)
+    }
+}

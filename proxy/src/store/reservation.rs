@@ -1,0 +1,83 @@
+//! Room that is taken before a body arrives, so that fills under way count against the capacity too.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use riffle_placement::{ObjectId, Path};
+
+use super::{Body, Entry, Heat, Mark, Store};
+use crate::cache::Key;
+use crate::rules::Head;
+
+/// Room for one response. Dropping it gives the room back.
+pub(crate) struct Reservation {
+    store: Arc<Store>,
+    key: Key,
+    head: Arc<Head>,
+    id: ObjectId,
+    ticket: Option<u64>,
+}
+
+impl Store {
+    /// Offers a response with a body of `size` to the policy. An entry that it replaces is gone either way.
+    pub(crate) fn reserve(
+        self: &Arc<Self>,
+        key: &Key,
+        head: &Arc<Head>,
+        size: u64,
+        path: Option<Path>,
+    ) -> Option<Reservation> {
+        let id = self.id_of(key, head);
+        let charge = Self::charge(key, head, size);
+        let ticket = self.edit(|index| {
+            index.remove_superseded(key, head);
+            index.admit(id, charge, &head.role, path)
+        })?;
+        Some(Reservation {
+            store: Arc::clone(self),
+            key: key.clone(),
+            head: Arc::clone(head),
+            id,
+            ticket: Some(ticket),
+        })
+    }
+}
+
+impl Reservation {
+    /// Stores the complete body, unless it was evicted or purged after `mark`. Tells whether it did.
+    pub(crate) fn commit(self, body: Bytes, mark: Mark) -> bool {
+        let disk = self.store.disk.clone();
+        self.fill(mark, |key, head| match disk {
+            Some(disk) => Body::Disk(disk.write(key, head, body)),
+            None => Body::Memory(body),
+        })
+    }
+
+    pub(super) fn fill(mut self, mark: Mark, body: impl FnOnce(&Key, &Arc<Head>) -> Body) -> bool {
+        let Self { store, key, head, id, ticket } = &mut self;
+        store.edit(|index| {
+            let valid = ticket.is_some_and(|ticket| index.honours(*id, ticket)) && !store.purged_since(mark, key);
+            if valid {
+                *ticket = None;
+                let (admitted_weight, body) = (head.weight(), body(key, head));
+                index.fill(Arc::new(Entry {
+                    key: key.clone(),
+                    head: Arc::clone(head),
+                    id: *id,
+                    admitted_weight,
+                    body,
+                    heat: Heat::default(),
+                }));
+            }
+            valid
+        })
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        if let Some(ticket) = self.ticket {
+            self.store.edit(|index| index.honours(self.id, ticket).then(|| index.remove(self.id)));
+        }
+    }
+}
