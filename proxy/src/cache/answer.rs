@@ -5,16 +5,17 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use http::header::{AGE, CONTENT_LENGTH};
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, Method, Response, StatusCode};
 use riffle_dash::Bitrate;
 use riffle_net::conditional::Selection;
 use riffle_net::fields;
 
 use super::status::{CacheStatus, Outcome};
-use super::{Ask, Content, Fields, Reply};
+use super::{Ask, Content};
 use crate::class::Class;
 use crate::rules::Head;
 use crate::rules::headers::{self, CACHE_STATUS, CMSD_DYNAMIC, PRECISE_AGE};
+use crate::upstream::Failure;
 
 pub(super) struct Answer {
     pub(super) head: Arc<Head>,
@@ -22,6 +23,13 @@ pub(super) struct Answer {
     pub(super) status: CacheStatus,
     /// Fields for this client alone.
     pub(super) own: HeaderMap,
+}
+
+/// A response, with what the metrics and the log need to know of it.
+pub(crate) struct Reply {
+    pub(crate) response: Response<Content>,
+    pub(crate) class: Class,
+    pub(crate) outcome: Outcome,
 }
 
 impl Answer {
@@ -47,21 +55,6 @@ impl Answer {
         let (size, Self { head, content, status, own }) = (self.size(), self);
         let (class, age) = (Class::of(&head.role), head.freshness.age(SystemTime::now()));
         let ttl = head.freshness.lifetime.as_secs() as i64 - age.as_secs() as i64;
-        let is_as_stored = (status.outcome, selection) == (Outcome::Hit, Selection::Whole)
-            && ask.method == Method::GET
-            && head.role.update_period().is_none()
-            && ask.node.guidance.is_none()
-            && ask.node.assistance.is_none();
-        if is_as_stored {
-            return Reply {
-                status: head.status,
-                fields: Fields::Hit { head, age: age.as_secs(), ttl },
-                content,
-                class,
-                outcome: Outcome::Hit,
-            };
-        }
-
         let mut headers = head.headers.clone();
         headers.extend(own);
         if status.outcome != Outcome::Pass && (status.outcome != Outcome::Miss || headers.contains_key(AGE)) {
@@ -90,7 +83,9 @@ impl Answer {
             None => (content, None),
         };
         add_cmsd(ask, &head, status, ceiling, &mut headers);
-        Reply { status: code, fields: Fields::Own(headers), content, class, outcome: status.outcome }
+        let mut response = Response::new(content);
+        (*response.status_mut(), *response.headers_mut()) = (code, headers);
+        Reply { response, class, outcome: status.outcome }
     }
 }
 
@@ -113,4 +108,18 @@ fn add_cmsd(ask: &Ask, head: &Head, status: CacheStatus, ceiling: Option<Bitrate
     (hints.round_trip, hints.max_bitrate) = (ask.round_trip, hints.max_bitrate.into_iter().chain(ceiling).min());
     headers::append_member(headers, CMSD_DYNAMIC, fields::value(hints.entry(&ask.settings.name)));
     headers::expose(headers, CMSD_DYNAMIC);
+}
+
+impl Reply {
+    /// One that the proxy itself has made.
+    pub(crate) fn own(response: Response<Bytes>) -> Self {
+        Self { response: response.map(Content::Whole), class: Class::OTHER, outcome: Outcome::Pass }
+    }
+
+    pub(crate) fn failure(failure: &Failure, status_name: &str) -> Self {
+        let mut response = riffle_net::server::plain(failure.status, failure.text);
+        let forwarded = if matches!(failure.status.as_u16(), 502 | 504) { "; fwd=miss" } else { "" };
+        response.headers_mut().insert(CACHE_STATUS, fields::value(format!("{status_name}{forwarded}; detail=error")));
+        Self { outcome: Outcome::Error, ..Self::own(response) }
+    }
 }

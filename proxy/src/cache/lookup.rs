@@ -81,10 +81,10 @@ async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, 
         return Err(Miss { stale: None, seen, reason });
     };
     let verdict = entry.head.freshness.judge(&ask.directives, SystemTime::now());
-    if verdict == Verdict::Serve
-        && !manifest::teaches(&entry.head.role)
-        && let Some(content) = store.at_hand(entry)
-    {
+    if verdict == Verdict::Serve && !manifest::teaches(&entry.head.role) {
+        let Some(content) = store.content(entry).await else {
+            return Err(Miss { stale: None, seen, reason: Forward::Miss });
+        };
         hand_down(ask, entry);
         store.count_hit(entry);
         return Ok(Answer::new(Arc::clone(&entry.head), content, CacheStatus::HIT));
@@ -94,10 +94,7 @@ async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, 
 
     let stored = Stored { entry: Arc::clone(entry), body };
     let status = match verdict {
-        Verdict::Serve => {
-            hand_down(ask, entry);
-            CacheStatus::HIT
-        }
+        Verdict::Serve => CacheStatus::HIT,
         Verdict::ServeAndRevalidate => {
             if let Entered::Leader(lead) = ask.node.fills.enter(ask, slice, seen.as_ref()) {
                 drop(Fetch::new(ask, slice, Some(stored.clone()), Forward::Stale).spawn(lead));

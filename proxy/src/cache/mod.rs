@@ -12,7 +12,7 @@ mod manifest;
 mod pass;
 mod pump;
 mod ranges;
-mod reply;
+pub(crate) mod shortcut;
 mod spool;
 mod status;
 
@@ -22,12 +22,12 @@ use http::Method;
 use hyper::body::Incoming;
 use riffle_net::conditional::{RangeRequest, Selection};
 
+pub(crate) use self::answer::Reply;
 pub(crate) use self::ask::Ask;
 pub(crate) use self::content::Content;
 pub(crate) use self::fills::Fills;
 pub(crate) use self::key::Key;
 pub(crate) use self::manifest::relearn_stored;
-pub(crate) use self::reply::{Fields, Reply};
 use self::status::Forward;
 pub(crate) use self::status::Outcome;
 use crate::planning;

@@ -76,7 +76,7 @@ impl Pump {
         if let Role::Segment { identity, .. } = &self.head.role
             && identity.part == Part::Index
         {
-            self.ask.node.titles.learn_index(&self.ask.key, &body);
+            self.ask.node.titles.learn_index(&self.ask.key, body.read());
         }
         room.map(|room| room.commit(body, self.lead.mark));
         self.time(ByteSize(size));

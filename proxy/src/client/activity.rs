@@ -37,6 +37,11 @@ impl Activity {
         Waiting(Arc::clone(self))
     }
 
+    /// A request has been answered without any wait.
+    pub(super) fn on_hit(&self) {
+        self.events.fetch_add(1, Relaxed);
+    }
+
     pub(super) fn on_read(&self) {
         self.receiving.store(true, Relaxed);
     }

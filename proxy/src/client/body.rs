@@ -8,15 +8,14 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures_util::StreamExt;
-use http::{StatusCode, Version};
+use http::{Response, StatusCode, Version};
 use hyper::body::{Body, Frame, SizeHint};
 
 use super::activity::{Activity, Waiting};
 use crate::admin::Visit;
-use crate::cache::{Content, Fields, Outcome, Reply};
+use crate::cache::{Content, Outcome, Reply};
 use crate::class::Class;
 use crate::node::Node;
-use crate::store::FileSpan;
 
 pub(super) struct ResponseBody {
     content: Content,
@@ -34,38 +33,37 @@ pub(super) struct ResponseBody {
 }
 
 impl ResponseBody {
-    /// Takes a reply apart, and leaves its status and fields.
-    pub(super) fn of(
-        Reply { status, fields, content, class, outcome }: Reply,
+    pub(super) fn wrap(
+        Reply { response, class, outcome }: Reply,
         node: Arc<Node>,
         activity: Arc<Activity>,
         version: Version,
         visit: Option<Box<Visit>>,
-    ) -> (StatusCode, Fields, Self) {
-        let (waiting, failure) = (None, None);
-        (
+    ) -> Response<Self> {
+        let (status, waiting, failure) = (response.status(), None, None);
+        response.map(|content| Self {
+            content,
+            node,
+            activity,
+            waiting,
+            failure,
+            version,
             status,
-            fields,
-            Self { content, node, activity, waiting, failure, version, status, class, outcome, sent: 0, visit },
-        )
+            class,
+            outcome,
+            sent: 0,
+            visit,
+        })
     }
 
     pub(super) fn length(&self) -> Option<u64> {
         self.content.length()
     }
 
-    /// Hands over a body that is in a file, all at once.
-    pub(super) fn take_file(&mut self) -> Option<FileSpan> {
-        match std::mem::replace(&mut self.content, Content::Whole(Bytes::new())) {
-            Content::File(span) => {
-                self.sent += span.length;
-                Some(span)
-            }
-            other => {
-                self.content = other;
-                None
-            }
-        }
+    /// Hands over a body that is not still arriving, all at once.
+    pub(super) fn take_all(&mut self) -> Option<Content> {
+        self.sent += self.length()?;
+        Some(std::mem::replace(&mut self.content, Content::Whole(Bytes::new())))
     }
 
     fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use http::request::Parts;
-use http::{Request, Response, StatusCode};
+use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -23,7 +23,7 @@ use super::gets::{self, Io, Wire};
 use super::socket::Socket;
 use super::{Transport, round_trip};
 use crate::admin::Visit;
-use crate::cache::{self, Ask, Fields, Reply};
+use crate::cache::{self, Ask, Reply};
 use crate::config::Limits;
 use crate::node::{Node, Settings};
 use crate::upstream::Failure;
@@ -119,10 +119,7 @@ impl Connection {
 
     async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<ResponseBody>, Infallible> {
         let (settings, (parts, body)) = (self.node.settings.load_full(), request.into_parts());
-        let (status, fields, body) = self.answer(&settings, parts, async |ask| cache::reply(&ask, body).await).await;
-        let mut response = Response::new(body);
-        (*response.status_mut(), *response.headers_mut()) = (status, fields.into_map(&settings.status_name));
-        Ok(response)
+        Ok(self.answer(&settings, parts, async |ask| cache::reply(&ask, body).await).await)
     }
 
     pub(super) async fn answer(
@@ -130,7 +127,7 @@ impl Connection {
         settings: &Arc<Settings>,
         request: Parts,
         reply: impl AsyncFnOnce(Arc<Ask>) -> Result<Reply, Failure>,
-    ) -> (StatusCode, Fields, ResponseBody) {
+    ) -> Response<ResponseBody> {
         let (_waiting, version) = (self.activity.wait(), request.version);
         let mut visit = settings.config.access_log.is_some().then(|| Visit::new(self.peer, &request));
         let ask = Ask::new(Arc::clone(&self.node), Arc::clone(settings), self.peer, request).map(|mut ask| {
@@ -143,6 +140,6 @@ impl Connection {
             Err(failure) => Err(failure),
         };
         let reply = result.unwrap_or_else(|failure| Reply::failure(&failure, &settings.status_name));
-        ResponseBody::of(reply, Arc::clone(&self.node), Arc::clone(&self.activity), version, visit)
+        ResponseBody::wrap(reply, Arc::clone(&self.node), Arc::clone(&self.activity), version, visit)
     }
 }

@@ -89,7 +89,7 @@ fn sendfile(to: &TcpStream, from: BorrowedFd<'_>, mut offset: u64, length: usize
     Ok(rustix::fs::sendfile(to, from, Some(&mut offset), length)?)
 }
 
-/// Elsewhere the store hands out nothing that would lead here.
+/// Elsewhere nothing leads here.
 #[cfg(not(target_os = "linux"))]
 fn sendfile(_: &TcpStream, _: BorrowedFd<'_>, _: u64, _: usize) -> io::Result<usize> {
     Err(io::ErrorKind::Unsupported.into())

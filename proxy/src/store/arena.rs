@@ -1,19 +1,22 @@
-//! Bodies in one sparse memory file, which `sendfile` can read without a copy. The store's `unsafe` is all here.
+//! Bodies in one sparse memory file, which `sendfile` can read without a copy.
 //!
-//! The kernel still refers to a body's pages after `sendfile` returns, until the client has read them. Freed space is
-//! therefore hole-punched, never overwritten: the old pages live on for the socket, and the next body gets new ones.
+//! The kernel still refers to a body's pages after `sendfile` returns, until the client has read them. Space that has
+//! been lent to it is therefore hole-punched, never overwritten: the old pages live on for the socket, and the next body
+//! gets new ones. New pages cost more than a copy does, so a body is lent only from its first hit on. Until then it is
+//! seen through a second mapping, which sockets copy from.
 
 #![allow(unsafe_code)]
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-
 use parking_lot::Mutex;
 use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
 use rustix::process::{Resource, getrlimit};
@@ -25,10 +28,15 @@ pub(super) const HUGE_PAGE: u64 = 2 << 20;
 /// A kernel that takes longer than this to find a huge page is short of them, and is left alone for a while.
 const SLOW_HUGE_PAGE: Duration = Duration::from_millis(15);
 const HUGE_PAGE_PAUSE: Duration = Duration::from_secs(10);
+/// Free extents that still have their pages may hold this part of the limit.
+const SPARE_PART: u64 = 64;
+const MAX_SPARES: usize = 256;
 
 pub(crate) struct Arena {
     file: File,
-    map: Mapping,
+    for_lending: Mapping,
+    for_copying: Mapping,
+    max_spare_bytes: u64,
     space: Mutex<Space>,
     huge_pages_from: Mutex<Instant>,
 }
@@ -46,6 +54,17 @@ struct Space {
     frontier: u64,
     /// Offsets of free extents, by the logarithm of their size.
     free: [Vec<u64>; 64],
+    /// Free extents that were never lent and still have their pages, the oldest first.
+    spares: VecDeque<Place>,
+    spare_bytes: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Place {
+    offset: u64,
+    size: u64,
+    /// There are no pages beyond this many bytes.
+    paged: u64,
 }
 
 /// Writes one body from start to end. Bytes that it has handed out never change.
@@ -58,8 +77,8 @@ pub(super) struct Writer<G> {
 /// `G` is dropped once the pages are given back.
 struct Extent<G> {
     arena: Arc<Arena>,
-    offset: u64,
-    size: u64,
+    place: Place,
+    lent: Arc<AtomicBool>,
     _guard: G,
 }
 
@@ -67,6 +86,14 @@ struct Extent<G> {
 struct View<G> {
     extent: Arc<Extent<G>>,
     length: usize,
+    for_lending: bool,
+}
+
+/// A whole body, in the arena or on the heap.
+#[derive(Clone)]
+pub(crate) struct Held {
+    bytes: Bytes,
+    lent: Option<Arc<AtomicBool>>,
 }
 
 impl Arena {
@@ -84,28 +111,51 @@ impl Arena {
             return Err(io::Error::other("shared memory uses huge pages"));
         }
         system::punch(&file, 0, size)?;
-        let map = Mapping::new(&file, usize::try_from(size).map_err(io::Error::other)?)?;
-        let space = Space { frontier: 0, free: std::array::from_fn(|_| Vec::new()) };
-        Ok(Arc::new(Self { file, map, space: Mutex::new(space), huge_pages_from: Mutex::new(Instant::now()) }))
+        let map = || Mapping::new(&file, usize::try_from(size).map_err(io::Error::other)?);
+        let space =
+            Space { frontier: 0, free: std::array::from_fn(|_| Vec::new()), spares: VecDeque::new(), spare_bytes: 0 };
+        Ok(Arc::new(Self {
+            for_lending: map()?,
+            for_copying: map()?,
+            max_spare_bytes: limit / SPARE_PART,
+            file,
+            space: Mutex::new(space),
+            huge_pages_from: Mutex::new(Instant::now()),
+        }))
     }
 
     /// Room for `length` bytes; the guard comes back if there is none.
     pub(super) fn allocate<G>(self: &Arc<Self>, length: u64, guard: G) -> Result<Writer<G>, G> {
-        let size = length.max(rustix::param::page_size() as u64).next_power_of_two();
-        let mut space = self.space.lock();
-        let offset = match space.free[size.ilog2() as usize].pop() {
-            Some(offset) => offset,
-            None if space.frontier.next_multiple_of(size) + size > self.map.length as u64 => return Err(guard),
-            None => {
-                space.frontier = space.frontier.next_multiple_of(size) + size;
-                space.frontier - size
-            }
+        let paged = length.max(1).next_multiple_of(rustix::param::page_size() as u64);
+        let Some(found) = self.space.lock().take(paged.next_power_of_two(), self.for_lending.length as u64) else {
+            return Err(guard);
         };
-        Ok(Writer {
-            extent: Arc::new(Extent { arena: Arc::clone(self), offset, size, _guard: guard }),
-            length,
-            written: 0,
+        if found.paged > paged {
+            let _ = system::punch(&self.file, found.offset + paged, found.size - paged);
+        }
+        let extent =
+            Extent { arena: Arc::clone(self), place: Place { paged, ..found }, lent: Arc::default(), _guard: guard };
+        Ok(Writer { extent: Arc::new(extent), length, written: 0 })
+    }
+
+    fn keep_spare(&self, place: Place) {
+        let mut space = self.space.lock();
+        space.spares.push_back(place);
+        space.spare_bytes += place.paged;
+        let excess: Vec<_> = std::iter::from_fn(|| {
+            let is_over = space.spare_bytes > self.max_spare_bytes || space.spares.len() > MAX_SPARES;
+            is_over.then(|| space.take_spare(0))?
         })
+        .collect();
+        drop(space);
+        excess.into_iter().for_each(|place| self.give_back(place));
+    }
+
+    /// An extent that could not be punched is never used again.
+    fn give_back(&self, Place { offset, size, .. }: Place) {
+        if system::punch(&self.file, offset, size).is_ok() {
+            self.space.lock().free[size.ilog2() as usize].push(offset);
+        }
     }
 
     /// Whether they have lately been quick to come by.
@@ -114,28 +164,46 @@ impl Arena {
     }
 
     /// Most of `sendfile`'s time goes into looking up each page, so a body's whole 2 MiB stretches get one page each.
-    /// Extents are aligned to their size, so such a page is never punched in part. This is only a hint.
+    /// Extents are aligned to their size, so such a page is never punched in part once it is lent. This is only a hint.
     fn use_huge_page(&self, offset: u64) {
         if !self.has_huge_pages() {
             return;
         }
         let start = Instant::now();
         // The kernel collapses only a stretch that has a page already. Nobody can see this byte yet.
-        let address = self.map.at(offset);
+        let address = self.for_copying.at(offset);
         let collapsed = self.file.write_all_at(&[0], offset).is_ok() && system::collapse(address, HUGE_PAGE as usize);
         if !collapsed || start.elapsed() > SLOW_HUGE_PAGE {
             *self.huge_pages_from.lock() = start + HUGE_PAGE_PAUSE;
         }
     }
 
-    /// Where `bytes` stand in the file, if they are part of it.
+    /// Where `bytes` stand in the file, if they are a part of it that has been lent.
     pub(crate) fn offset_of(&self, bytes: &[u8]) -> Option<u64> {
-        let offset = bytes.as_ptr().addr().checked_sub(self.map.start)?;
-        (offset < self.map.length && !bytes.is_empty()).then_some(offset as u64)
+        let offset = bytes.as_ptr().addr().checked_sub(self.for_lending.start)?;
+        (offset < self.for_lending.length && !bytes.is_empty()).then_some(offset as u64)
     }
 
     pub(crate) fn file(&self) -> BorrowedFd<'_> {
         self.file.as_fd()
+    }
+}
+
+impl Space {
+    fn take(&mut self, size: u64, end: u64) -> Option<Place> {
+        if let Some(position) = self.spares.iter().rposition(|spare| spare.size == size) {
+            return self.take_spare(position);
+        }
+        let offset = self.free[size.ilog2() as usize].pop().or_else(|| {
+            let offset = Some(self.frontier.next_multiple_of(size)).filter(|offset| offset + size <= end)?;
+            self.frontier = offset + size;
+            Some(offset)
+        })?;
+        Some(Place { offset, size, paged: 0 })
+    }
+
+    fn take_spare(&mut self, position: usize) -> Option<Place> {
+        self.spares.remove(position).inspect(|spare| self.spare_bytes -= spare.paged)
     }
 }
 
@@ -149,34 +217,64 @@ impl<G: Send + Sync + 'static> Writer<G> {
             .step_by(HUGE_PAGE as usize)
             .filter(|start| start + HUGE_PAGE <= self.length)
         {
-            self.extent.arena.use_huge_page(self.extent.offset + start);
+            self.extent.arena.use_huge_page(self.extent.place.offset + start);
         }
-        self.extent.arena.file.write_all_at(bytes, self.extent.offset + self.written as u64)?;
+        self.extent.arena.file.write_all_at(bytes, self.extent.place.offset + self.written as u64)?;
         self.written += bytes.len();
         Ok(())
     }
 
-    /// Everything appended so far.
+    /// Everything appended so far. A socket copies it.
     pub(super) fn written(&self) -> Bytes {
-        Bytes::from_owner(View { extent: Arc::clone(&self.extent), length: self.written })
+        self.view(false)
+    }
+
+    pub(super) fn held(&self) -> Held {
+        Held { bytes: self.view(true), lent: Some(Arc::clone(&self.extent.lent)) }
+    }
+
+    fn view(&self, for_lending: bool) -> Bytes {
+        Bytes::from_owner(View { extent: Arc::clone(&self.extent), length: self.written, for_lending })
+    }
+}
+
+impl Held {
+    pub(super) fn on_heap(bytes: Bytes) -> Self {
+        Self { bytes, lent: None }
+    }
+
+    /// The bytes, which a socket may send in place.
+    pub(super) fn lend(&self) -> Bytes {
+        self.lent
+            .iter()
+            .filter(|lent| !lent.load(Ordering::Acquire))
+            .for_each(|lent| lent.store(true, Ordering::Release));
+        self.bytes.clone()
+    }
+
+    /// The bytes, for anything but a socket.
+    pub(crate) fn read(&self) -> &[u8] {
+        &self.bytes
     }
 }
 
 impl<G> AsRef<[u8]> for View<G> {
     fn as_ref(&self) -> &[u8] {
-        let Extent { arena, offset, .. } = &*self.extent;
+        let Extent { arena, place, .. } = &*self.extent;
+        let map = if self.for_lending { &arena.for_lending } else { &arena.for_copying };
         // SAFETY: the extent lies inside the mapping, which `arena` keeps alive. Nothing changes these bytes while the
         // view exists: the file is private to this process, the extent's only writer appends beyond them, and the
         // extent is not punched or reused until its last view is gone.
-        unsafe { std::slice::from_raw_parts(arena.map.at(*offset), self.length) }
+        unsafe { std::slice::from_raw_parts(map.at(place.offset), self.length) }
     }
 }
 
 impl<G> Drop for Extent<G> {
     fn drop(&mut self) {
-        // An extent that could not be punched is never used again.
-        if system::punch(&self.arena.file, self.offset, self.size).is_ok() {
-            self.arena.space.lock().free[self.size.ilog2() as usize].push(self.offset);
+        if self.lent.load(Ordering::Acquire) || self.place.paged > self.arena.max_spare_bytes {
+            self.arena.give_back(self.place)
+        } else {
+            self.arena.keep_spare(self.place)
         }
     }
 }
@@ -257,11 +355,11 @@ mod tests {
 
     #[test]
     fn bytes_in_a_socket_survive_the_reuse_of_their_extent() {
-        let Ok(arena) = Arena::new(1 << 20) else { return eprintln!("skipped: this system allows no arena") };
+        let Ok(arena) = Arena::new(16 << 20) else { return eprintln!("skipped: this system allows no arena") };
         let store = |byte| {
             let mut writer = arena.allocate(20_000, ()).unwrap();
             writer.append(&[byte; 20_000]).unwrap();
-            writer.written()
+            writer.held().lend()
         };
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let mut client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
@@ -278,5 +376,25 @@ mod tests {
         let mut received = [0; 20_000];
         client.read_exact(&mut received).unwrap();
         assert!(received == [1; 20_000] && *new == [2; 20_000]);
+    }
+
+    #[test]
+    fn what_was_never_lent_is_never_sent_in_place_and_leaves_few_pages() {
+        let Ok(arena) = Arena::new(16 << 20) else { return eprintln!("skipped: this system allows no arena") };
+        let store = |length: usize| {
+            let mut writer = arena.allocate(length as u64, ()).unwrap();
+            writer.append(&vec![length as u8; length]).unwrap();
+            writer.written()
+        };
+        let pages = || arena.file.metadata().unwrap().blocks() * 512;
+        let old = store(128 << 10);
+        let address = old.as_ptr();
+        assert_eq!(arena.offset_of(&old), None);
+        drop(old);
+        assert_eq!(pages(), 128 << 10);
+        let new = store((64 << 10) + 1);
+        assert!(new.as_ptr() == address && new.iter().all(|byte| *byte == 1) && pages() < 128 << 10);
+        drop((new, [(); 8].map(|()| store(128 << 10))));
+        assert_eq!(pages(), arena.max_spare_bytes);
     }
 }

@@ -1,54 +1,133 @@
 //! Serving a body straight from its file, when that is known to be sound and will not keep the thread waiting.
 
+use std::collections::VecDeque;
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+use rustix::process::{Resource, getrlimit};
+
+use super::page_cache;
 
 /// What is read at a time for a client that cannot be sent the file itself.
 const BLOCK: u64 = 128 * 1024;
+const MAX_KEPT_OPEN: u64 = 16_384;
+
+/// The files that are open. As many as are kept so may again be open for clients alone.
+pub(super) struct OpenFiles {
+    folder: File,
+    /// The first to be opened is the first to be closed.
+    kept: Mutex<VecDeque<Weak<RwLock<Known>>>>,
+    max_kept: usize,
+    /// Each open file holds a clone.
+    seats: Arc<()>,
+}
+
+/// What is known of one object's file.
+#[derive(Default)]
+pub(super) struct Known {
+    checked: Option<Checked>,
+    open: Option<Arc<OpenFile>>,
+}
 
 /// A file as it was when its body was written or checked.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Checked {
     inode: u64,
-    length: u64,
     changed: (i64, i64),
+    length: u64,
     body_offset: u64,
+}
+
+struct OpenFile {
+    file: File,
+    _seat: Arc<()>,
 }
 
 /// Bytes of an open file.
 pub(crate) struct FileSpan {
-    file: File,
+    open: Arc<OpenFile>,
     pub(crate) offset: u64,
     pub(crate) length: u64,
-    /// Its count is that of the open spans.
-    _seat: Arc<()>,
+}
+
+impl OpenFiles {
+    pub(super) fn new(folder: &Path) -> io::Result<Self> {
+        let max_kept = (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 8).min(MAX_KEPT_OPEN) as usize;
+        Ok(Self { folder: File::open(folder)?, kept: Mutex::default(), max_kept, seats: Arc::default() })
+    }
+
+    /// The body, if nothing has written to its file since it was checked, and it is all in the kernel's page cache.
+    /// What comes off the disk anew is to be checked anew.
+    pub(super) fn span(
+        &self,
+        known: &Arc<RwLock<Known>>,
+        name: impl FnOnce() -> PathBuf,
+        length: u64,
+    ) -> Option<FileSpan> {
+        let (checked, open) = {
+            let known = known.read();
+            (known.checked?, known.open.clone())
+        };
+        let open = open.or_else(|| self.keep(known, page_cache::open_if_cached(&self.folder, &name())?))?;
+        let offset = checked.body_offset;
+        let is_ready = Checked::new(&open.file.metadata().ok()?, offset) == checked
+            && page_cache::holds(&open.file, offset, length);
+        is_ready.then_some(FileSpan { open, offset, length })
+    }
+
+    /// The body of a file that has just been found sound, unless too many are open.
+    pub(super) fn adopt(
+        &self,
+        known: &Arc<RwLock<Known>>,
+        file: File,
+        checked: Checked,
+        length: u64,
+    ) -> Option<FileSpan> {
+        Some(FileSpan { open: self.keep(known, file)?, offset: checked.body_offset, length })
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        Arc::strong_count(&self.seats) <= 2 * self.max_kept
+    }
+
+    /// If another thread is at the list, the file stays open for this one response only.
+    fn keep(&self, known: &Arc<RwLock<Known>>, file: File) -> Option<Arc<OpenFile>> {
+        let open = self.has_room().then(|| Arc::new(OpenFile { file, _seat: Arc::clone(&self.seats) }))?;
+        if let Some(mut kept) = self.kept.try_lock()
+            && known.write().open.replace(Arc::clone(&open)).is_none()
+        {
+            kept.push_back(Arc::downgrade(known));
+            if kept.len() > self.max_kept
+                && let Some(oldest) = kept.pop_front().and_then(|oldest| oldest.upgrade())
+            {
+                oldest.write().open = None;
+            }
+        }
+        Some(open)
+    }
+}
+
+impl Known {
+    pub(super) fn note(&mut self, checked: Checked) {
+        self.checked = Some(checked);
+    }
 }
 
 impl Checked {
     pub(super) fn new(file: &Metadata, body_offset: u64) -> Self {
-        Self { inode: file.ino(), length: file.len(), changed: (file.ctime(), file.ctime_nsec()), body_offset }
-    }
-
-    /// The body, if nothing has written to the file since, and it is in the kernel's page cache. What comes off the
-    /// disk anew is to be checked anew.
-    pub(super) fn reopen(self, folder: &File, name: &Path, length: u64, seat: Arc<()>) -> Option<FileSpan> {
-        let (file, offset) = (system::open_if_cached(folder, name)?, self.body_offset);
-        let ends = [offset, offset + length.checked_sub(1)?];
-        let is_ready =
-            Self::new(&file.metadata().ok()?, offset) == self && ends.iter().all(|end| system::is_cached(&file, *end));
-        is_ready.then_some(FileSpan { file, offset, length, _seat: seat })
+        Self { inode: file.ino(), changed: (file.ctime(), file.ctime_nsec()), length: file.len(), body_offset }
     }
 }
 
 impl FileSpan {
     pub(crate) fn file(&self) -> BorrowedFd<'_> {
-        self.file.as_fd()
+        self.open.file.as_fd()
     }
 
     pub(crate) fn advance(&mut self, bytes: u64) {
@@ -61,43 +140,8 @@ impl Iterator for FileSpan {
 
     fn next(&mut self) -> Option<Self::Item> {
         let mut block = vec![0; Some(self.length.min(BLOCK)).filter(|length| *length > 0)? as usize];
-        let read = self.file.read_exact_at(&mut block, self.offset);
+        let read = self.open.file.read_exact_at(&mut block, self.offset);
         self.advance(block.len() as u64);
         Some(read.map(|()| block.into()))
-    }
-}
-
-#[cfg(target_os = "linux")]
-mod system {
-    use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
-    use rustix::io::{Errno, ReadWriteFlags, preadv2};
-
-    use super::{File, Path, io};
-
-    /// Linux 5.12 and later.
-    pub(super) fn open_if_cached(folder: &File, name: &Path) -> Option<File> {
-        Some(openat2(folder, name, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED).ok()?.into())
-    }
-
-    pub(super) fn is_cached(file: &File, offset: u64) -> bool {
-        match preadv2(file, &mut [io::IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT) {
-            // tmpfs, which is all in memory, does not know the flag.
-            Err(Errno::OPNOTSUPP) => rustix::fs::fstatfs(file).is_ok_and(|about| about.f_type == libc::TMPFS_MAGIC),
-            result => result == Ok(1),
-        }
-    }
-}
-
-/// Elsewhere every body is read into memory first.
-#[cfg(not(target_os = "linux"))]
-mod system {
-    use super::{File, Path};
-
-    pub(super) fn open_if_cached(_: &File, _: &Path) -> Option<File> {
-        None
-    }
-
-    pub(super) fn is_cached(_: &File, _: u64) -> bool {
-        false
     }
 }

@@ -4,7 +4,7 @@
 //! is checked whenever it comes off the disk, so a crash can lose an object but not change one.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Seek};
+use std::io::{self, BufRead, BufReader, Seek};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak, mpsc};
@@ -14,28 +14,24 @@ use parking_lot::RwLock;
 use riffle_dash::ByteSize;
 use tokio::sync::oneshot;
 
-use super::direct::{Checked, FileSpan};
+use super::direct::{Checked, FileSpan, Known, OpenFiles};
 use super::folder::{claim, scan};
 use super::format::{self, damaged};
 use super::resident::Resident;
-use super::{Buffer, Memory};
+use super::{Held, Memory};
 use crate::cache::Key;
 use crate::config;
 use crate::rules::Head;
 
-const READ_BLOCK: usize = 256 * 1024;
+const READ_BLOCK: usize = 512 * 1024;
 /// Reads of one file take turns, so that a burst of requests loads it once. This also bounds the reads under way.
 const READ_LANES: usize = 61;
-/// With this many files open for clients, further bodies go through memory.
-const MAX_OPEN: usize = 4096;
 
 pub(super) struct Disk {
     objects: PathBuf,
     memory: Arc<Memory>,
     pub(super) resident: Resident,
-    /// `objects`, open.
-    folder: File,
-    open_spans: Arc<()>,
+    open: OpenFiles,
     lanes: [tokio::sync::Mutex<()>; READ_LANES],
     jobs: mpsc::Sender<Job>,
     next_serial: AtomicU64,
@@ -46,8 +42,8 @@ pub(super) struct Disk {
 pub(super) struct DiskFile {
     pub(super) serial: u64,
     pub(super) size: u64,
-    pub(super) copy: RwLock<Option<Bytes>>,
-    checked: RwLock<Option<Checked>>,
+    pub(super) copy: RwLock<Option<Held>>,
+    known: Arc<RwLock<Known>>,
 }
 
 pub(super) enum ReadError {
@@ -62,8 +58,8 @@ enum Job {
 }
 
 impl DiskFile {
-    fn new(serial: u64, size: u64, copy: Option<Bytes>) -> Arc<Self> {
-        Arc::new(Self { serial, size, copy: RwLock::new(copy), checked: RwLock::default() })
+    fn new(serial: u64, size: u64, copy: Option<Held>) -> Arc<Self> {
+        Arc::new(Self { serial, size, copy: RwLock::new(copy), known: Arc::default() })
     }
 }
 
@@ -76,8 +72,7 @@ impl Disk {
         let serials = scan(&objects).map_err(unusable)?;
         let (jobs, queue) = mpsc::channel();
         let disk = Arc::new(Self {
-            folder: File::open(&objects).map_err(unusable)?,
-            open_spans: Arc::default(),
+            open: OpenFiles::new(&objects).map_err(unusable)?,
             objects,
             memory,
             resident: Resident::new(resident),
@@ -97,7 +92,7 @@ impl Disk {
 
     /// The entry in a file from an earlier run. A damaged file is deleted.
     pub(super) fn recover(&self, serial: u64, defaults: &config::Cache) -> Option<(Key, Head, Arc<DiskFile>)> {
-        let recovered = self.open_object(serial).and_then(|(_, record)| {
+        let recovered = self.open_object(serial, 4096).and_then(|(_, record)| {
             let file = DiskFile::new(serial, record.body_size, None);
             let (key, head) = record.into_entry(defaults).ok_or_else(|| damaged("its record is malformed"))?;
             Ok((key, head, file))
@@ -105,8 +100,9 @@ impl Disk {
         recovered.inspect_err(|error| self.report(serial, error)).inspect_err(|_| self.send(Job::Delete(serial))).ok()
     }
 
-    pub(super) fn write(&self, key: &Key, head: &Arc<Head>, body: Bytes) -> Arc<DiskFile> {
-        let file = DiskFile::new(self.next_serial.fetch_add(1, Ordering::Relaxed), body.len() as u64, Some(body));
+    pub(super) fn write(&self, key: &Key, head: &Arc<Head>, body: Held) -> Arc<DiskFile> {
+        let file =
+            DiskFile::new(self.next_serial.fetch_add(1, Ordering::Relaxed), body.read().len() as u64, Some(body));
         self.send(Job::Write(Arc::clone(&file), key.clone(), Arc::clone(head)));
         file
     }
@@ -118,8 +114,24 @@ impl Disk {
 
     /// The body where it lies, if it needs neither a check nor a wait.
     pub(super) fn span(&self, file: &DiskFile) -> Option<FileSpan> {
-        let checked = file.checked.read().filter(|_| Arc::strong_count(&self.open_spans) <= MAX_OPEN)?;
-        checked.reopen(&self.folder, &name(file.serial), file.size, Arc::clone(&self.open_spans))
+        self.open.span(&file.known, || name(file.serial), file.size)
+    }
+
+    /// The same after checking the file, which brings it into the page cache. `None` if it is better read into memory.
+    pub(super) async fn check(self: &Arc<Self>, file: &Arc<DiskFile>) -> Result<Option<FileSpan>, ReadError> {
+        if self.resident.has_room_for(file) || !self.open.has_room() {
+            return Ok(None);
+        }
+        let _turn = self.lanes[file.serial as usize % READ_LANES].lock().await;
+        if let Some(span) = self.span(file) {
+            return Ok(Some(span));
+        }
+        let (disk, file) = (Arc::clone(self), Arc::clone(file));
+        let check = move || {
+            let (sound, checked) = disk.read_checked(&file, |_| Ok(()))?;
+            Ok(disk.open.adopt(&file.known, sound, checked, file.size))
+        };
+        tokio::task::spawn_blocking(check).await.unwrap_or(Err(ReadError::Busy))
     }
 
     /// The whole body, checked before any of it is used.
@@ -146,44 +158,56 @@ impl Disk {
     }
 
     fn load(&self, file: &Arc<DiskFile>) -> Result<Bytes, ReadError> {
-        let buffer = loop {
+        let mut buffer = loop {
             if let Some(buffer) = self.memory.allocate(file.size) {
                 break buffer;
             }
             self.resident.shed_one().then_some(()).ok_or(ReadError::Busy)?;
         };
-        let body = self.read_checked(file, buffer).map_err(|error| {
+        self.read_checked(file, |block| buffer.append(block))?;
+        let body = buffer.finish();
+        *file.copy.write() = Some(body.clone());
+        self.resident.list(file);
+        Ok(body.lend())
+    }
+
+    fn read_checked(
+        &self,
+        file: &DiskFile,
+        mut take: impl FnMut(&[u8]) -> io::Result<()>,
+    ) -> Result<(File, Checked), ReadError> {
+        let mut read = || {
+            let (mut source, record) = self.open_object(file.serial, READ_BLOCK)?;
+            let checked = Checked::new(&source.get_ref().metadata()?, source.stream_position()?);
+            let (mut left, mut checksum) = (file.size as usize, crc32fast::Hasher::new());
+            while left > 0
+                && let block @ [_, ..] = source.fill_buf()?
+            {
+                let length = block.len().min(left);
+                checksum.update(&block[..length]);
+                take(&block[..length])?;
+                source.consume(length);
+                left -= length;
+            }
+            if left > 0 || checksum.finalize() != record.body_crc32 {
+                return Err(damaged("its body fails its checksum"));
+            }
+            file.known.write().note(checked);
+            Ok((source.into_inner(), checked))
+        };
+        read().map_err(|error| {
             // A file that is simply gone was evicted meanwhile, or its failed write has been reported.
             if error.kind() != io::ErrorKind::NotFound {
                 self.report(file.serial, &error);
             }
             ReadError::Lost
-        })?;
-        *file.copy.write() = Some(body.clone());
-        self.resident.list(file);
-        Ok(body)
+        })
     }
 
-    fn read_checked(&self, file: &DiskFile, mut buffer: Buffer) -> io::Result<Bytes> {
-        let (mut source, record) = self.open_object(file.serial)?;
-        let checked = Checked::new(&source.metadata()?, source.stream_position()?);
-        let (mut source, mut checksum) = (source.take(file.size), crc32fast::Hasher::new());
-        let mut block = vec![0; READ_BLOCK.min(file.size as usize)];
-        while let length @ 1.. = source.read(&mut block)? {
-            checksum.update(&block[..length]);
-            buffer.append(&block[..length])?;
-        }
-        if source.limit() > 0 || checksum.finalize() != record.body_crc32 {
-            return Err(damaged("its body fails its checksum"));
-        }
-        *file.checked.write() = Some(checked);
-        Ok(buffer.finish())
-    }
-
-    fn open_object(&self, serial: u64) -> io::Result<(File, format::Record)> {
-        let file = File::open(self.path(serial))?;
-        let record = format::read_record(&file)?;
-        if record.serial != serial || file.metadata()?.len() < record.body_size {
+    fn open_object(&self, serial: u64, block: usize) -> io::Result<(BufReader<File>, format::Record)> {
+        let mut file = BufReader::with_capacity(block, File::open(self.path(serial))?);
+        let record = format::read_record(&mut file)?;
+        if record.serial != serial || file.get_ref().metadata()?.len() < record.body_size {
             return Err(damaged("it is cut short, or is another object's file"));
         }
         Ok((file, record))
@@ -197,12 +221,12 @@ impl Disk {
         let write = || {
             let sink = File::create(&partial)
                 .or_else(|_| fs::create_dir_all(path.with_file_name("")).and_then(|()| File::create(&partial)))?;
-            format::write(&sink, file.serial, key, head, &body)?;
+            format::write(&sink, file.serial, key, head, body.read())?;
             fs::rename(&partial, &path)?;
             sink.metadata().map(|written| Checked::new(&written, written.len().saturating_sub(file.size)))
         };
         match write() {
-            Ok(checked) => *file.checked.write() = Some(checked),
+            Ok(checked) => file.known.write().note(checked),
             Err(error) => {
                 let _ = fs::remove_file(partial);
                 self.report(file.serial, &error);

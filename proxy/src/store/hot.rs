@@ -69,7 +69,7 @@ impl Hot {
             && let Some(block) = self.block_for(body.len() as u64, arena, &mut blocks)
             && block.writer.append(body).is_ok()
         {
-            let written = block.writer.written();
+            let written = block.writer.held().lend();
             *entry.heat.copy.write() = Some(written.slice(written.len() - body.len()..));
             block.free -= body.len() as u64;
             block.entries.push(Arc::downgrade(entry));

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 
-use super::arena::{Arena, Writer};
+use super::arena::{Arena, Held, Writer};
 
 /// Smaller bodies are cheaper to copy into a socket, with their header, than to send in a call of their own.
 const MIN_MAPPED: u64 = 32 * 1024;
@@ -79,7 +79,11 @@ impl Memory {
         // The heap keeps what is freed, while the arena gives it back.
         if piece.len() as u64 >= MIN_MAPPED {
             let mut buffer = self.allocate(piece.len() as u64)?;
-            return buffer.append(piece).ok().map(|()| buffer.finish());
+            buffer.append(piece).ok()?;
+            return Some(match buffer.0 {
+                Backing::Mapped(writer) => writer.written(),
+                Backing::Heap(heap) => Bytes::from_owner(heap),
+            });
         }
         let charge = Charge::within(&self.used, (piece.len() + 4 * size_of::<Bytes>()) as u64, self.limit)?;
         Some(Bytes::from_owner(Charged { bytes: piece.to_vec(), _charge: charge }))
@@ -132,10 +136,10 @@ impl Buffer {
         })
     }
 
-    pub(crate) fn finish(self) -> Bytes {
+    pub(crate) fn finish(self) -> Held {
         match self.0 {
-            Backing::Mapped(writer) => writer.written(),
-            Backing::Heap(heap) => Bytes::from_owner(heap),
+            Backing::Mapped(writer) => writer.held(),
+            Backing::Heap(heap) => Held::on_heap(Bytes::from_owner(heap)),
         }
     }
 }

@@ -10,6 +10,7 @@ mod hot;
 mod index;
 mod journal;
 mod memory;
+mod page_cache;
 mod purge;
 mod reservation;
 mod resident;
@@ -29,6 +30,7 @@ use riffle_placement::planning::Order;
 use riffle_placement::steady::Presence;
 use riffle_placement::{ObjectId, Path, Settings};
 
+use self::arena::Held;
 pub(crate) use self::direct::FileSpan;
 use self::directory::Directory;
 use self::disk::{Disk, DiskFile, ReadError};
@@ -81,7 +83,7 @@ pub(crate) struct Entry {
 
 #[derive(Clone)]
 enum Body {
-    Memory(Bytes),
+    Memory(Held),
     Disk(Arc<DiskFile>),
 }
 
@@ -127,6 +129,12 @@ impl Store {
             .variants(key, slice, |variants| variants.iter().find(|entry| entry.head.variant.suits(request)).cloned())
     }
 
+    /// The entry that every request for the whole resource would find, whatever its headers.
+    pub(crate) fn find_unvaried(&self, key: &Key) -> Option<Arc<Entry>> {
+        self.directory
+            .variants(key, None, |variants| variants.first().filter(|entry| entry.head.variant.0.is_empty()).cloned())
+    }
+
     pub(crate) fn has_variants(&self, key: &Key, slice: Option<ByteRange>) -> bool {
         self.directory.variants(key, slice, |variants| !variants.is_empty())
     }
@@ -158,7 +166,7 @@ impl Store {
             return Some(Content::Whole(copy));
         }
         let body = match &entry.body {
-            Body::Memory(bytes) => bytes.clone(),
+            Body::Memory(held) => held.lend(),
             Body::Disk(file) => {
                 let disk = self.disk.as_ref()?;
                 let Some(body) = disk.resident.body(file) else { return disk.span(file).map(Content::File) };
@@ -169,18 +177,32 @@ impl Store {
         Some(Content::Whole(body))
     }
 
+    /// The body for a hit, wherever it is best sent from. `None` as for [`Self::body`].
+    pub(crate) async fn content(&self, entry: &Arc<Entry>) -> Option<Content> {
+        if let Some(content) = self.at_hand(entry) {
+            return Some(content);
+        }
+        let (Body::Disk(file), Some(disk)) = (&entry.body, &self.disk) else { return None };
+        match self.unless_lost(entry, Box::pin(disk.check(file)).await)? {
+            Some(span) => Some(Content::File(span)),
+            None => self.body(entry).await.map(Content::Whole),
+        }
+    }
+
     /// `None` if the body is damaged, which removes the entry, or if there is no memory to read it into.
     pub(crate) async fn body(&self, entry: &Arc<Entry>) -> Option<Bytes> {
         let file = match &entry.body {
-            Body::Memory(bytes) => return Some(bytes.clone()),
+            Body::Memory(held) => return Some(held.lend()),
             Body::Disk(file) => file,
         };
-        match Box::pin(self.disk.as_ref()?.read(file)).await {
-            Ok(bytes) => return Some(bytes),
-            Err(ReadError::Lost) => self.remove(entry),
-            Err(ReadError::Busy) => {}
+        self.unless_lost(entry, Box::pin(self.disk.as_ref()?.read(file)).await)
+    }
+
+    fn unless_lost<T>(&self, entry: &Arc<Entry>, read: Result<T, ReadError>) -> Option<T> {
+        if let Err(ReadError::Lost) = read {
+            self.remove(entry);
         }
-        None
+        read.ok()
     }
 
     /// Takes memory with `attempt`, freeing some for as long as that fails and something can go.

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use riffle_placement::{ObjectId, Path};
 
-use super::{Body, Entry, Heat, Mark, Store};
+use super::{Body, Entry, Heat, Held, Mark, Store};
 use crate::cache::Key;
 use crate::rules::Head;
 
@@ -45,7 +44,7 @@ impl Store {
 
 impl Reservation {
     /// Stores the complete body, unless it was evicted or purged after `mark`. Tells whether it did.
-    pub(crate) fn commit(self, body: Bytes, mark: Mark) -> bool {
+    pub(crate) fn commit(self, body: Held, mark: Mark) -> bool {
         let disk = self.store.disk.clone();
         self.fill(mark, |key, head| match disk {
             Some(disk) => Body::Disk(disk.write(key, head, body)),

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use riffle_dash::ByteSize;
 use riffle_placement::{Admission, Lru, ObjectId, Policy};
 
-use super::Memory;
 use super::disk::DiskFile;
+use super::{Held, Memory};
 
 /// A body that waits to be written is not listed yet, so it cannot be dropped. Bodies are freed outside the lock.
 pub(super) struct Resident(Mutex<List>);
@@ -18,18 +18,24 @@ struct List {
     /// By serial.
     files: HashMap<ObjectId, Arc<DiskFile>>,
     recency: Lru,
+    capacity: u64,
 }
 
 impl Resident {
     pub(super) fn new(capacity: ByteSize) -> Self {
-        Self(Mutex::new(List { files: HashMap::new(), recency: Lru::new(capacity) }))
+        Self(Mutex::new(List { files: HashMap::new(), recency: Lru::new(capacity), capacity: capacity.0 }))
     }
 
     /// A use goes unnoted rather than wait for another thread's.
     pub(super) fn body(&self, file: &DiskFile) -> Option<Bytes> {
-        let body = file.copy.read().clone()?;
+        let body = file.copy.read().as_ref()?.lend();
         self.0.try_lock().map(|mut list| list.recency.touch(ObjectId(file.serial)));
         Some(body)
+    }
+
+    pub(super) fn has_room_for(&self, file: &DiskFile) -> bool {
+        let list = self.0.lock();
+        list.recency.used().0 + weight(file) <= list.capacity
     }
 
     /// From now on the file's copy may be dropped to make room.
@@ -39,7 +45,7 @@ impl Resident {
             return;
         }
         list.files.insert(id, Arc::clone(file));
-        let victims = match list.recency.insert(id, ByteSize(Memory::footprint(file.size) + 256)) {
+        let victims = match list.recency.insert(id, ByteSize(weight(file))) {
             Admission::Keep { evict } => evict,
             Admission::Decline => vec![id],
         };
@@ -64,7 +70,11 @@ impl Resident {
 }
 
 impl List {
-    fn take(&mut self, id: ObjectId) -> Option<Bytes> {
+    fn take(&mut self, id: ObjectId) -> Option<Held> {
         self.files.remove(&id)?.copy.write().take()
     }
+}
+
+fn weight(file: &DiskFile) -> u64 {
+    Memory::footprint(file.size) + 256
 }

@@ -14,8 +14,8 @@ use std::pin::Pin;
 use std::sync::atomic::Ordering;
 use std::task::Poll;
 
-use bytes::Bytes;
-use futures_util::FutureExt;
+use bytes::{Buf, Bytes};
+use futures_util::{FutureExt, TryStreamExt};
 use http::request::Parts;
 use hyper::body::Body;
 use tokio::io::AsyncWriteExt;
@@ -25,7 +25,9 @@ use self::response::Framing;
 pub(super) use self::wire::{Io, Wire};
 use super::body::ResponseBody;
 use super::connection::Connection;
-use crate::cache;
+use crate::cache::shortcut::{self, Hit};
+use crate::cache::{self, Content, Outcome};
+use crate::class::Class;
 
 /// A header that takes more reads than this is left to hyper, which knows its limits.
 const MAX_READS: usize = 4;
@@ -35,18 +37,29 @@ pub(super) async fn serve<T: Io>(connection: &Connection, wire: &mut Wire<T>) ->
     let is_draining = || connection.activity.draining.load(Ordering::Relaxed);
     let mut reads = 0;
     loop {
-        match if wire.unread.is_empty() { Parsed::Incomplete } else { request::parse(&wire.unread) } {
-            Parsed::Get(parts, length) => {
+        let shortcut = |target: &str, fields: &[httparse::Header<'_>], length| {
+            shortcut::hit(&connection.node, &connection.node.settings.load(), target, fields, length)
+        };
+        match if wire.unread.is_empty() { Parsed::Incomplete } else { request::parse(&wire.unread, shortcut) } {
+            Parsed::Hit(hit, length) => {
+                wire.unread.advance(length);
+                send_hit(connection, wire, hit).await?;
                 reads = 0;
-                wire.unread = wire.unread.slice(length..);
-                respond(connection, wire, parts).await?;
-                if is_draining() {
-                    break;
-                }
-                continue;
+            }
+            Parsed::Get(parts, length) => {
+                wire.unread.advance(length);
+                // Boxed, so that an idle connection need not have room for it.
+                Box::pin(respond(connection, wire, *parts)).await?;
+                reads = 0;
             }
             Parsed::Incomplete if reads < MAX_READS => reads += 1,
             _ => return Ok(true),
+        }
+        if reads == 0 {
+            if is_draining() {
+                break;
+            }
+            continue;
         }
         let has_more = poll_fn(|context| match wire.poll_more(context) {
             Poll::Pending if wire.unread.is_empty() && is_draining() => Poll::Ready(false),
@@ -59,25 +72,52 @@ pub(super) async fn serve<T: Io>(connection: &Connection, wire: &mut Wire<T>) ->
     wire.shutdown().await.map(|()| false)
 }
 
+async fn send_hit<T: Io>(
+    Connection { node, activity, .. }: &Connection,
+    wire: &mut Wire<T>,
+    hit: Hit,
+) -> io::Result<()> {
+    let (length, closing) = (hit.content.length(), activity.draining.load(Ordering::Relaxed));
+    let add = |out: &mut Vec<u8>| hit.write_added(&node.settings.load().status_name, out);
+    let (head, _) = response::head(hit.head.status, &hit.head.headers, length, closing, add);
+    activity.on_hit();
+    node.metrics.count(Class::of(&hit.head.role), Outcome::Hit, length.unwrap_or_default());
+    send_all(wire, &head, hit.content).await
+}
+
 async fn respond<T: Io>(connection: &Connection, wire: &mut Wire<T>, request: Parts) -> io::Result<()> {
     let settings = connection.node.settings.load_full();
-    let (status, fields, mut body) =
-        wire.while_connected(connection.answer(&settings, request, async |ask| cache::get(&ask).await)).await?;
+    let answer = connection.answer(&settings, request, async |ask| cache::get(&ask).await);
+    let (parts, mut body) = wire.while_connected(answer).await?.into_parts();
     let closing = connection.activity.draining.load(Ordering::Relaxed);
-    let (head, framing) = response::head(status, &fields, body.length(), &settings.status_name, closing);
-    drop((fields, settings));
-    if let Some(socket) = wire.io.bare().filter(|_| framing != Framing::Length(0))
-        && let Some(span) = body.take_file()
+    let (head, framing) = response::head(parts.status, &parts.headers, body.length(), closing, |_| {});
+    drop((parts, settings));
+    if framing != Framing::Length(0)
+        && let Some(content) = body.take_all()
     {
         drop(body);
-        return socket.send_span(&head, span).await;
+        return send_all(wire, &head, content).await;
     }
-    send(wire, head, framing, body).await
+    send_as_it_arrives(wire, head, framing, body).await
+}
+
+async fn send_all<T: Io>(wire: &mut Wire<T>, mut head: &[u8], content: Content) -> io::Result<()> {
+    match (content, wire.io.bare()) {
+        (Content::Whole(bytes), _) => wire.send([head, &bytes]).await,
+        (Content::File(span), Some(socket)) if span.length > 0 => socket.send_span(head, span).await,
+        (content, _) => {
+            let mut pieces = content.into_pieces();
+            while let Some(piece) = pieces.try_next().await? {
+                wire.send([std::mem::take(&mut head), &piece]).await?;
+            }
+            wire.send([head]).await
+        }
+    }
 }
 
 /// `lead` is what has yet to go out before the next piece. The body is dropped, and so counted, before the client can
 /// have all of it.
-async fn send<T: Io>(
+async fn send_as_it_arrives<T: Io>(
     wire: &mut Wire<T>,
     mut lead: Vec<u8>,
     mut framing: Framing,

@@ -6,38 +6,44 @@ use bytes::Bytes;
 use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Request, Uri};
+use httparse::Header;
 
 /// As many as hyper takes.
 const MAX_FIELDS: usize = 100;
 
-pub(super) enum Parsed {
+pub(super) enum Parsed<H> {
     /// With the length of its header.
-    Get(Parts, usize),
+    Hit(H, usize),
+    Get(Box<Parts>, usize),
     Incomplete,
     /// Anything that has or could have a body, changes the connection, or is malformed.
     Other,
 }
 
-pub(super) fn parse(input: &Bytes) -> Parsed {
+/// `shortcut` is shown the target, the fields and the length of a `GET` first.
+pub(super) fn parse<H>(input: &Bytes, shortcut: impl FnOnce(&str, &[Header<'_>], usize) -> Option<H>) -> Parsed<H> {
     let mut fields = [const { MaybeUninit::uninit() }; MAX_FIELDS];
     let mut request = httparse::Request::new(&mut []);
-    match request.parse_with_uninit_headers(input, &mut fields) {
-        Ok(httparse::Status::Complete(length)) => {
-            plain_get(&request, input).map_or(Parsed::Other, |parts| Parsed::Get(parts, length))
+    let length = match request.parse_with_uninit_headers(input, &mut fields) {
+        Ok(httparse::Status::Complete(length)) => length,
+        Ok(httparse::Status::Partial) => return Parsed::Incomplete,
+        Err(_) => return Parsed::Other,
+    };
+    let is_get = request.method == Some("GET") && request.version == Some(1);
+    let Some(target) = request.path.filter(|target| is_get && target.starts_with('/')) else { return Parsed::Other };
+    match shortcut(target, request.headers, length) {
+        Some(hit) => Parsed::Hit(hit, length),
+        None => {
+            plain_get(target, request.headers, input).map_or(Parsed::Other, |parts| Parsed::Get(parts.into(), length))
         }
-        Ok(httparse::Status::Partial) => Parsed::Incomplete,
-        Err(_) => Parsed::Other,
     }
 }
 
-fn plain_get(request: &httparse::Request<'_, '_>, input: &Bytes) -> Option<Parts> {
-    let target = request
-        .path
-        .filter(|target| request.method == Some("GET") && request.version == Some(1) && target.starts_with('/'))?;
+fn plain_get(target: &str, fields: &[Header<'_>], input: &Bytes) -> Option<Parts> {
     let mut parts = Request::new(()).into_parts().0;
     parts.uri = Uri::from_maybe_shared(input.slice_ref(target.as_bytes())).ok()?;
-    parts.headers.reserve(request.headers.len());
-    for field in &*request.headers {
+    parts.headers.reserve(fields.len());
+    for field in fields {
         match HeaderName::from_bytes(field.name.as_bytes()).ok()? {
             CONNECTION if field.value.eq_ignore_ascii_case(b"keep-alive") => {}
             CONNECTION | CONTENT_LENGTH | EXPECT | TRANSFER_ENCODING | UPGRADE => return None,
@@ -53,7 +59,7 @@ mod tests {
 
     #[test]
     fn only_a_get_that_cannot_have_a_body_is_taken() {
-        let parse = |text: &str| parse(&Bytes::from(text.replace('\n', "\r\n")));
+        let parse = |text: &str| parse(&Bytes::from(text.replace('\n', "\r\n")), |_, _, _| None::<()>);
         let Parsed::Get(parts, length) = parse("GET /a?b HTTP/1.1\nHost: x\nConnection: Keep-Alive\nEmpty:\n\nGET /")
         else {
             panic!()

@@ -2,11 +2,9 @@
 
 use std::time::SystemTime;
 
-use http::StatusCode;
 use http::header::{CONTENT_LENGTH, DATE};
+use http::{HeaderMap, StatusCode};
 use riffle_net::fields;
-
-use crate::cache::Fields;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Framing {
@@ -14,15 +12,15 @@ pub(super) enum Framing {
     Chunked,
 }
 
-/// `held` is the length of a body that is all at hand.
+/// `held` is the length of a body that is all at hand, and `add` writes any further lines.
 pub(super) fn head(
     status: StatusCode,
-    fields: &Fields,
+    listed: &HeaderMap,
     held: Option<u64>,
-    status_name: &str,
     closing: bool,
+    add: impl FnOnce(&mut Vec<u8>),
 ) -> (Vec<u8>, Framing) {
-    let (mut out, listed) = (Vec::with_capacity(1024), fields.listed());
+    let mut out = Vec::with_capacity(1024);
     let mut write = |parts: &[&[u8]]| parts.iter().for_each(|part| out.extend_from_slice(part));
     write(&[
         b"HTTP/1.1 ",
@@ -53,7 +51,7 @@ pub(super) fn head(
     if closing {
         write(&[b"connection: close\r\n"]);
     }
-    fields.write_added(status_name, &mut out);
+    add(&mut out);
     out.extend_from_slice(b"\r\n");
     (out, framing)
 }

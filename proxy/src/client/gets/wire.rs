@@ -15,7 +15,7 @@ const READ_SIZE: usize = 8192;
 
 /// A socket, or TLS over one.
 pub(in crate::client) trait Io: AsyncRead + AsyncWrite + Unpin + Send + 'static {
-    /// The socket, if what is written goes to it as it is.
+    /// The socket, if files can be sent to it in place.
     fn bare(&self) -> Option<&Socket>;
 }
 
@@ -27,7 +27,7 @@ pub(in crate::client) struct Wire<T> {
 
 impl Io for Socket {
     fn bare(&self) -> Option<&Socket> {
-        Some(self)
+        cfg!(target_os = "linux").then_some(self)
     }
 }
 

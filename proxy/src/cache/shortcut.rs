@@ -1,0 +1,91 @@
+//! The commonest request: a fresh hit on which none of the request's headers has a bearing.
+//!
+//! It is answered from the header's text, as [`super::get`] would answer it. Whatever might make a difference there
+//! is a reason here to stand back.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use http::StatusCode;
+
+use super::status::CacheStatus;
+use super::{Content, manifest};
+use crate::node::{Node, Settings};
+use crate::rules::{Directives, Head, Verdict};
+
+/// Fields that can make a fresh, stored 200 the wrong answer, and those of a request that is no plain `GET`.
+const DECISIVE: [&str; 13] = [
+    "range",
+    "if-range",
+    "if-match",
+    "if-none-match",
+    "if-modified-since",
+    "if-unmodified-since",
+    "cache-control",
+    "pragma",
+    "connection",
+    "content-length",
+    "expect",
+    "transfer-encoding",
+    "upgrade",
+];
+/// No limit on a URL or a header is lower.
+const MAX_HEADER: usize = 8192;
+
+pub(crate) struct Hit {
+    pub(crate) head: Arc<Head>,
+    pub(crate) content: Content,
+    age: u64,
+}
+
+/// `length` is that of the whole header.
+pub(crate) fn hit(
+    node: &Node,
+    settings: &Settings,
+    target: &str,
+    fields: &[httparse::Header<'_>],
+    length: usize,
+) -> Option<Hit> {
+    let is_watched = node.planning.is_some()
+        || node.guidance.is_some()
+        || node.assistance.is_some()
+        || node.initial.cache.policy.moves_copies()
+        || settings.config.access_log.is_some();
+    if is_watched || length > MAX_HEADER || target.contains('#') {
+        return None;
+    }
+    let mut host = None;
+    for httparse::Header { name, value } in fields {
+        let is = |known: &str| name.eq_ignore_ascii_case(known);
+        let is_harmless = if is("host") {
+            host.replace(str::from_utf8(value).ok().filter(|host| host.is_ascii())?).is_none()
+        } else if is("cdn-loop") {
+            !str::from_utf8(value).ok()?.contains(&node.loop_token)
+        } else {
+            !DECISIVE.into_iter().any(is) || is("connection") && value.eq_ignore_ascii_case(b"keep-alive")
+        };
+        is_harmless.then_some(())?;
+    }
+    // A path that would be refused has no entry.
+    let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
+    let entry = node.store.find_unvaried(&settings.routes.find(host.unwrap_or_default(), path)?.key(path, query))?;
+    let (head, now) = (&entry.head, SystemTime::now());
+    let is_plain = head.status == StatusCode::OK && !manifest::teaches(&head.role);
+    if !is_plain || head.freshness.judge(&Directives::default(), now) != Verdict::Serve {
+        return None;
+    }
+    let content = node.store.at_hand(&entry)?;
+    node.store.count_hit(&entry);
+    Some(Hit { head: Arc::clone(head), content, age: head.freshness.age(now).as_secs() })
+}
+
+impl Hit {
+    /// The fields that are added to the stored ones, as lines of HTTP/1.1.
+    pub(crate) fn write_added(&self, status_name: &str, out: &mut Vec<u8>) {
+        out.extend_from_slice(b"age: ");
+        out.extend_from_slice(itoa::Buffer::new().format(self.age).as_bytes());
+        out.extend_from_slice(b"\r\ncache-status: ");
+        CacheStatus::HIT.write(status_name, self.head.freshness.lifetime.as_secs() as i64 - self.age as i64, out);
+        out.extend_from_slice(b"\r\n");
+    }
+}
