@@ -1,6 +1,6 @@
 # One swarm over a Kubernetes Indexed Job. Each pod takes its shard from JOB_COMPLETION_INDEX and RIFFLE_SHARDS.
 #
-# Set the image to one of yours that has `riffle` on its PATH, the URL, and a ReadWriteMany claim for the results. Then:
+# Set the image to one built from the Containerfile, the URL, and a ReadWriteMany claim for the results. Then:
 #
 #   START_AT=$(date -d '2 min' +%s) envsubst '$START_AT' <deploy/swarm-job.yaml | kubectl apply -f -
 #   riffle report /where/the/claim/is/mounted --out merged

@@ -9,11 +9,11 @@ mod progress;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// A caching proxy that understands MPEG-DASH, with an origin, headless players and a lab to measure it.
 #[derive(Parser)]
-#[command(version, after_help = "Start with:\n  riffle demo")]
+#[command(version, after_help = "Examples:\n  riffle demo\n  riffle proxy --help")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -43,6 +43,10 @@ enum Command {
     Plan(commands::plan::Args),
     /// Merge or compare folders of results
     Report(commands::report::Args),
+    /// Print a script that completes commands and flags in a shell
+    Completions(commands::completions::Args),
+    /// Write the man pages
+    Man(commands::man::Args),
 }
 
 fn main() -> ExitCode {
@@ -60,5 +64,7 @@ fn main() -> ExitCode {
         Command::LabHost => commands::lab::host(),
         Command::Plan(args) => commands::plan::run(args),
         Command::Report(args) => commands::report::run(args),
+        Command::Completions(args) => commands::completions::run(args, Cli::command()),
+        Command::Man(args) => commands::man::run(args, Cli::command()),
     })
 }

@@ -13,7 +13,7 @@ use crate::load::{self, MANIFEST, segment};
 use crate::support::{Connection, PATIENCE};
 use crate::system::{bytes_written, cpu_seconds, pin_this_thread_to_the_load_core};
 
-const KINDS: [Kind; 5] = [Kind::Riffle, Kind::Nginx, Kind::NginxUncollapsed, Kind::Varnish, Kind::TrafficServer];
+const KINDS: [Kind; 5] = [Kind::Riffle, Kind::Nginx, Kind::NginxUnbuffered, Kind::Varnish, Kind::TrafficServer];
 const READERS: usize = 1000;
 const ROUNDS: usize = 6;
 /// Of one second. The origin makes it in quarters.

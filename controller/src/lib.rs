@@ -17,4 +17,7 @@ mod steering;
 pub use config::Config;
 pub use controller::{Controller, Question};
 pub use network::Network;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use openflow::fuzz_switch;
 pub use server::{ControllerError, Server};

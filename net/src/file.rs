@@ -23,11 +23,12 @@ impl FileError {
 
 /// The bytes of a file of up to `limit`.
 pub fn read(path: &Path, limit: ByteSize) -> Result<Vec<u8>, FileError> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(limit.0 + 1).read_to_end(&mut bytes))
-        .map_err(|error| FileError::new(path, error))?;
-    if bytes.len() as u64 > limit.0 {
+    let unreadable = |error| FileError::new(path, error);
+    let (file, mut bytes) = (File::open(path).map_err(unreadable)?, Vec::new());
+    // A pipe or a device states no size, and is measured by reading it.
+    if file.metadata().is_ok_and(|about| about.is_file() && about.len() > limit.0)
+        || file.take(limit.0 + 1).read_to_end(&mut bytes).map_err(unreadable)? as u64 > limit.0
+    {
         return Err(FileError::new(path, format_args!("the file is over the limit of {limit}")));
     }
     Ok(bytes)

@@ -42,6 +42,7 @@ pub trait Policy: Send {
     fn offer(&mut self, object: &Object, context: &mut Context<'_>) -> Admission;
 
     /// Whether an object that has just served a hit along `path` is to be removed, as the cache below now keeps it.
+    /// A proxy asks this only of `mcd`.
     fn hands_down(&self, _path: Path) -> bool {
         false
     }

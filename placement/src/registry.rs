@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
 
 use riffle_dash::ByteSize;
@@ -29,9 +30,13 @@ use crate::{Eviction, Lru, Policy, Shares};
 type Build = fn(&Settings) -> Box<dyn Policy>;
 type Planning = Option<fn() -> Box<dyn Scheme>>;
 
+type Entry = (&'static str, Build, Planning);
+
+static ADDED: RwLock<Vec<PolicyKind>> = RwLock::new(Vec::new());
+
 const PLANNED: Build = |settings| Box::new(Planned::new(settings));
 
-const POLICIES: &[(&str, Build, Planning)] = &[
+const POLICIES: &[Entry] = &[
     ("none", |_| Box::new(KeepNothing), None),
     ("lru", |settings| Box::new(Lru::new(settings.capacity)), None),
     ("lfu", |settings| Box::new(Lfu::new(settings.capacity)), None),
@@ -88,19 +93,27 @@ impl Settings {
     }
 }
 
-/// One of the built-in policies. The default is `lru`.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct PolicyKind(usize);
+/// A policy that is built in, or that the program has [added](Self::add). The default is `lru`.
+#[derive(Clone, Copy)]
+pub struct PolicyKind(&'static Entry);
 
 impl PolicyKind {
-    /// Every built-in policy.
+    /// Every policy, the built-in ones first.
     pub fn all() -> impl Iterator<Item = Self> {
-        (0..POLICIES.len()).map(Self)
+        POLICIES.iter().map(Self).chain(ADDED.read().unwrap_or_else(PoisonError::into_inner).clone())
+    }
+
+    /// Makes a policy known by `name` to this process's proxies and scenarios. `None` if the name is taken.
+    pub fn add(name: &'static str, build: fn(&Settings) -> Box<dyn Policy>) -> Option<Self> {
+        let mut added = ADDED.write().unwrap_or_else(PoisonError::into_inner);
+        let is_taken =
+            POLICIES.iter().map(Self).chain(added.iter().copied()).any(|known| known.name().eq_ignore_ascii_case(name));
+        (!is_taken).then(|| *added.push_mut(Self(Box::leak(Box::new((name, build, None))))))
     }
 
     /// Its name on the command line.
     pub fn name(self) -> &'static str {
-        POLICIES[self.0].0
+        self.0.0
     }
 
     /// What a cache with this policy can hold of `capacity`: nothing, if the policy is `none`.
@@ -110,12 +123,12 @@ impl PolicyKind {
 
     /// A new, empty instance.
     pub fn build(self, settings: &Settings) -> Box<dyn Policy> {
-        POLICIES[self.0].1(settings)
+        (self.0.1)(settings)
     }
 
     /// Whether it has a planner.
     pub fn plans(self) -> bool {
-        POLICIES[self.0].2.is_some()
+        self.0.2.is_some()
     }
 
     /// What it has a controller do with a miss, if it is one of SABR's.
@@ -146,9 +159,17 @@ impl PolicyKind {
 
     /// The planner that goes with such an instance, if it has one.
     pub fn planner(self, node: Node, settings: &Settings, now: Duration) -> Option<Planner> {
-        Some(Planner::new(self.name(), POLICIES[self.0].2?(), node, settings.tuning.clone(), now))
+        Some(Planner::new(self.name(), self.0.2?(), node, settings.tuning.clone(), now))
     }
 }
+
+impl PartialEq for PolicyKind {
+    fn eq(&self, other: &Self) -> bool {
+        self.name() == other.name()
+    }
+}
+
+impl Eq for PolicyKind {}
 
 impl Default for PolicyKind {
     fn default() -> Self {

@@ -33,6 +33,9 @@ use tokio_util::task::TaskTracker;
 use crate::client::{Transport, Workers};
 pub use crate::config::Config;
 use crate::node::{Node, Settings};
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use crate::store::fuzzing::fuzz_object_file;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 

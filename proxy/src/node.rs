@@ -14,7 +14,7 @@ use crate::admin::{AccessLog, Metrics};
 use crate::assistance::Assistance;
 use crate::cache::{self, Fills};
 use crate::config::Config;
-use crate::guidance::Guidance;
+use crate::guidance::Guiding;
 use crate::planning::Planning;
 use crate::store::Store;
 use crate::titles::Titles;
@@ -27,7 +27,7 @@ pub(crate) struct Node {
     pub(crate) fills: Fills,
     pub(crate) planning: Option<Planning>,
     pub(crate) assistance: Option<Assistance>,
-    pub(crate) guidance: Option<Guidance>,
+    pub(crate) guidance: Option<Guiding>,
     pub(crate) metrics: Metrics,
     pub(crate) access_log: AccessLog,
     pub(crate) connections: AtomicUsize,
@@ -59,7 +59,7 @@ impl Node {
         let node = Arc::new(Self {
             planning: Planning::open(&config, &settings.name, config.policy_settings())?,
             assistance: Assistance::open(&config)?,
-            guidance: Guidance::open(&config),
+            guidance: Guiding::open(&config),
             settings: ArcSwap::from_pointee(settings),
             store: Store::open(&config.cache, &config.policy_settings(), Clock::start(config.plan.speed))
                 .map_err(ProxyError::Store)?,

@@ -1,7 +1,9 @@
+pub(crate) mod completions;
 pub(crate) mod controller;
 pub(crate) mod demo;
 pub(crate) mod inspect;
 pub(crate) mod lab;
+pub(crate) mod man;
 pub(crate) mod origin;
 pub(crate) mod plan;
 pub(crate) mod play;

@@ -73,3 +73,25 @@ fn promtool_accepts_the_metrics() {
         .with_status(0);
     assert_eq!(checked.stderr, "");
 }
+
+#[test]
+fn the_dashboard_asks_valid_questions_about_metrics_that_exist() {
+    let dashboard: serde_json::Value = serde_json::from_str(include_str!("../../deploy/grafana.json")).unwrap();
+    let targets = dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
+    let queries: Vec<_> =
+        targets.map(|target| target["expr"].as_str().unwrap().replace("$__rate_interval", "1m")).collect();
+    let mock = Mock::start(|_| Reply::ok(""));
+    let metrics = Server::proxy(mock.address, "").ask_admin("GET /metrics").text();
+    for name in queries.iter().flat_map(|query| query.split(['(', '{', ' '])).filter(|word| word.starts_with("riffle_"))
+    {
+        assert!(metrics.contains(&format!("# TYPE {name} ")), "{name}");
+    }
+    let rules: Vec<_> = queries
+        .iter()
+        .zip(0..)
+        .map(|(query, number)| serde_json::json!({"record": format!("panel:{number}"), "expr": query}))
+        .collect();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, serde_json::json!({"groups": [{"name": "dashboard", "rules": rules}]}).to_string()).unwrap();
+    Process::spawn(Command::new("promtool").args(["check", "rules"]).arg(file.path())).finish().with_status(0);
+}

@@ -84,3 +84,25 @@ fn the_demo_compares_two_policies_from_any_folder() {
         assert!(row["policy"] == policy && row["hit_percent"].as_f64() > Some(0.0), "{row}");
     }
 }
+
+#[test]
+fn every_command_has_an_example_a_man_page_and_completions() {
+    let dir = tempfile::tempdir().unwrap();
+    riffle(&format!("man --out {}", dir.path().display())).with_status(0);
+    let (help, completions) = (riffle("--help").stdout, riffle("completions bash").with_status(0).stdout);
+    let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1).take_while(|line| !line.is_empty());
+    let names = listed.filter(|line| !line.starts_with("   ")).filter_map(|line| line.split_whitespace().next());
+    let commands: Vec<_> = names.filter(|name| *name != "help").collect();
+    assert!(commands.len() >= 11, "{help}");
+    for command in commands {
+        let (example, help) = (format!("riffle {command} "), riffle(&format!("{command} --help")).stdout);
+        assert!(help.split_once("Example").is_some_and(|(_, examples)| examples.contains(&example)), "{help}");
+        assert!(fs::read_to_string(dir.path().join(format!("riffle-{command}.1"))).unwrap().contains("Example"));
+        assert!(completions.contains(&format!("riffle,{command})")), "{command}");
+    }
+}
+
+#[test]
+fn the_sample_configuration_is_valid() {
+    riffle(&format!("proxy --check --config {}/deploy/proxy.toml", env!("CARGO_MANIFEST_DIR"))).with_status(0);
+}

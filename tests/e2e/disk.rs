@@ -1,4 +1,5 @@
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use rand::rngs::ChaCha8Rng;
@@ -125,4 +126,25 @@ fn a_disk_that_takes_no_more_leaves_it_serving() {
     assert_eq!([hits(&proxy, 9..10), hits(&proxy, 0..5)], [1, 0]);
     proxy.stop();
     assert!(files(dir.path()).is_empty());
+}
+
+#[test]
+fn a_file_is_sent_in_place_until_something_writes_to_it() {
+    let (mock, dir) = (origin(), tempfile::tempdir().unwrap());
+    let proxy = Server::proxy(mock.address, &format!("--dir {} --memory 0", dir.path().display()));
+    hits(&proxy, 0..1);
+    eventually("it is on disk alone", || proxy.metric("body_memory_bytes") == 0);
+    assert_eq!(hits(&proxy, 0..1), 1);
+    for more in ["", "\nConnection: close"] {
+        assert!(proxy.ask(&format!("GET /0\nRange: bytes=70000-{more}")).body == content("/0", 70_000, SIZE - 70_000));
+    }
+    assert_eq!(proxy.metric("zero_copy_bytes"), 2 * SIZE as u64 - 70_000);
+
+    let file = &files(dir.path())[0];
+    let written = file.metadata().unwrap().modified().unwrap();
+    eventually("the file's clock has moved on", || {
+        fs::File::options().write(true).open(file).unwrap().write_all_at(b"harm", SIZE as u64).unwrap();
+        file.metadata().unwrap().modified().unwrap() > written
+    });
+    assert_eq!((hits(&proxy, 0..1), proxy.metric("disk_errors")), (0, 1));
 }

@@ -18,8 +18,8 @@ use crate::system::{MEASURED_CORE, family, pinned};
 pub(crate) enum Kind {
     Riffle,
     Nginx,
-    /// Without `proxy_cache_lock`, so that each reader of an unfinished object has a fetch of its own.
-    NginxUncollapsed,
+    /// Without buffering, which passes each chunk on at once but turns the cache off.
+    NginxUnbuffered,
     Varnish,
     TrafficServer,
     /// No cache, but the least that a server could do for bodies of this size.
@@ -52,7 +52,7 @@ impl Kind {
         match self {
             Self::Riffle => "Riffle",
             Self::Nginx => "nginx",
-            Self::NginxUncollapsed => "nginx, no lock",
+            Self::NginxUnbuffered => "nginx, unbuffered",
             Self::Varnish => "Varnish",
             Self::TrafficServer => "Traffic Server",
             Self::Bare(_) => "Bare loop",
@@ -76,7 +76,7 @@ impl Contender {
         fs::create_dir(dir.path().join("store")).unwrap();
         let mut command = match kind {
             Kind::Riffle => riffle(setup, address),
-            Kind::Nginx | Kind::NginxUncollapsed => nginx(setup, address, dir.path(), kind == Kind::Nginx),
+            Kind::Nginx | Kind::NginxUnbuffered => nginx(setup, address, dir.path(), kind == Kind::Nginx),
             Kind::Varnish => varnish(setup, address, dir.path()),
             Kind::TrafficServer => traffic_server(setup, address, dir.path()),
             Kind::Bare(size) => bare::command(address, size),
@@ -114,15 +114,21 @@ fn riffle(Setup { origin, capacity, on_disk, tls, .. }: Setup, address: SocketAd
     pinned(MEASURED_CORE, env!("CARGO_BIN_EXE_riffle"), &arguments)
 }
 
-fn nginx(setup: Setup, address: SocketAddr, dir: &Path, collapses: bool) -> Command {
-    let switch = |on| if on { "on" } else { "off" };
+fn nginx(setup: Setup, address: SocketAddr, dir: &Path, buffers: bool) -> Command {
     let config = include_str!("nginx.conf")
         .replace("LISTEN", &format!("{address}{}", if setup.tls { " ssl" } else { "" }))
         .replace("ORIGIN", &setup.origin.to_string())
         .replace("CAPACITY", &setup.capacity.0.to_string())
         .replace("OPEN_FILES", if setup.evicts { "off" } else { "max=10000 inactive=1h" })
-        .replace("NOPUSH", switch(!setup.live))
-        .replace("COLLAPSE", switch(collapses));
+        .replace("NOPUSH", if setup.live { "off" } else { "on" })
+        .replace(
+            "SHARING",
+            if buffers {
+                "proxy_cache_lock on"
+            } else {
+                "proxy_buffering off; proxy_buffer_size 32k; proxy_buffers 8 32k"
+            },
+        );
     fs::write(dir.join("nginx.conf"), config).unwrap();
     pinned(MEASURED_CORE, "/usr/sbin/nginx", &format!("-p {}/ -c nginx.conf -e stderr", dir.display()))
 }

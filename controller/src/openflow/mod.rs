@@ -57,6 +57,16 @@ pub(crate) async fn serve(shared: Arc<Shared>, listener: TcpListener, shutdown: 
     }
 }
 
+/// Reads `bytes` as what a switch says.
+#[cfg(feature = "fuzzing")]
+pub fn fuzz_switch(mut bytes: &[u8]) {
+    while let Ok(Some((said, length))) = wire::read(bytes) {
+        assert!(length >= 8 && !matches!(said, Said::Echo(reply) if reply.len() != length));
+        assert_eq!(wire::read(&bytes[..length - 1]), Ok(None), "a part was taken for a message");
+        bytes = &bytes[length..];
+    }
+}
+
 async fn converse(shared: &Shared, mut connection: Connection, over: &CancellationToken) -> Result<(), BoxError> {
     let datapath = timeout(PATIENCE, connection.greet()).await.map_err(|_| "it does not say who it is")??;
     let (mut session, interval) = {

@@ -1,6 +1,7 @@
 //! Rules by name, with settings and weights: `festive@3,bola:buffer=30s:abandon=false`.
 
 use std::str::FromStr;
+use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
 
 use super::Rule;
@@ -30,11 +31,19 @@ const RULES: &[(&str, Build)] = &[
 ];
 const MAX_RULES: usize = 64;
 
-/// A built-in rule with settings that have been checked.
+static ADDED: RwLock<Vec<(&str, Maker)>> = RwLock::new(Vec::new());
+
+#[derive(Clone, Copy, Debug)]
+enum Maker {
+    BuiltIn(Build),
+    Added(fn() -> Box<dyn Rule>),
+}
+
+/// A rule with settings that have been checked.
 #[derive(Clone, Debug)]
 pub struct RuleSpec {
     label: String,
-    build: Build,
+    maker: Maker,
     settings: Vec<(String, String)>,
 }
 
@@ -47,7 +56,30 @@ pub struct Mix(Vec<(RuleSpec, f64)>);
 #[error("{0}")]
 pub struct RuleError(String);
 
+impl Maker {
+    fn all() -> Vec<(&'static str, Self)> {
+        let built_in = RULES.iter().map(|(name, build)| (*name, Self::BuiltIn(*build)));
+        built_in.chain(ADDED.read().unwrap_or_else(PoisonError::into_inner).iter().copied()).collect()
+    }
+
+    fn make(self, settings: &mut Settings<'_>) -> Result<Box<dyn Rule>, String> {
+        match self {
+            Self::BuiltIn(build) => build(settings),
+            Self::Added(make) => Ok(make()),
+        }
+    }
+}
+
 impl RuleSpec {
+    /// Makes a rule, which takes no settings, known by `name` to this process's swarms and scenarios.
+    pub fn add(name: &'static str, make: fn() -> Box<dyn Rule>) -> Result<Self, RuleError> {
+        if name.parse::<Self>().is_ok() || name.contains([':', ',', '@', '+']) {
+            return Err(RuleError(format!("the name {name:?} is taken, or holds one of : , @ +")));
+        }
+        ADDED.write().unwrap_or_else(PoisonError::into_inner).push((name, Maker::Added(make)));
+        name.parse()
+    }
+
     /// The name and settings, as results show them.
     pub fn label(&self) -> &str {
         &self.label
@@ -60,13 +92,13 @@ impl RuleSpec {
 
     /// A new instance, for one viewing.
     pub fn build(&self) -> Box<dyn Rule> {
-        (self.build)(&mut Settings::new(&self.settings)).expect("the settings were checked")
+        self.maker.make(&mut Settings::new(&self.settings)).expect("the settings were checked")
     }
 
     /// The keys that the rule knows.
     fn check(&self) -> Result<Vec<&'static str>, RuleError> {
         let mut settings = Settings::new(&self.settings);
-        (self.build)(&mut settings).map_err(|cause| RuleError(format!("{}: {cause}", self.label)))?;
+        self.maker.make(&mut settings).map_err(|cause| RuleError(format!("{}: {cause}", self.label)))?;
         Ok(settings.known)
     }
 }
@@ -77,11 +109,12 @@ impl FromStr for RuleSpec {
     fn from_str(text: &str) -> Result<Self, RuleError> {
         let mut parts = text.split(':').map(str::trim);
         let name = parts.next().unwrap_or_default();
-        let Some(&(name, build)) = RULES.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)) else {
-            let names: Vec<_> = RULES.iter().map(|(name, _)| *name).collect();
+        let all = Maker::all();
+        let Some(&(name, maker)) = all.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)) else {
+            let names: Vec<_> = all.iter().map(|(name, _)| *name).collect();
             return Err(RuleError(format!("unknown ABR rule {name:?}; choose from {}", names.join(", "))));
         };
-        let mut spec = Self { label: name.to_owned(), build, settings: Vec::new() };
+        let mut spec = Self { label: name.to_owned(), maker, settings: Vec::new() };
         for part in parts {
             let (key, value) =
                 part.split_once('=').ok_or_else(|| RuleError(format!("{name}: {part:?} is not key=value")))?;
@@ -90,6 +123,7 @@ impl FromStr for RuleSpec {
         }
         let known = spec.check()?;
         match spec.settings.iter().find(|(key, _)| !known.contains(&key.as_str())) {
+            Some(_) if known.is_empty() => Err(RuleError(format!("{name} has no settings"))),
             Some((key, _)) => Err(RuleError(format!("{name} has no setting {key:?}; it has {}", known.join(", ")))),
             None => Ok(spec),
         }

@@ -1,6 +1,8 @@
 //! A rule's settings, as `key=value` text. A rule takes the ones it knows; any left over is a mistake.
 
+use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::str::FromStr;
 use std::time::Duration;
 
 use riffle_dash::Bitrate;
@@ -25,8 +27,7 @@ impl<'a> Settings<'a> {
         default: f64,
         range: RangeInclusive<f64>,
     ) -> Result<f64, String> {
-        let expected = || format!("a number from {} to {}", range.start(), range.end());
-        Ok(self.read(key, expected, |text| text.parse().ok().filter(|value| range.contains(value)))?.unwrap_or(default))
+        self.within(key, default, range, "a number")
     }
 
     pub(super) fn count(
@@ -35,8 +36,7 @@ impl<'a> Settings<'a> {
         default: usize,
         range: RangeInclusive<usize>,
     ) -> Result<usize, String> {
-        let expected = || format!("a whole number from {} to {}", range.start(), range.end());
-        Ok(self.read(key, expected, |text| text.parse().ok().filter(|value| range.contains(value)))?.unwrap_or(default))
+        self.within(key, default, range, "a whole number")
     }
 
     pub(super) fn duration(&mut self, key: &'static str, default_seconds: u64) -> Result<Duration, String> {
@@ -54,6 +54,17 @@ impl<'a> Settings<'a> {
 
     pub(super) fn bitrate(&mut self, key: &'static str) -> Result<Option<Bitrate>, String> {
         self.read(key, || "a bitrate such as 2.5M".to_owned(), |text| text.parse().ok())
+    }
+
+    fn within<T: FromStr + PartialOrd + Display>(
+        &mut self,
+        key: &'static str,
+        default: T,
+        range: RangeInclusive<T>,
+        kind: &str,
+    ) -> Result<T, String> {
+        let expected = || format!("{kind} from {} to {}", range.start(), range.end());
+        Ok(self.read(key, expected, |text| text.parse().ok().filter(|value| range.contains(value)))?.unwrap_or(default))
     }
 
     fn read<T>(

@@ -21,7 +21,7 @@ use crate::cache::{Ask, Content, errand};
 use crate::node::Node;
 use crate::rules::Role;
 
-pub(crate) struct Guidance {
+pub(crate) struct Guiding {
     guide: Mutex<Guide>,
     clock: Clock,
 }
@@ -29,7 +29,7 @@ pub(crate) struct Guidance {
 /// The cache as its guide sees it.
 struct Survey<'a>(&'a Arc<Node>);
 
-impl Guidance {
+impl Guiding {
     /// `None` if the policy has no guide.
     pub(crate) fn open(config: &Config) -> Option<Self> {
         let guide = Mutex::new(config.cache.policy.guide(&config.policy_settings())?);

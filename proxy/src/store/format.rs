@@ -45,9 +45,14 @@ pub(super) fn write(mut file: impl Write, serial: u64, key: &Key, head: &Head, b
         role: head.role.clone(),
         born: head.freshness.born,
     })?;
-    let words = [VERSION, record.len() as u32, crc32fast::hash(&record)].map(u32::to_le_bytes);
-    file.write_all(&[MAGIC, words.as_flattened(), &record].concat())?;
+    file.write_all(&framed(&record))?;
     file.write_all(body)
+}
+
+/// A record with the header before it.
+pub(super) fn framed(record: &[u8]) -> Vec<u8> {
+    let words = [VERSION, record.len() as u32, crc32fast::hash(record)].map(u32::to_le_bytes);
+    [MAGIC, words.as_flattened(), record].concat()
 }
 
 /// Reads and checks everything before the body.

@@ -6,6 +6,8 @@ mod directory;
 mod disk;
 mod folder;
 mod format;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod hot;
 mod index;
 mod journal;

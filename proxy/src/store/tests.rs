@@ -2,6 +2,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -9,8 +10,8 @@ use riffle_dash::{Bitrate, ByteRange, ByteSize, Part, SegmentIdentity, TitleId};
 use riffle_net::clock::Clock;
 use riffle_placement::{PolicyKind, Settings};
 
-use super::{Purge, Store, format};
-use crate::cache::Key;
+use super::{MAX_UNTOLD_HITS, Purge, Store, format};
+use crate::cache::{Content, Key};
 use crate::config;
 use crate::rules::{Head, Role, Slice, Variant, headers};
 
@@ -147,4 +148,48 @@ fn version_1_of_an_object_file() {
     let mut written = Vec::new();
     format::write(&mut written, 3, &key(1), &expected, b"body").unwrap();
     assert_eq!(String::from_utf8_lossy(&written), String::from_utf8_lossy(&file));
+}
+
+fn store_with(capacity: ByteSize, objects: &[u8], size: usize) -> Arc<Store> {
+    let config = config::Cache { capacity, ..Default::default() };
+    let store = Store::open(&config, &Settings::new(config.policy_capacity()), Clock::start(1)).unwrap();
+    objects.iter().for_each(|object| put(&store, *object, size));
+    store
+}
+
+fn put(store: &Arc<Store>, object: u8, size: usize) {
+    let room = store.reserve(&key(object), &Arc::new(head(object, "")), size as u64, None).unwrap();
+    let mut buffer = store.memory.allocate(size as u64).unwrap();
+    buffer.append(&vec![object; size]).unwrap();
+    assert!(room.commit(buffer.finish(), store.mark()));
+}
+
+fn hit(store: &Store, object: u8) -> Option<Bytes> {
+    let entry = store.find_unvaried(&key(object))?;
+    store.count_hit(&entry);
+    let Content::Whole(body) = store.at_hand(&entry)? else { unreachable!() };
+    Some(body)
+}
+
+#[test]
+fn hits_do_not_wait_for_the_policy_which_still_hears_of_them_in_time() {
+    let store = store_with(ByteSize::kib(100), &[1, 3], 40_000);
+    let busy = store.index.lock();
+    std::thread::scope(|scope| {
+        scope.spawn(|| assert!((0..2 * MAX_UNTOLD_HITS).all(|_| hit(&store, 1).is_some())));
+    });
+    drop(busy);
+    put(&store, 5, 40_000);
+    assert_eq!([1, 3, 5].map(|object| hit(&store, object).is_some()), [true, false, true]);
+}
+
+#[test]
+fn copies_of_hot_bodies_are_true_and_bounded() {
+    let objects = [1, 3, 5, 7, 9, 11];
+    let store = store_with(ByteSize::mib(128), &objects, 1_000_001);
+    for object in (0..20).flat_map(|_| objects) {
+        assert!(hit(&store, object).unwrap() == vec![object; 1_000_001]);
+    }
+    let copies = store.entries().iter().filter(|entry| entry.heat.copy().is_some()).count();
+    assert_eq!((copies, store.hot_memory()), if store.memory.arena().is_some() { (4, 4 << 20) } else { (0, 0) });
 }

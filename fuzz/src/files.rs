@@ -1,0 +1,30 @@
+//! Files that users write.
+
+use std::io::Write;
+use std::time::Duration;
+
+use riffle_net::trace::Trace;
+use riffle_player::programme::SizeTable;
+use tempfile::NamedTempFile;
+
+pub(crate) fn trace(input: &[u8]) {
+    let Ok(trace) = Trace::read(file(input).path()) else { return };
+    for start in [Duration::ZERO, trace.period() / 3, trace.period(), Duration::from_secs(1 << 24)] {
+        assert!(trace.after_transfer(start, 8e6) >= start && trace.after_latency(start) >= start);
+        assert!(trace.bits_between(start, start + trace.period()).is_finite());
+        assert!(trace.rate_at(start.as_secs_f64()).0 >= 0.0);
+    }
+}
+
+pub(crate) fn sizes(input: &[u8]) {
+    if let Ok(table) = SizeTable::read(file(input).path()) {
+        let rows = table.sizes();
+        assert!(!rows.is_empty() && rows.iter().all(|row| !row.is_empty() && row.len() == rows[0].len()));
+    }
+}
+
+fn file(content: &[u8]) -> NamedTempFile {
+    let mut file = NamedTempFile::new().unwrap();
+    file.write_all(content).unwrap();
+    file
+}

@@ -1,0 +1,17 @@
+use clap_complete::Shell;
+
+use crate::exit::Outcome;
+use crate::output;
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  riffle completions bash > ~/.local/share/bash-completion/completions/riffle")]
+pub(crate) struct Args {
+    /// The shell to complete for
+    shell: Shell,
+}
+
+pub(crate) fn run(Args { shell }: Args, mut riffle: clap::Command) -> Outcome {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut riffle, "riffle", &mut script);
+    output::print(String::from_utf8_lossy(&script))
+}
