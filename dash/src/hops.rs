@@ -28,7 +28,7 @@ impl Hops {
     pub fn through(self, capacity: ByteSize) -> Self {
         Self {
             caches: self.caches + u32::from(capacity.0 > 0),
-            capacity: ByteSize((self.capacity.0 + capacity.0).min(MAX_CAPACITY)),
+            capacity: ByteSize(self.capacity.0.saturating_add(capacity.0).min(MAX_CAPACITY)),
             edge: self.edge,
         }
     }

@@ -168,20 +168,24 @@ fn operators_share_out_the_layers_and_pass_over_a_peer_that_hangs() {
         Server::origin("--synthetic --layered --titles 3 --segments 4 --segment-duration 200ms --bitrates 1M,2M,4M");
     let dir = tempfile::tempdir().unwrap();
     let proxies = region(origin.address, "lcc", dir.path());
-    eventually("the region needs no origin", || {
+    let needs_no_origin = || {
         proxies
             .each_ref()
             .map(servers)
             .iter()
             .all(|servers| ["a", "b", "c"].map(|name| count(servers, name)) == [12; 3])
-    });
-    assert!(status(&proxies[0])["plan"]["solver"].as_str().unwrap().starts_with("exact knapsacks, F = "));
-
+    };
     let [a, b, c] = &proxies;
-    c.process.signal(Signal::STOP);
-    let without_c = servers(a);
-    assert_eq!(count(&without_c, "c"), 0);
-    a.process.await_log("is failing: no response");
+    // On a busy machine the plan may have dropped the peer before any request has waited for it.
+    eventually("a request has waited for the peer", || {
+        c.process.signal(Signal::CONT);
+        eventually("the region needs no origin", needs_no_origin);
+        assert!(status(a)["plan"]["solver"].as_str().unwrap().starts_with("exact knapsacks, F = "));
+        c.process.signal(Signal::STOP);
+        assert_eq!(count(&servers(a), "c"), 0);
+        await_rounds(a, 1);
+        a.process.has_logged("is failing: no response")
+    });
     // The two that are left go on planning, and still do not hold the same.
     await_rounds(a, 4);
     eventually("two share the work", || {

@@ -94,6 +94,11 @@ impl Process {
         log
     }
 
+    /// Reads standard error as far as it has come, or up to the line that holds `text`.
+    pub(crate) fn has_logged(&self, text: &str) -> bool {
+        self.stderr.lock().unwrap().try_iter().any(|line| line.contains(text))
+    }
+
     pub(crate) fn has_ended(&mut self) -> bool {
         self.child.try_wait().unwrap().is_some()
     }
