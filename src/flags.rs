@@ -152,8 +152,7 @@ pub(crate) fn positive_duration(text: &str) -> Result<Duration, String> {
 }
 
 pub(crate) fn rate(text: &str) -> Result<Bitrate, String> {
-    let rate = text.parse::<Bitrate>().map_err(|error| error.to_string())?;
-    if rate.0 < 1000 { Err("it must be 1k or more; write the unit, as in 5M".to_owned()) } else { Ok(rate) }
+    riffle_net::settings::Written::read(text)
 }
 
 fn header(text: &str) -> Result<(HeaderName, HeaderValue), String> {

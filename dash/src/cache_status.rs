@@ -2,7 +2,7 @@
 
 use sfv::{List, ListEntry, Parser};
 
-use crate::identity::text_of;
+use crate::fields::text_of;
 
 /// Where the bytes of a response came from.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -148,7 +148,7 @@ impl Catalogue {
         Ok(())
     }
 
-    /// None for a title that is live or not known.
+    /// A title's representations; none if it is live or not known.
     pub fn rungs(&self, title: TitleId) -> Vec<Rung> {
         let rung = |Track { identity, representation, .. }: &Track| {
             let first = representation.segment(0)?;

@@ -1,7 +1,7 @@
 //! How proxies tell each other what lies between them and the two ends of a path.
 
 use crate::ByteSize;
-use crate::identity::Fields;
+use crate::fields::Fields;
 
 const MAX_CACHES: u64 = 255;
 /// The largest integer of a structured field.

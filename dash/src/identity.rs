@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use sfv::{BareItem, Dictionary, ListEntry, Parser};
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::fields::Fields;
 use crate::{Bitrate, MediaKind};
 
 /// A title, named by where its manifest is.
@@ -107,34 +107,6 @@ impl SegmentIdentity {
         let duration = Duration::from_millis(fields.number("d").unwrap_or(0));
         Some(Self { kind, ..Self::video(title, Bitrate(fields.number("br")? * 1000), Part::Unnumbered, duration) })
     }
-}
-
-pub(crate) struct Fields(Dictionary);
-
-impl Fields {
-    pub(crate) fn parse(text: &str) -> Option<Self> {
-        Parser::new(text).parse().ok().map(Self)
-    }
-
-    pub(crate) fn number(&self, key: &str) -> Option<u64> {
-        i64::from(self.item(key)?.as_integer()?).try_into().ok()
-    }
-
-    pub(crate) fn text(&self, key: &str) -> Option<&str> {
-        text_of(self.item(key)?)
-    }
-
-    fn item(&self, key: &str) -> Option<&BareItem> {
-        match self.0.get(key)? {
-            ListEntry::Item(item) => Some(&item.bare_item),
-            ListEntry::InnerList(_) => None,
-        }
-    }
-}
-
-/// The text of a token or a string.
-pub(crate) fn text_of(item: &BareItem) -> Option<&str> {
-    item.as_token().map(|token| token.as_str()).or_else(|| Some(item.as_string()?.as_str()))
 }
 
 #[cfg(test)]

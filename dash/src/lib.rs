@@ -7,6 +7,7 @@ pub mod advice;
 pub mod cache_status;
 mod catalogue;
 pub mod cmcd;
+mod fields;
 mod hops;
 mod identity;
 pub mod mpd;

@@ -106,6 +106,11 @@ impl Presentation {
         mpd::parse(bytes, url)
     }
 
+    /// Every representation, as for loading their indexes.
+    pub fn representations_mut(&mut self) -> impl Iterator<Item = &mut Representation> {
+        self.periods.iter_mut().flat_map(|period| &mut period.adaptation_sets).flat_map(|set| &mut set.representations)
+    }
+
     /// The indexes of the segments that can be fetched at `now`; `None` until the representation's index is loaded.
     pub fn available(&self, period: &Period, representation: &Representation, now: SystemTime) -> Option<Range<u64>> {
         let count = representation.segment_count()?;

@@ -11,6 +11,12 @@ use serde::{Deserialize, Deserializer, Serialize};
 pub struct Bitrate(pub u64);
 
 impl Bitrate {
+    /// To the nearest bit/s.
+    #[inline]
+    pub fn from_kbps(kbps: f64) -> Self {
+        Self((kbps * 1e3 + 0.5) as u64)
+    }
+
     /// The rate in kbit/s.
     pub fn kbps(self) -> f64 {
         self.0 as f64 / 1e3

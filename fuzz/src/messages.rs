@@ -12,6 +12,8 @@ use serde_json::{Value, json};
 
 const NODES: u64 = 3;
 const ROUNDS: u32 = 3;
+/// An edit is made to every message whose number is its own, modulo this.
+const PERIOD: u8 = 37;
 const SEGMENTS: u64 = 3;
 const LADDER: [u64; 2] = [1_000_000, 4_000_000];
 
@@ -88,14 +90,23 @@ fn carry(planners: &mut [Planner], sender: usize, first: Envelope, tamperer: &mu
 impl Tamperer<'_> {
     /// An edit that leaves no message is passed over, as the proxy would refuse that one.
     fn pass(&mut self, message: &mut Message) {
-        self.passed = self.passed.wrapping_add(1);
-        for &[_, high, low, change] in self.edits.iter().filter(|edit| edit[0] == self.passed).take(8) {
+        self.passed = (self.passed + 1) % PERIOD;
+        for &[_, high, low, change] in self.edits.iter().filter(|edit| edit[0] % PERIOD == self.passed).take(8) {
             let mut json = serde_json::to_value(&*message).unwrap();
-            edit(&mut json, &mut usize::from(u16::from_be_bytes([high, low])), change);
+            let mut place = 1 + usize::from(u16::from_be_bytes([high, low])) % count(&json);
+            edit(&mut json, &mut place, change);
             if let Ok(edited) = serde_json::from_value(json) {
                 *message = edited;
             }
         }
+    }
+}
+
+fn count(value: &Value) -> usize {
+    1 + match value {
+        Value::Array(items) => items.iter().map(count).sum(),
+        Value::Object(fields) => fields.values().map(count).sum(),
+        _ => 0,
     }
 }
 

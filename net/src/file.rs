@@ -1,10 +1,11 @@
 //! Reading the files that users write.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use riffle_dash::ByteSize;
+use riffle_dash::{ByteRange, ByteSize};
 
 /// What is wrong with a file.
 #[derive(Debug, thiserror::Error)]
@@ -32,6 +33,19 @@ pub fn read(path: &Path, limit: ByteSize) -> Result<Vec<u8>, FileError> {
         return Err(FileError::new(path, format_args!("the file is over the limit of {limit}")));
     }
     Ok(bytes)
+}
+
+/// Those of `range` that the file has, or all of it, if that is no more than `limit`.
+pub fn read_range(path: &Path, range: Option<ByteRange>, limit: ByteSize) -> io::Result<Vec<u8>> {
+    let length = path
+        .metadata()
+        .and_then(|about| about.is_file().then_some(about.len()).ok_or(io::Error::other("it is no file")))?;
+    let (start, end) = range.map_or((0, length), |range| (range.first(), range.end().min(length)));
+    if end.saturating_sub(start) > limit.0 {
+        return Err(io::Error::other(format!("it is over the limit of {limit}")));
+    }
+    let mut bytes = vec![0; end.saturating_sub(start) as usize];
+    File::open(path)?.read_exact_at(&mut bytes, start).map(|()| bytes)
 }
 
 /// The text of a file of up to `limit`, with `\n` for line ends, however it was saved.

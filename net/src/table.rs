@@ -82,12 +82,12 @@ impl<'a> Table<'a> {
     }
 
     /// The comment just above the numbers, where there is no other header. If it was taken as one, it may be none.
-    pub fn comment(&self) -> &str {
+    pub(crate) fn comment(&self) -> &str {
         self.comment
     }
 
     /// The number of columns.
-    pub fn width(&self) -> usize {
+    pub(crate) fn width(&self) -> usize {
         self.cells.len() / self.lines.len()
     }
 

@@ -3,8 +3,6 @@
 //! The stream of `/film/main.mpd` has its segments at `/film/main.mpd/<track>/<number>.m4s`.
 
 use std::collections::HashMap;
-use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -155,14 +153,7 @@ impl LoopedFolder {
     fn read_up_to(&self, Resource { url, range }: &Resource, limit: ByteSize) -> Result<Vec<u8>, String> {
         let missing = || format!("{} is not in the folder", url.trim_start_matches(FOLDER_URL));
         let path = percent_decode_str(url.strip_prefix(FOLDER_URL).ok_or_else(missing)?).decode_utf8_lossy();
-        let file = File::open(self.folder.resolve(&path).map_err(|_| missing())?).map_err(|_| missing())?;
-        let length = file.metadata().map_err(|_| missing())?.len();
-        let (start, end) = range.map_or((0, length), |range| (range.first(), range.end().min(length)));
-        if end.saturating_sub(start) > limit.0 {
-            return Err(format!("{path} is over the limit of {limit}"));
-        }
-        let mut bytes = vec![0; end.saturating_sub(start) as usize];
-        file.read_exact_at(&mut bytes, start).map_err(|error| format!("{path}: {error}"))?;
-        Ok(bytes)
+        let file = self.folder.resolve(&path).map_err(|_| missing())?;
+        riffle_net::file::read_range(&file, *range, limit).map_err(|error| format!("{path}: {error}"))
     }
 }

@@ -26,7 +26,7 @@ pub struct Synthetic {
     pub scales: Vec<f64>,
     /// Whether each bitrate is a layer over those below it, and holds only the difference.
     pub layered: bool,
-    /// The length of each, in whole milliseconds.
+    /// The length of a segment, in whole milliseconds.
     pub segment_duration: Duration,
     /// The video ladder.
     pub bitrates: Vec<Bitrate>,

@@ -147,6 +147,16 @@ impl PolicyKind {
         self.name() == "mcd"
     }
 
+    /// Whether it has a model to learn.
+    pub fn learns(self) -> bool {
+        self.name() == "predictive-ripple"
+    }
+
+    /// Whether it goes by [`Settings::shares`].
+    pub fn takes_shares(self) -> bool {
+        self.name() == "partition"
+    }
+
     /// Whether it has a guide.
     pub fn guides(self) -> bool {
         self.name() == "steady"

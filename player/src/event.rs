@@ -83,7 +83,7 @@ pub enum Event {
     },
     /// A live stream's window had moved past the player, which goes on from near the edge.
     Skip {
-        /// From where.
+        /// Where to.
         position_s: f64,
     },
     /// The rule gave up a download for a lower bitrate, or the time for a layer ran out.

@@ -1,17 +1,14 @@
-use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::time::SystemTime;
 
-use riffle_dash::{ByteRange, Catalogue, Part, Period, Presentation, Representation, Resource, TitleId, mpd};
+use riffle_dash::{ByteRange, Catalogue, Part, Presentation, Resource, TitleId, mpd};
 use riffle_net::client::parse_url;
-use serde_json::{Value, json};
+use serde_json::json;
 use url::Url;
 
 use crate::exit::{Failure, Outcome};
 use crate::flags::HttpFlags;
+use crate::output::manifest::{as_json, as_text};
 use crate::{output, process};
-
-const MAX_INDEX_BYTES: u64 = 16 << 20;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  riffle inspect media-fixtures/timeline/manifest.mpd\n  \
@@ -34,13 +31,6 @@ pub(crate) struct Args {
     json: bool,
     #[command(flatten)]
     http: HttpFlags,
-}
-
-/// A representation's segments that exist now; all `None` without its index.
-struct Listing {
-    count: Option<u64>,
-    first: Option<Resource>,
-    last: Option<Resource>,
 }
 
 pub(crate) fn run(args: Args) -> Outcome {
@@ -74,8 +64,7 @@ fn read_file(path: &Path, base: Option<Url>) -> Outcome<(Presentation, Url)> {
     let base = base.ok_or_else(|| Failure::bad_input("the file has no URL: give one with --url"))?;
     let mut presentation = Presentation::parse(&bytes, base.as_str())
         .map_err(|error| Failure::bad_input(format_args!("{}: {error}", path.display())))?;
-    let sets = presentation.periods.iter_mut().flat_map(|period| &mut period.adaptation_sets);
-    for representation in sets.flat_map(|set| &mut set.representations) {
+    for representation in presentation.representations_mut() {
         let Some((index, bytes)) =
             representation.missing_index().and_then(|index| Some((index.url.clone(), read_range(&index)?)))
         else {
@@ -89,73 +78,8 @@ fn read_file(path: &Path, base: Option<Url>) -> Outcome<(Presentation, Url)> {
 }
 
 fn read_range(Resource { url, range }: &Resource) -> Option<Vec<u8>> {
-    let path =
-        Url::parse(url).ok().filter(|url| url.scheme() == "file")?.to_file_path().ok().filter(|path| path.is_file())?;
-    let range = range.filter(|range| range.size() <= MAX_INDEX_BYTES)?;
-    let mut bytes = vec![0; range.size() as usize];
-    std::fs::File::open(path).ok()?.read_exact_at(&mut bytes, range.first()).ok().map(|()| bytes)
-}
-
-fn listing(presentation: &Presentation, period: &Period, representation: &Representation) -> Listing {
-    let indexes = presentation.available(period, representation, SystemTime::now());
-    let resource = |index: Option<u64>| Some(representation.segment(index?)?.resource);
-    Listing {
-        count: indexes.as_ref().map(|indexes| indexes.end.saturating_sub(indexes.start)),
-        first: resource(indexes.clone().and_then(Iterator::min)),
-        last: resource(indexes.and_then(Iterator::max)),
-    }
-}
-
-fn as_json(presentation: &Presentation) -> Value {
-    let period = |period: &Period| {
-        let representations = period.representations().map(|(_, one)| {
-            let Listing { count, first, last } = listing(presentation, period, one);
-            let mut fields = json!({"id": one.id, "bandwidth": one.bandwidth.0, "segments": count});
-            for (name, resource) in [("init", &one.init), ("first", &first), ("last", &last)] {
-                fields[name] = json!(resource.as_ref().map(|resource| &resource.url));
-                if let Some(range) = resource.as_ref().and_then(|resource| resource.range) {
-                    fields[format!("{name}_range")] = range.to_string().into();
-                }
-            }
-            fields
-        });
-        json!({"representations": representations.collect::<Vec<_>>()})
-    };
-    json!({"schema": 1, "live": presentation.live.is_some(), "periods": presentation.periods.iter().map(period).collect::<Vec<_>>()})
-}
-
-fn as_text(presentation: &Presentation, base: &Url) -> String {
-    let folder = base.join("./").map(String::from).unwrap_or_default();
-    let short = |resource: Option<Resource>| {
-        let Some(Resource { url, range }) = resource else { return "-".to_owned() };
-        url.strip_prefix(&folder).unwrap_or(&url).to_owned()
-            + &range.map(|range| format!(" [{range}]")).unwrap_or_default()
-    };
-    let mut text = format!(
-        "{}; relative URLs are under {folder}\n",
-        if presentation.live.is_some() { "Live" } else { "On demand" }
-    );
-    for (number, period) in (1..).zip(&presentation.periods) {
-        let length =
-            period.duration.map_or("with no end yet".to_owned(), |length| format!("for {} s", length.as_secs_f64()));
-        let rows = period.representations().map(|(set, one)| {
-            let Listing { count, first, last } = listing(presentation, period, one);
-            let count = count.map_or("in its index".to_owned(), |count| count.to_string());
-            vec![
-                one.id.clone(),
-                set.kind.as_str().to_owned(),
-                one.bandwidth.to_string(),
-                count,
-                short(one.init.clone()),
-                short(first),
-                short(last),
-            ]
-        });
-        let header = ["id", "kind", "bit/s", "segments", "init", "first", "last"].map(String::from).to_vec();
-        text += &format!("\nPeriod {number}, from {} s {length}\n", period.start.as_secs_f64());
-        text += &output::table([header].into_iter().chain(rows), |column| matches!(column, 2 | 3));
-    }
-    text
+    let path = Url::parse(url).ok().filter(|url| url.scheme() == "file")?.to_file_path().ok()?;
+    riffle_net::file::read_range(&path, *range, mpd::MAX_INDEX).ok()
 }
 
 fn locate(presentation: Presentation, url: String, range: Option<ByteRange>, json: bool) -> Outcome {

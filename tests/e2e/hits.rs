@@ -43,7 +43,7 @@ fn a_request_is_answered_as_hyper_would_answer_it() {
     let requests = fields
         .map(|field| format!("GET /a\n{field}"))
         .into_iter()
-        .chain(["/a?CMCD=br%3D1", "/a#b", "/b/../a"].map(|target| format!("GET {target}")));
+        .chain(["/a?CMCD=br%3D1", "/a?CMCD=\"", "/a#b", "/a?CMCD#b", "/b/../a"].map(|target| format!("GET {target}")));
     for request in requests {
         let [quick, by_hyper] =
             [request.clone(), format!("{request}\nConnection: close")].map(|request| lasting(proxy.ask(&request)));

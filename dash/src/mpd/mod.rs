@@ -16,6 +16,8 @@ use crate::ByteSize;
 
 /// The largest manifest that is read.
 pub const MAX_SIZE: ByteSize = ByteSize::mib(8);
+/// The largest segment index that is read.
+pub const MAX_INDEX: ByteSize = ByteSize::mib(16);
 
 /// Reads a date as manifests and time servers write it. Without a zone it is UTC.
 pub fn parse_date(text: &str) -> Option<std::time::SystemTime> {

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use riffle_dash::{Bitrate, Rung, TitleId};
-use riffle_placement::layered::{Cache, Holdings, MAX_LAYERS, Method, Region, Service, Video, videos_of};
+use riffle_placement::layered::{Cache, Holdings, MAX_CACHES, MAX_LAYERS, Method, Region, Service, Video, videos_of};
 use riffle_placement::planning::{Library, Tuning};
 
 use super::{Delivery, NodePlan, Placement, Question, tables, timed};
 use crate::scenario::{Scenario, ScenarioError};
 
-const MAX_CACHES: usize = 32;
 /// Videos times caches.
 const MAX_PAIRS: usize = 3_000_000;
 

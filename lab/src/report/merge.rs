@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use riffle_player::results::{Folder, Recorder, ResultsError, RunInfo, Summary, Viewing};
+use riffle_net::file::FileError;
+use riffle_player::results::{Folder, Recorder, RunInfo, Summary, Viewing};
 
 /// At most this many missing shards are named one by one.
 const MAX_NAMED: usize = 20;
@@ -26,7 +27,7 @@ struct Combined<'a> {
 
 /// Works the figures out again from the folders' events, so they are exactly those of one process that ran it all.
 /// A folder without results of its own stands for its subfolders. With `out`, the merged files are written there.
-pub fn merge(paths: &[PathBuf], out: Option<&Path>) -> Result<Merged, ResultsError> {
+pub fn merge(paths: &[PathBuf], out: Option<&Path>) -> Result<Merged, FileError> {
     let (folders, out) = super::folders::open(paths, out)?;
     let mut combined = Vec::new();
     let places =
@@ -39,12 +40,11 @@ pub fn merge(paths: &[PathBuf], out: Option<&Path>) -> Result<Merged, ResultsErr
 }
 
 /// A folder's own results. One shard by itself is not a workload that lacks the others.
-pub(super) fn alone(folder: &Folder) -> Result<Merged, ResultsError> {
+pub(super) fn alone(folder: &Folder) -> Result<Merged, FileError> {
     let mut runs = folder.runs().to_vec();
     for run in &mut runs {
         run.warnings.extend(unfinished(run, folder.path()));
-        run.warnings
-            .extend(run.shard.map(|shard| format!("this is shard {shard} alone; riffle report merges the shards")));
+        run.warnings.extend(run.shard.map(riffle_player::swarm::Shard::warning));
     }
     let places = (0..runs.len() as u32).collect();
     fold(runs, [(folder, places)], None)
@@ -55,7 +55,7 @@ fn fold<'a>(
     runs: Vec<RunInfo>,
     folders: impl IntoIterator<Item = (&'a Folder, Vec<u32>)>,
     out: Option<&Path>,
-) -> Result<Merged, ResultsError> {
+) -> Result<Merged, FileError> {
     let mut recorder = Recorder::new(runs, out)?;
     recorder.keep_viewings();
     for (folder, places) in folders {
@@ -74,7 +74,7 @@ fn unfinished(run: &RunInfo, source: &Path) -> Option<String> {
 }
 
 /// Adds a folder's run to the result, and tells its place there.
-fn place<'a>(combined: &mut Vec<Combined<'a>>, run: &RunInfo, source: &'a Path) -> Result<u32, ResultsError> {
+fn place<'a>(combined: &mut Vec<Combined<'a>>, run: &RunInfo, source: &'a Path) -> Result<u32, FileError> {
     let count = |run: &RunInfo| run.shard.map(|shard| shard.count());
     let sibling = |other: &Combined<'_>| {
         run.shard.is_some() && (&other.info.workload, count(&other.info)) == (&run.workload, count(run))
@@ -89,7 +89,7 @@ fn place<'a>(combined: &mut Vec<Combined<'a>>, run: &RunInfo, source: &'a Path) 
     if let Some(shard) = run.shard
         && let Some(twin) = shards.insert(shard.remainder(), source)
     {
-        return Err(ResultsError::new(source, format_args!("shard {shard} is also in {}", twin.display())));
+        return Err(FileError::new(source, format_args!("shard {shard} is also in {}", twin.display())));
     }
     info.warnings.extend(run.warnings.iter().cloned().chain(unfinished(run, source)));
     info.partial |= run.partial || !run.complete;
@@ -121,7 +121,7 @@ impl Combined<'_> {
             info.warnings.push(format!("missing shard {}{more} of workload {}", names.join(", "), info.workload));
             (info.partial, info.missing_shards) = (true, missing);
         }
-        if several && info.label.is_none() && info.policy.is_none() {
+        if several && info.label.is_none() {
             info.label = Some(self.source.display().to_string());
         }
         info

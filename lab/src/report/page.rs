@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use minijinja::{Environment, Value, context};
+use riffle_net::file::FileError;
 use riffle_player::event::Event;
-use riffle_player::results::{Folder, Metric, ResultsError, Row, Summary, Viewing, percentile};
+use riffle_player::results::{Folder, Metric, Row, Summary, Viewing, percentile};
 
 use super::activity::Activity;
 use super::chart::{Chart, stairs};
@@ -20,7 +21,7 @@ const DISTRIBUTED: [Metric; 6] =
 const MAX_TIMELINE_ROWS: usize = 8;
 
 /// Draws the results in a folder, and returns the path of the page. `breaches` are the gates that the run failed.
-pub fn draw(path: &Path, breaches: &[String]) -> Result<PathBuf, ResultsError> {
+pub fn draw(path: &Path, breaches: &[String]) -> Result<PathBuf, FileError> {
     let folder = Folder::open(path)?;
     let Merged { summary, viewings, .. } = alone(&folder)?;
     let (mut sources, mut activity, mut timelines) =
@@ -49,7 +50,7 @@ pub fn draw(path: &Path, breaches: &[String]) -> Result<PathBuf, ResultsError> {
         context! { chart => cdf(metric, &values), percentiles }
     };
     let runs = (0..).zip(&summary.runs).map(|(run, info)| {
-        context! { name => info.label.as_ref().or(info.policy.as_ref()), bars => sources.bars(run), info }
+        context! { name => info.label, bars => sources.bars(run), info }
     });
     let verdict = verdict(&summary, &viewings, breaches);
     let page = context! {
@@ -58,7 +59,7 @@ pub fn draw(path: &Path, breaches: &[String]) -> Result<PathBuf, ResultsError> {
             names => rows.iter().map(|row| row.name(&summary)).collect::<Vec<_>>(),
             rows,
             means => Metric::all().filter(measured).map(mean).collect::<Vec<_>>(),
-            levels => levels(rows.iter()),
+            levels => riffle_player::results::time_at_levels(rows.iter()),
     percents => PERCENTS.map(|percent| percent as u32),
             distributions => DISTRIBUTED.into_iter().filter(measured).map(distribution).collect::<Vec<_>>(),
             activity => (viewings.len() > 1).then(|| activity.charts(summary.runs.len() as u32)),
@@ -69,23 +70,15 @@ pub fn draw(path: &Path, breaches: &[String]) -> Result<PathBuf, ResultsError> {
     write(path, include_str!("page.html"), page)
 }
 
-/// For each level, its title and each row's share of the time.
-pub(super) fn levels<'a>(rows: impl Iterator<Item = &'a Row> + Clone) -> Vec<(String, Vec<String>)> {
-    let count = rows.clone().map(|row| row.level_percent.len()).max().unwrap_or(0);
-    let line =
-        |level: usize| rows.clone().map(|row| format!("{:.1}", row.level_percent.get(level).unwrap_or(&0.0))).collect();
-    (0..count).map(|level| (format!("Time at level {level} (%)"), line(level))).collect()
-}
-
 /// Fills a template in, as the report of the folder at `path`.
-pub(super) fn write(path: &Path, template: &str, values: Value) -> Result<PathBuf, ResultsError> {
+pub(super) fn write(path: &Path, template: &str, values: Value) -> Result<PathBuf, FileError> {
     let (file, mut templates) = (path.join(Folder::REPORT), Environment::new());
     // The names' endings turn on escaping.
     let html = templates
         .add_template("head.html", include_str!("head.html"))
         .and_then(|()| templates.render_named_str(Folder::REPORT, template, values));
-    std::fs::write(&file, html.map_err(|error| ResultsError::new(&file, error))?)
-        .map_err(|error| ResultsError::new(&file, error))?;
+    std::fs::write(&file, html.map_err(|error| FileError::new(&file, error))?)
+        .map_err(|error| FileError::new(&file, error))?;
     Ok(file)
 }
 

@@ -37,7 +37,12 @@ impl Sources {
             server = if self.caches.len() < MAX_SERVERS { server } else { OTHERS };
             self.caches.extend((!self.caches.iter().any(|known| known == server)).then(|| server.to_owned()));
         }
-        let by_server = self.counts.entry(run).or_default().entry((segment.bitrate_kbps * 1e3) as u64).or_default();
+        let by_server = self
+            .counts
+            .entry(run)
+            .or_default()
+            .entry(riffle_dash::Bitrate::from_kbps(segment.bitrate_kbps).0)
+            .or_default();
         *by_server.entry(server.to_owned()).or_default() += 1;
     }
 

@@ -1,22 +1,19 @@
 //! `[catalogue]`: the titles, the most popular first, and the objects that caches see in them.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use riffle_dash::{Bitrate, MediaKind, Part, Resource, Rung, SegmentIdentity, TitleId};
-use riffle_net::file::FileError;
+use riffle_dash::{Bitrate, Part, Resource, Rung, SegmentIdentity, TitleId};
 use riffle_origin::Synthetic;
 use riffle_placement::planning::{Library, SegmentKey};
 use riffle_placement::{Object, ObjectId};
 use riffle_player::playback::Request;
-use riffle_player::programme::{Layering, Reel, SizeTable, Span, Track};
+use riffle_player::programme::Span;
 
-use super::folder;
 use super::keys::{Read, Table};
 use super::title::{Strip, Title};
+use super::{folder, synthetic};
 
-const MAX_TITLES: u64 = 1_000_000;
-const MAX_SEGMENTS: u64 = 100_000;
 /// Results by bitrate have at most this many classes.
 const MAX_CLASSES: usize = 12;
 
@@ -42,14 +39,6 @@ pub(crate) struct Piece {
     cell: u32,
 }
 
-/// A synthetic catalogue whose titles have the ladder and the sizes of a size table.
-pub fn synthetic_with_sizes(file: &Path) -> Result<Synthetic, FileError> {
-    let (table, mut titles) = (SizeTable::read(file)?, Synthetic::default());
-    (titles.segments, titles.segment_duration) = (vec![table.sizes().len() as u32], table.segment_duration());
-    (titles.bitrates, titles.sizes) = (table.ladder().to_vec(), Some(table.sizes().to_vec()));
-    Ok(titles)
-}
-
 impl Catalogue {
     pub(super) fn read(catalogue: &Table<'_>) -> Read<Self> {
         let (content, shapes): (_, Vec<Title>) = match catalogue.one_of(&["bitrates", "sizes", "dir"])? {
@@ -61,9 +50,9 @@ impl Catalogue {
             }
             kind => {
                 let size_table = (kind == Some("sizes")).then(|| catalogue.path("sizes")).transpose()?;
-                let titles = synthetic(catalogue, size_table.as_deref())?;
+                let titles = synthetic::read(catalogue, size_table.as_deref())?;
                 let shapes = (1..=titles.titles.min(titles.shapes() as u64))
-                    .map(|title| Title::new(vec![strip_of(&titles, title)]))
+                    .map(|title| Title::new(vec![synthetic::strip_of(&titles, title)]))
                     .collect();
                 (Content::Synthetic { titles, size_table }, shapes)
             }
@@ -207,62 +196,5 @@ impl Library for Catalogue {
         firsts
             .filter_map(|piece| Some(Rung::new(self.object(piece).segment?, self.strip(piece).spans.len() as u64)))
             .collect()
-    }
-}
-
-fn synthetic(catalogue: &Table<'_>, size_table: Option<&Path>) -> Read<Synthetic> {
-    let mut titles = size_table
-        .map_or(Ok(Synthetic::default()), synthetic_with_sizes)
-        .map_err(|error| catalogue.error("sizes", error))?;
-    titles.titles = catalogue.within("titles", 1..=MAX_TITLES)?.unwrap_or(titles.titles);
-    if size_table.is_none() {
-        let counts = catalogue.list::<u64>("segments")?;
-        if counts.iter().flatten().any(|count| !(1..=MAX_SEGMENTS).contains(count)) {
-            return Err(catalogue.error("segments", format_args!("it must be from 1 to {MAX_SEGMENTS}")));
-        }
-        titles.segments =
-            counts.map_or(titles.segments, |counts| counts.into_iter().map(|count| count as u32).collect());
-        titles.scales = catalogue.list("scales")?.unwrap_or(titles.scales);
-        let durations = Duration::from_millis(10)..=Duration::from_secs(600);
-        titles.segment_duration = catalogue.within("segment_duration", durations)?.unwrap_or(titles.segment_duration);
-        titles.bitrates = catalogue.list("bitrates")?.unwrap_or(titles.bitrates);
-    } else if u64::from(titles.segments[0]) > MAX_SEGMENTS {
-        return Err(catalogue.error("sizes", format_args!("there are more segments than the limit of {MAX_SEGMENTS}")));
-    }
-    titles.layered = catalogue.get("layered")?.unwrap_or(false);
-    let blamed = if size_table.is_some() {
-        "sizes"
-    } else if catalogue.has("scales") {
-        "scales"
-    } else {
-        "bitrates"
-    };
-    titles.checked().map_err(|error| catalogue.error(blamed, error))
-}
-
-/// `title` counts from 1.
-fn strip_of(titles: &Synthetic, title: u64) -> Strip {
-    let (duration, ladder, length) = (titles.segment_duration, titles.ladder_of(title), titles.length_of(title));
-    let span = |index: u32| {
-        let start = duration * index;
-        Span {
-            index: index.into(),
-            number: u64::from(index) + 1,
-            start,
-            end: start + duration,
-            available: Duration::ZERO,
-        }
-    };
-    let cells = (1..=length.into()).flat_map(|number| (0..ladder.len()).map(move |level| (level, number)));
-    Strip {
-        track: Track::Main,
-        kind: MediaKind::Video,
-        layering: Layering::new(&ladder, |_, _| titles.layered),
-        segment_duration: duration,
-        spans: (0..length).map(span).collect(),
-        sizes: cells.map(|(level, number)| titles.size(&ladder, level, number)).collect(),
-        ladder,
-        resources: Vec::new(),
-        announced: None,
     }
 }

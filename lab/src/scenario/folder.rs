@@ -1,7 +1,5 @@
 //! The titles in a folder of real DASH content.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use percent_encoding::percent_decode_str;
@@ -15,7 +13,6 @@ use super::title::{Strip, Title};
 const ROOT: &str = "http://folder.invalid/root/";
 const MAX_MANIFESTS: usize = 10_000;
 const MAX_DEPTH: usize = 16;
-const MAX_INDEX: u64 = 16 << 20;
 
 /// Each manifest's path as a URL has it, and its title, in the order of the paths.
 pub(super) fn read(root: &Path) -> Result<Vec<(String, Title)>, String> {
@@ -51,8 +48,7 @@ fn title(root: &Path, file: &Path) -> Result<(String, Title), String> {
     url.path_segments_mut().expect("the root has a path").pop().extend(parts);
     let bytes = riffle_net::file::read(file, mpd::MAX_SIZE).map_err(|error| error.to_string())?;
     let mut presentation = Presentation::parse(&bytes, url.as_str()).map_err(|error| error.to_string())?;
-    let sets = presentation.periods.iter_mut().flat_map(|period| &mut period.adaptation_sets);
-    for one in sets.flat_map(|set| &mut set.representations).filter(|one| !one.has_unreadable_index()) {
+    for one in presentation.representations_mut().filter(|one| !one.has_unreadable_index()) {
         if let Some(index) = one.missing_index() {
             one.load_index(&contents(root, &index)?).map_err(|error| format!("{}: {error}", index.url))?;
         }
@@ -94,10 +90,9 @@ fn size(root: &Path, resource: &Resource) -> Result<ByteSize, String> {
 }
 
 fn contents(root: &Path, resource: &Resource) -> Result<Vec<u8>, String> {
-    let (path, mut bytes) = (file_of(root, resource)?, vec![0; size(root, resource)?.0.min(MAX_INDEX) as usize]);
-    let read = File::open(&path)
-        .and_then(|file| file.read_exact_at(&mut bytes, resource.range.map_or(0, |range| range.first())));
-    read.map(|()| bytes).map_err(|error| format!("{}: {error}", path.display()))
+    let path = file_of(root, resource)?;
+    riffle_net::file::read_range(&path, resource.range, mpd::MAX_INDEX)
+        .map_err(|error| format!("{}: {error}", path.display()))
 }
 
 fn file_of(root: &Path, resource: &Resource) -> Result<PathBuf, String> {

@@ -15,6 +15,7 @@ mod setting;
 mod shapes;
 mod source;
 mod spelling;
+mod synthetic;
 #[cfg(test)]
 mod tests;
 mod title;
@@ -28,7 +29,6 @@ use self::access::Access;
 pub(crate) use self::assist::Assist;
 use self::caches::Caches;
 pub(crate) use self::caches::{Assignment, Strategy};
-pub use self::catalogue::synthetic_with_sizes;
 pub(crate) use self::catalogue::{Catalogue, Content, Piece};
 use self::demand::Demand;
 pub(crate) use self::demand::{Purpose, Visit};
@@ -40,6 +40,7 @@ use self::run::Run;
 pub(crate) use self::run::{Engine, Rules};
 pub use self::setting::Setting;
 pub use self::source::Source;
+pub use self::synthetic::synthetic_with_sizes;
 
 const VERSION: u64 = 1;
 

@@ -63,52 +63,19 @@ impl Value for Duration {
     }
 }
 
-impl Value for Bitrate {
-    fn read(text: &str) -> Result<Self, String> {
-        text.parse::<Self>().map_err(|error| error.to_string())
-    }
+/// For the kinds that read themselves, each with its way of being shown if it has a range.
+macro_rules! parsed {
+    ($($kind:ty $(=> $show:path)?),*) => {$(
+        impl Value for $kind {
+            fn read(text: &str) -> Result<Self, String> {
+                text.parse::<Self>().map_err(|error| error.to_string())
+            }
 
-    fn show(&self) -> String {
-        self.to_string()
-    }
+            $(fn show(&self) -> String {
+                $show(self)
+            })?
+        }
+    )*};
 }
 
-impl Value for ByteSize {
-    fn read(text: &str) -> Result<Self, String> {
-        text.parse::<Self>().map_err(|error| error.to_string())
-    }
-
-    fn show(&self) -> String {
-        self.to_string()
-    }
-}
-
-impl Value for Sharing {
-    fn read(text: &str) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
-impl Value for Lever {
-    fn read(text: &str) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
-impl Value for Eviction {
-    fn read(text: &str) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
-impl Value for Solver {
-    fn read(text: &str) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
-impl Value for Shares {
-    fn read(text: &str) -> Result<Self, String> {
-        text.parse::<Self>().map_err(|error| error.to_string())
-    }
-}
+parsed!(Bitrate => ToString::to_string, ByteSize => ToString::to_string, Sharing, Lever, Eviction, Solver, Shares);

@@ -1,11 +1,12 @@
 //! A study's folder of results. `docs/formats.md` describes the files.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use riffle_dash::ByteSize;
-use riffle_player::results::{Files, Folder, Metric, ResultsError, RunInfo, cell_of_text};
+use riffle_net::file::FileError;
+use riffle_player::results::{Files, Folder, Metric, RunInfo, cell_of_text, read_lines};
 use serde::Deserialize;
 
 use super::Comparison;
@@ -32,36 +33,36 @@ pub(super) struct Stored {
 }
 
 impl Archive {
-    pub(super) fn create(path: &Path, plan: &Plan, info: &RunInfo) -> Result<Self, ResultsError> {
+    pub(super) fn create(path: &Path, plan: &Plan, info: &RunInfo) -> Result<Self, FileError> {
         let mut files = Files::create(path, std::slice::from_ref(info))?;
         let outcomes =
-            File::create(path.join(OUTCOMES)).map_err(|error| ResultsError::new(&path.join(OUTCOMES), error))?;
+            File::create(path.join(OUTCOMES)).map_err(|error| FileError::new(&path.join(OUTCOMES), error))?;
         files.flush(Some(&Comparison::new(plan.clone(), info.clone(), Vec::new()).to_json()))?;
         Ok(Self { path: path.to_owned(), files, outcomes })
     }
 
-    pub(super) fn add(&mut self, Finished { outcome, viewings, records }: &Finished) -> Result<(), ResultsError> {
+    pub(super) fn add(&mut self, Finished { outcome, viewings, records }: &Finished) -> Result<(), FileError> {
         records.iter().try_for_each(|record| self.files.write_event(record))?;
         viewings.iter().try_for_each(|viewing| self.files.write_viewing(viewing))?;
         self.files.flush(None)?;
         self.add_outcome(outcome)
     }
 
-    pub(super) fn add_outcome(&mut self, outcome: &Outcome) -> Result<(), ResultsError> {
+    pub(super) fn add_outcome(&mut self, outcome: &Outcome) -> Result<(), FileError> {
         let line = serde_json::to_string(outcome).expect("every key is a string") + "\n";
-        self.outcomes.write_all(line.as_bytes()).map_err(|error| ResultsError::new(&self.path.join(OUTCOMES), error))
+        self.outcomes.write_all(line.as_bytes()).map_err(|error| FileError::new(&self.path.join(OUTCOMES), error))
     }
 
-    pub(super) fn close(mut self, comparison: &Comparison) -> Result<(), ResultsError> {
+    pub(super) fn close(mut self, comparison: &Comparison) -> Result<(), FileError> {
         let table = self.path.join(TABLE);
-        write_table(&table, comparison).map_err(|error| ResultsError::new(&table, error))?;
+        write_table(&table, comparison).map_err(|error| FileError::new(&table, error))?;
         self.files.flush(Some(&comparison.to_json()))
     }
 }
 
 impl Stored {
     /// `None` if the folder is not the lab's.
-    pub(super) fn open(folder: Folder) -> Result<Option<Self>, ResultsError> {
+    pub(super) fn open(folder: Folder) -> Result<Option<Self>, FileError> {
         #[derive(Deserialize)]
         struct Document {
             scenario: Option<Plan>,
@@ -69,17 +70,14 @@ impl Stored {
         let Some(plan) = folder.read_summary::<Document>()?.scenario else { return Ok(None) };
         let info = folder.runs().first().filter(|_| plan.is_sound());
         let info =
-            info.ok_or_else(|| ResultsError::new(folder.path(), "its summary describes no possible scenario"))?.clone();
+            info.ok_or_else(|| FileError::new(folder.path(), "its summary describes no possible scenario"))?.clone();
         let outcomes = read_outcomes(&folder.path().join(OUTCOMES), &plan, info.complete)?;
         Ok(Some(Self { folder, info, plan, outcomes }))
     }
 }
 
-/// The last line of a study that was killed may be cut short, and is then left out.
-fn read_outcomes(path: &Path, plan: &Plan, complete: bool) -> Result<Vec<Outcome>, ResultsError> {
-    let unreadable = |error| ResultsError::new(path, error);
-    let (mut file, mut line, mut outcomes) =
-        (BufReader::new(File::open(path).map_err(unreadable)?), Vec::new(), Vec::new());
+fn read_outcomes(path: &Path, plan: &Plan, complete: bool) -> Result<Vec<Outcome>, FileError> {
+    let mut outcomes = Vec::new();
     let trials: Vec<_> = plan.trials().collect();
     let fits = |Outcome { run, nodes, ways_kbps, turns, .. }: &Outcome| {
         let Some(point) = trials.get(*run as usize).map(|(combination, _)| &plan.points[combination.point]) else {
@@ -90,23 +88,13 @@ fn read_outcomes(path: &Path, plan: &Plan, complete: bool) -> Result<Vec<Outcome
             nodes.iter().flat_map(lengths).chain([turns.len()]).all(|length| length == point.classes_kbps.len());
         by_class && (nodes.len(), ways_kbps.len()) == (point.nodes.len(), 2 * point.links.len())
     };
-    for number in 1u64.. {
-        line.clear();
-        if file.by_ref().take(MAX_LINE.0).read_until(b'\n', &mut line).map_err(unreadable)? == 0 {
-            break;
-        }
-        match serde_json::from_slice(line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&line)) {
-            Ok(outcome) if fits(&outcome) => outcomes.push(outcome),
-            Ok(_) => {
-                return Err(ResultsError::new(
-                    path,
-                    format_args!("line {number}: the run is not one of this scenario's"),
-                ));
-            }
-            Err(error) if line.trim_ascii().is_empty() || !complete && error.is_eof() && !line.ends_with(b"\n") => {}
-            Err(error) => return Err(ResultsError::new(path, format_args!("line {number}: {error}"))),
-        }
-    }
+    let check = |outcome: &Outcome| {
+        fits(outcome).then_some(()).ok_or_else(|| "the run is not one of this scenario's".to_owned())
+    };
+    read_lines(path, MAX_LINE, !complete, check, |outcome| {
+        outcomes.push(outcome);
+        Ok(())
+    })?;
     Ok(outcomes)
 }
 

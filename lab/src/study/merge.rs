@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use riffle_player::results::{ResultsError, RunInfo};
+use riffle_net::file::FileError;
+use riffle_player::results::RunInfo;
 
 use super::Comparison;
 use super::archive::{Archive, Stored};
@@ -17,7 +18,7 @@ const MAX_NAMED: usize = 20;
 impl Comparison {
     /// `None` if the folders are not the lab's. A folder without results of its own stands for its subfolders. With
     /// `out`, the merged files are written there.
-    pub fn merge(paths: &[PathBuf], out: Option<&Path>) -> Result<Option<Self>, ResultsError> {
+    pub fn merge(paths: &[PathBuf], out: Option<&Path>) -> Result<Option<Self>, FileError> {
         let (inputs, out) = folders::open(paths, out)?;
         let (mut studies, mut other) = (Vec::<Vec<Stored>>::new(), None);
         for folder in inputs {
@@ -33,7 +34,7 @@ impl Comparison {
         match other {
             _ if studies.is_empty() => Ok(None),
             Some(path) => {
-                Err(ResultsError::new(&path, "these results are not the lab's, as the others are; report them apart"))
+                Err(FileError::new(&path, "these results are not the lab's, as the others are; report them apart"))
             }
             None => join(&studies, out).map(Some),
         }
@@ -44,7 +45,7 @@ fn is_sibling(a: &RunInfo, b: &RunInfo) -> bool {
     a.workload == b.workload && a.shard.is_some() && b.shard.is_some()
 }
 
-fn join(studies: &[Vec<Stored>], out: Option<&Path>) -> Result<Comparison, ResultsError> {
+fn join(studies: &[Vec<Stored>], out: Option<&Path>) -> Result<Comparison, FileError> {
     let (mut plan, mut info) = (Plan { sources: Vec::new(), points: Vec::new() }, studies[0][0].info.clone());
     (info.shard, info.complete, info.warnings, info.missing_shards) = (None, true, Vec::new(), Vec::new());
     // Where each trial is, by its number in the result; and each folder with what its numbers are moved up by.
@@ -53,12 +54,12 @@ fn join(studies: &[Vec<Stored>], out: Option<&Path>) -> Result<Comparison, Resul
         let (offset, mut own) = (plan.trial_count() as u32, shards[0].plan.clone());
         for stored @ Stored { folder, .. } in shards {
             if stored.plan.trial_count() != own.trial_count() {
-                return Err(ResultsError::new(folder.path(), "its scenario differs from that of the other shards"));
+                return Err(FileError::new(folder.path(), "its scenario differs from that of the other shards"));
             }
             for mut outcome in stored.outcomes.iter().cloned() {
                 outcome.run += offset;
                 if let Some(twin) = homes.insert(outcome.run, folder.path()) {
-                    return Err(ResultsError::new(
+                    return Err(FileError::new(
                         folder.path(),
                         format_args!("run {} is also in {}", outcome.run - offset, twin.display()),
                     ));

@@ -14,8 +14,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use riffle_net::BoxError;
+use riffle_net::file::FileError;
 use riffle_placement::planning::Model;
-use riffle_player::results::{ResultsError, RunInfo};
+use riffle_player::results::RunInfo;
 use riffle_player::swarm::Shard;
 use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64;
@@ -75,7 +76,7 @@ pub struct Progress {
 pub enum StudyError {
     /// The folder for the results cannot be used.
     #[error(transparent)]
-    Folder(ResultsError),
+    Folder(FileError),
     /// A run could not be carried out or written down.
     #[error("{0}")]
     Run(BoxError),
@@ -175,8 +176,7 @@ impl Study {
         info.warnings.extend(
             info.partial.then(|| format!("the study was stopped after {} of {} runs", outcomes.len(), slots.len())),
         );
-        info.warnings
-            .extend(info.shard.map(|shard| format!("this is shard {shard} alone; riffle report merges the shards")));
+        info.warnings.extend(info.shard.map(riffle_player::swarm::Shard::warning));
         if self.setups.iter().any(|setup| setup.scenario.run.engine == Engine::Netns && setup.scenario.has_delays()) {
             info.warnings.push("the netns engine limits rates only, and left out the scenario's delays".to_owned());
         }
@@ -201,7 +201,7 @@ impl Study {
                 done += 1;
                 let name = if total == 1 { "model.json".to_owned() } else { format!("model-{done}.json") };
                 if let Some(file) = self.options.out.as_ref().map(|out| out.join(name)) {
-                    std::fs::write(&file, model.to_json()).map_err(|error| ResultsError::new(&file, error))?;
+                    std::fs::write(&file, model.to_json()).map_err(|error| FileError::new(&file, error))?;
                 }
                 point.learning_curves.push(training::curve(&model));
                 setup.models.push(Arc::new(model));
@@ -212,8 +212,7 @@ impl Study {
 
     /// Those of this shard.
     fn slots(&self) -> Vec<Slot> {
-        let is_own =
-            |(number, _): &Slot| self.options.shard.is_none_or(|shard| number % shard.count() == shard.remainder());
+        let is_own = |(number, _): &Slot| self.options.shard.is_none_or(|shard| shard.owns(*number));
         (0..).zip(self.plan.trials()).filter(is_own).collect()
     }
 

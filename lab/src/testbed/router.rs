@@ -11,7 +11,7 @@ use riffle_net::BoxError;
 use riffle_net::client::Dialer;
 use riffle_net::tls::Trust;
 use riffle_placement::Eviction;
-use riffle_placement::planning::Tuning;
+use riffle_placement::planning::{MAX_PEERS, Tuning};
 use riffle_placement::steady::Lever;
 use serde::Deserialize;
 
@@ -19,7 +19,6 @@ use crate::scenario::{Assignment, Scenario, Way};
 
 /// For admin listeners, planners and the controller. Only the lab can reach them.
 pub(super) const SECRET: &str = "known-only-to-the-lab";
-const MAX_PEERS: usize = 256;
 /// What a proxy charges for an object beyond its body, at most. A scenario's capacities are of media alone.
 const OVERHEAD_PER_OBJECT: f64 = 8192.0;
 const RESERVE: ByteSize = ByteSize::mib(64);
@@ -61,7 +60,7 @@ impl Router<'_> {
         let (eviction, ttl) = (settings.eviction, settings.ttl.as_secs_f64());
         let own_keys = match policy.spread() {
             Some(_) if eviction != Eviction::Lru => format!("eviction = '{}'\nttl = {ttl}", eviction.name()),
-            _ if policy.name() == "partition" => format!("shares = '{}'", settings.shares),
+            _ if policy.takes_shares() => format!("shares = '{}'", settings.shares),
             _ if policy.guides() => {
                 format!("without = {:?}", settings.levers.off().map(Lever::name).collect::<Vec<_>>())
             }

@@ -235,5 +235,5 @@ impl<'a> Observer<'a> {
 }
 
 fn class_of(trial: &Trial, segment: &SegmentEvent) -> usize {
-    trial.scenario.catalogue.class_of(Bitrate((segment.bitrate_kbps * 1e3 + 0.5) as u64))
+    trial.scenario.catalogue.class_of(Bitrate::from_kbps(segment.bitrate_kbps))
 }

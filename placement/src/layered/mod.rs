@@ -20,6 +20,8 @@ pub use self::region::{Cache, Holdings, Region, Service, Video};
 
 /// A video's layers are the bits of a byte.
 pub const MAX_LAYERS: usize = 8;
+/// The most caches in a region.
+pub const MAX_CACHES: usize = 32;
 
 /// How layers are placed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -43,6 +43,13 @@ pub(crate) use self::streamcache::StreamCache;
 pub use self::summary::Library;
 pub use self::tuning::Tuning;
 
+/// How many peers a node may have.
+pub const MAX_PEERS: usize = 256;
+/// How many peers a request may pass.
+pub const MAX_PEER_STEPS: u8 = 8;
+/// How many of the peers that should hold a segment are asked for it.
+pub const MAX_PEER_TRIES: u8 = 3;
+
 /// Iterated in the same order whenever it was filled in the same order, so that a simulation can repeat a run.
 type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
 

@@ -70,7 +70,7 @@ pub(crate) trait Scheme: Send {
 pub(crate) struct Situation<'a> {
     pub(super) node: &'a Node,
     pub(super) tuning: &'a Tuning,
-    /// In rounds since the node started.
+    /// In rounds, from the driver's zero.
     pub(super) now: f64,
     /// For each origin. The first hop of each is this node.
     pub(super) routes: &'a [Route],

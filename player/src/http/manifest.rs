@@ -7,16 +7,13 @@ use bytes::Bytes;
 use futures_util::stream::{self, StreamExt};
 use parking_lot::Mutex;
 use riffle_dash::cmcd::{Cmcd, ObjectType};
-use riffle_dash::{ByteRange, ByteSize, Presentation, Representation, Resource, mpd};
-use riffle_net::coding::Coding;
+use riffle_dash::{Presentation, Representation, Resource, mpd};
 use url::Url;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
-use super::retry::{Attempts, Fault};
 use super::{Agent, ViewingError};
 use crate::programme::Layout;
 
-const MAX_INDEX: ByteSize = ByteSize::mib(16);
 const INDEXES_AT_ONCE: usize = 4;
 
 /// The layouts in use, by a hash of their manifest and its URL. A swarm then holds each title once, and only the first
@@ -26,35 +23,6 @@ pub(super) struct Layouts {
     in_use: Mutex<HashMap<u128, Weak<Layout>>>,
     /// The paths of the manifests whose warnings have been logged.
     warned: Mutex<HashSet<String>>,
-}
-
-impl Agent {
-    /// A whole body, decoded, and the URL that it came from in the end.
-    pub(super) async fn fetch(
-        &self,
-        mirrors: Vec<String>,
-        range: Option<ByteRange>,
-        cmcd: &Cmcd,
-        limit: ByteSize,
-    ) -> Result<(Bytes, Url), ViewingError> {
-        let mut attempts = Attempts::new(self, mirrors);
-        loop {
-            let attempt = async {
-                let mut reply = self.open(attempts.url(), range, Some(cmcd)).await?;
-                let body = reply.whole(limit).await?;
-                let coding =
-                    Coding::of(&reply.headers).ok_or(Fault::lasting("the body has an unknown content coding"))?;
-                let body = coding
-                    .decode(&body, limit)
-                    .map_err(|error| Fault::bad_content(format!("cannot decode the body: {error}")))?;
-                Ok((body, reply.url))
-            };
-            match attempt.await {
-                Ok(fetched) => return Ok(fetched),
-                Err(fault) => attempts.failed(fault).await?,
-            }
-        }
-    }
 }
 
 pub(super) async fn load(agent: &Agent, url: &str, cmcd: &Cmcd, was_live: bool) -> Result<Arc<Layout>, ViewingError> {
@@ -124,13 +92,11 @@ async fn load_indexes(
     let mut fetches = Vec::new();
     for (index, one) in wanted.iter().filter_map(|one| Some((one.missing_index()?, one))) {
         let mirrors = one.mirrors(&index.url);
-        fetches.push(async move { (agent.fetch(mirrors, index.range, cmcd, MAX_INDEX).await, index) });
+        fetches.push(async move { (agent.fetch(mirrors, index.range, cmcd, mpd::MAX_INDEX).await, index) });
     }
     let (mut fetched, mut errors) = (stream::iter(fetches).buffered(INDEXES_AT_ONCE), Vec::new());
     while let Some((result, index)) = fetched.next().await {
-        let sets = presentation.periods.iter_mut().flat_map(|period| &mut period.adaptation_sets);
-        let mut sharing =
-            sets.flat_map(|set| &mut set.representations).filter(|one| one.missing_index().as_ref() == Some(&index));
+        let mut sharing = presentation.representations_mut().filter(|one| one.missing_index().as_ref() == Some(&index));
         let loaded = result.and_then(|(bytes, _)| {
             sharing
                 .try_for_each(|one| one.load_index(&bytes))

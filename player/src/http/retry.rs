@@ -3,7 +3,12 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::StatusCode;
+use riffle_dash::cmcd::Cmcd;
+use riffle_dash::{ByteRange, ByteSize};
+use riffle_net::coding::Coding;
+use url::Url;
 
 use super::{Agent, ViewingError};
 use crate::event::Event;
@@ -36,6 +41,35 @@ pub(super) struct Attempts<'a> {
     mirrors: Vec<String>,
     position: usize,
     failures: u32,
+}
+
+impl Agent {
+    /// A whole body, decoded, and the URL that it came from in the end.
+    pub(super) async fn fetch(
+        &self,
+        mirrors: Vec<String>,
+        range: Option<ByteRange>,
+        cmcd: &Cmcd,
+        limit: ByteSize,
+    ) -> Result<(Bytes, Url), ViewingError> {
+        let mut attempts = Attempts::new(self, mirrors);
+        loop {
+            let attempt = async {
+                let mut reply = self.open(attempts.url(), range, Some(cmcd)).await?;
+                let body = reply.whole(limit).await?;
+                let coding =
+                    Coding::of(&reply.headers).ok_or(Fault::lasting("the body has an unknown content coding"))?;
+                let body = coding
+                    .decode(&body, limit)
+                    .map_err(|error| Fault::bad_content(format!("cannot decode the body: {error}")))?;
+                Ok((body, reply.url))
+            };
+            match attempt.await {
+                Ok(fetched) => return Ok(fetched),
+                Err(fault) => attempts.failed(fault).await?,
+            }
+        }
+    }
 }
 
 impl Fault {

@@ -54,7 +54,7 @@ impl Playback {
     }
 
     /// Leaves a cache that has failed out of the advice for a while.
-    pub fn shun(&mut self, cache: Arc<str>) {
+    pub(crate) fn shun(&mut self, cache: Arc<str>) {
         self.assistance.advice.iter_mut().for_each(|(advice, _)| advice.caches.retain(|other| other.name != cache));
         self.assistance.shunned.push((cache, self.now + SHUN));
     }

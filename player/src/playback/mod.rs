@@ -200,7 +200,7 @@ impl Playback {
     }
 
     /// A channel's oldest download cannot be had, and playback goes on without it.
-    pub fn on_missing(&mut self, channel: Channel) {
+    pub(crate) fn on_missing(&mut self, channel: Channel) {
         match channel {
             Channel::Whole(track) => self.lane(track).on_missing(),
             Channel::Layer(layer) => self.on_missing_layer(layer.into()),
@@ -246,7 +246,7 @@ impl Playback {
     }
 
     /// Whether it needs media that the manifest does not list yet within this time.
-    pub fn needs_news_within(&self, time: Duration) -> bool {
+    pub(crate) fn needs_news_within(&self, time: Duration) -> bool {
         [&self.main, &self.audio].iter().any(|lane| lane.unlisted && lane.buffer < time)
     }
 

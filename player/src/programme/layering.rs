@@ -33,7 +33,7 @@ impl Layering {
     }
 
     /// Of a level's own layer.
-    pub fn own_bitrate(&self, level: usize) -> Bitrate {
+    pub(crate) fn own_bitrate(&self, level: usize) -> Bitrate {
         self.0[level].1
     }
 

@@ -51,7 +51,7 @@ impl SizeTable {
             segment_sizes_bits: Vec<Vec<f64>>,
         }
         let movie: Movie = serde_json::from_str(text).map_err(|error| error.to_string())?;
-        let ladder = movie.bitrates_kbps.iter().map(|kbps| Bitrate((kbps * 1e3).round() as u64)).collect();
+        let ladder = movie.bitrates_kbps.iter().map(|kbps| Bitrate::from_kbps(*kbps)).collect();
         let rows = (1..)
             .zip(movie.segment_sizes_bits)
             .map(|(n, bits)| (format!("segment {n}"), bits.iter().map(|b| b / 8.0).collect()));

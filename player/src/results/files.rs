@@ -5,7 +5,9 @@ use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::{Folder, Metric, ResultsError, RunInfo, Viewing};
+use riffle_net::file::FileError;
+
+use super::{Folder, Metric, RunInfo, Viewing};
 use crate::event::{Ending, Event, Record, SegmentEvent, ViewingId};
 
 pub(super) const SUMMARY: &str = "summary.json";
@@ -36,10 +38,10 @@ struct Lines {
 
 impl Files {
     /// Earlier results in the folder are replaced, unless another run or shard needs them.
-    pub fn create(folder: &Path, runs: &[RunInfo]) -> Result<Self, ResultsError> {
+    pub fn create(folder: &Path, runs: &[RunInfo]) -> Result<Self, FileError> {
         let lock = fs::create_dir_all(folder)
             .and_then(|()| File::open(folder))
-            .map_err(|error| ResultsError::new(folder, error))?;
+            .map_err(|error| FileError::new(folder, error))?;
         // Not every network file system has locks, and their lack is no reason to refuse.
         let in_use = matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock));
         let is_sibling = |old: &RunInfo| {
@@ -47,7 +49,7 @@ impl Files {
             runs.iter().any(|new| new.workload == old.workload && part(new).zip(part(old)).is_some_and(|(a, b)| a != b))
         };
         if in_use || Folder::open(folder).is_ok_and(|old| old.runs().iter().any(is_sibling)) {
-            return Err(ResultsError::new(
+            return Err(FileError::new(
                 folder,
                 "another run or shard has its results here; give each a folder of its own",
             ));
@@ -68,7 +70,7 @@ impl Files {
     }
 
     /// Adds to `events.jsonl`, and to `segments.csv` if the event is a segment.
-    pub fn write_event(&mut self, record: &Record) -> Result<(), ResultsError> {
+    pub fn write_event(&mut self, record: &Record) -> Result<(), FileError> {
         let mut line = serde_json::to_vec(record).expect("every key is a string");
         line.push(b'\n');
         self.events.write(&line)?;
@@ -94,7 +96,7 @@ impl Files {
     }
 
     /// Adds to `viewings.csv`.
-    pub fn write_viewing(&mut self, viewing: &Viewing) -> Result<(), ResultsError> {
+    pub fn write_viewing(&mut self, viewing: &Viewing) -> Result<(), FileError> {
         let cause = if let Ending::Failed { cause, .. } = &viewing.ending { cause } else { "" };
         let texts = [&viewing.url, &viewing.abr, &viewing.trace, viewing.ending.name(), cause].map(cell_of_text);
         let numbers = [viewing.start_s, viewing.played_s, viewing.segments as f64].map(Some).into_iter();
@@ -108,14 +110,14 @@ impl Files {
         folder: &Folder,
         runs: u32,
         renumber: impl Fn(u32) -> Option<u32>,
-    ) -> Result<(), ResultsError> {
+    ) -> Result<(), FileError> {
         folder.read_events_of(runs as usize, |mut record| {
             let Some(run) = renumber(record.id.run) else { return Ok(()) };
             record.id.run = run;
             self.write_event(&record)
         })?;
         let path = folder.path().join(VIEWINGS);
-        let unreadable = |error| ResultsError::new(&path, error);
+        let unreadable = |error| FileError::new(&path, error);
         for row in csv::ReaderBuilder::new().flexible(true).from_path(&path).map_err(unreadable)?.records() {
             let row = row.map_err(unreadable)?;
             if let Some(run) = row.get(0).and_then(|run| renumber(run.parse().ok()?)) {
@@ -130,9 +132,9 @@ impl Files {
     }
 
     /// Writes out what is pending, and replaces `summary.json` if its text is given.
-    pub fn flush(&mut self, summary: Option<&str>) -> Result<(), ResultsError> {
+    pub fn flush(&mut self, summary: Option<&str>) -> Result<(), FileError> {
         for lines in [&mut self.events, &mut self.segments, &mut self.viewings] {
-            lines.file.flush().map_err(|error| ResultsError::new(&lines.path, error))?;
+            lines.file.flush().map_err(|error| FileError::new(&lines.path, error))?;
         }
         let Some(summary) = summary else { return Ok(()) };
         self.summarized = Some(Instant::now());
@@ -140,25 +142,25 @@ impl Files {
         let (partial, path) = (self.folder.join(".summary.partial"), self.folder.join(SUMMARY));
         fs::write(&partial, summary)
             .and_then(|()| fs::rename(partial, &path))
-            .map_err(|error| ResultsError::new(&path, error))
+            .map_err(|error| FileError::new(&path, error))
     }
 }
 
 impl Lines {
-    fn create(path: PathBuf) -> Result<Self, ResultsError> {
-        let file = File::create(&path).map_err(|error| ResultsError::new(&path, error))?;
+    fn create(path: PathBuf) -> Result<Self, FileError> {
+        let file = File::create(&path).map_err(|error| FileError::new(&path, error))?;
         Ok(Self { path, file: BufWriter::with_capacity(64 * 1024, file) })
     }
 
-    fn write_row(&mut self, cells: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<(), ResultsError> {
+    fn write_row(&mut self, cells: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<(), FileError> {
         let mut line = Vec::new();
         let written = csv::WriterBuilder::new().buffer_capacity(512).from_writer(&mut line).write_record(cells);
         written.expect("writing to memory cannot fail");
         self.write(&line)
     }
 
-    fn write(&mut self, line: &[u8]) -> Result<(), ResultsError> {
-        self.file.write_all(line).map_err(|error| ResultsError::new(&self.path, error))
+    fn write(&mut self, line: &[u8]) -> Result<(), FileError> {
+        self.file.write_all(line).map_err(|error| FileError::new(&self.path, error))
     }
 }
 

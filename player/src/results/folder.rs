@@ -5,16 +5,17 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use riffle_dash::ByteSize;
+use riffle_net::file::FileError;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use super::RunInfo;
 use super::files::{EVENTS, SUMMARY};
 use super::summary::SCHEMA;
-use super::{ResultsError, RunInfo};
 use crate::event::Record;
 
 const MAX_SUMMARY: ByteSize = ByteSize::mib(512);
-const MAX_LINE: u64 = 1 << 20;
+const MAX_LINE: ByteSize = ByteSize::mib(1);
 
 /// What `--out` wrote.
 #[derive(Debug)]
@@ -33,7 +34,7 @@ impl Folder {
     }
 
     /// Reads what was run.
-    pub fn open(path: &Path) -> Result<Self, ResultsError> {
+    pub fn open(path: &Path) -> Result<Self, FileError> {
         #[derive(Deserialize)]
         struct Version {
             schema: u32,
@@ -43,12 +44,12 @@ impl Folder {
             runs: Vec<RunInfo>,
         }
         if !Self::is_at(path) {
-            return Err(ResultsError::new(path, format_args!("this is not a folder of results: it has no {SUMMARY}")));
+            return Err(FileError::new(path, format_args!("this is not a folder of results: it has no {SUMMARY}")));
         }
         let folder = Self { path: path.to_owned(), runs: Vec::new() };
         match folder.read_summary::<Version>()?.schema {
             SCHEMA => Ok(Self { runs: folder.read_summary::<Stored>()?.runs, ..folder }),
-            other => Err(ResultsError::new(
+            other => Err(FileError::new(
                 &path.join(SUMMARY),
                 format_args!("it has schema {other}, and this release reads schema {SCHEMA}"),
             )),
@@ -56,11 +57,11 @@ impl Folder {
     }
 
     /// Reads the fields of `summary.json` that `T` names.
-    pub fn read_summary<T: DeserializeOwned>(&self) -> Result<T, ResultsError> {
+    pub fn read_summary<T: DeserializeOwned>(&self) -> Result<T, FileError> {
         let file = self.path.join(SUMMARY);
         let text =
-            riffle_net::file::read_text(&file, MAX_SUMMARY).map_err(|error| ResultsError::new(&self.path, error))?;
-        serde_json::from_str(&text).map_err(|error| ResultsError::new(&file, error))
+            riffle_net::file::read_text(&file, MAX_SUMMARY).map_err(|error| FileError::new(&self.path, error))?;
+        serde_json::from_str(&text).map_err(|error| FileError::new(&file, error))
     }
 
     /// Where it is.
@@ -74,39 +75,51 @@ impl Folder {
     }
 
     /// Gives each event to `take`. The last line of a killed run may be cut short, and is then left out.
-    pub fn read_events(&self, take: impl FnMut(Record) -> Result<(), ResultsError>) -> Result<(), ResultsError> {
+    pub fn read_events(&self, take: impl FnMut(Record) -> Result<(), FileError>) -> Result<(), FileError> {
         self.read_events_of(self.runs.len(), take)
     }
 
     pub(super) fn read_events_of(
         &self,
         runs: usize,
-        mut take: impl FnMut(Record) -> Result<(), ResultsError>,
-    ) -> Result<(), ResultsError> {
-        let path = self.path.join(EVENTS);
-        let unreadable = |error| ResultsError::new(&path, error);
-        let (mut file, mut line) = (BufReader::new(File::open(&path).map_err(unreadable)?), Vec::new());
+        take: impl FnMut(Record) -> Result<(), FileError>,
+    ) -> Result<(), FileError> {
         let killed = self.runs.iter().any(|run| !run.complete);
-        for number in 1u64.. {
-            line.clear();
-            if file.by_ref().take(MAX_LINE).read_until(b'\n', &mut line).map_err(unreadable)? == 0 {
-                break;
+        let check = |record: &Record| {
+            if (record.id.run as usize) < runs {
+                Ok(())
+            } else {
+                Err(format!("{SUMMARY} has no run {}", record.id.run))
             }
-            let cause = match serde_json::from_slice::<Record>(line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&line)) {
-                Ok(record) if record.id.run as usize >= runs => {
-                    format!("{SUMMARY} has no run {}", record.id.run)
-                }
-                Ok(record) => {
-                    take(record)?;
-                    continue;
-                }
-                Err(error) if line.trim_ascii().is_empty() || killed && error.is_eof() && !line.ends_with(b"\n") => {
-                    continue;
-                }
-                Err(error) => error.to_string().replace(" at line 1 column", " at column"),
-            };
-            return Err(ResultsError::new(&path, format_args!("line {number}: {cause}")));
-        }
-        Ok(())
+        };
+        read_lines(&self.path.join(EVENTS), MAX_LINE, killed, check, take)
     }
+}
+
+/// Gives each line of JSON that passes `check` to `take`. If its writer was `killed`, the last line may be cut short, and
+/// is then left out.
+pub fn read_lines<T: DeserializeOwned>(
+    path: &Path,
+    longest: ByteSize,
+    killed: bool,
+    check: impl Fn(&T) -> Result<(), String>,
+    mut take: impl FnMut(T) -> Result<(), FileError>,
+) -> Result<(), FileError> {
+    let unreadable = |error| FileError::new(path, error);
+    let (mut file, mut line) = (BufReader::new(File::open(path).map_err(unreadable)?), Vec::new());
+    for number in 1u64.. {
+        line.clear();
+        if file.by_ref().take(longest.0).read_until(b'\n', &mut line).map_err(unreadable)? == 0 {
+            break;
+        }
+        let value = match serde_json::from_slice(line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&line)) {
+            Ok(value) => check(&value).map(|()| value),
+            Err(error) if line.trim_ascii().is_empty() || killed && error.is_eof() && !line.ends_with(b"\n") => {
+                continue;
+            }
+            Err(error) => Err(error.to_string().replace(" at line 1 column", " at column")),
+        };
+        take(value.map_err(|cause| FileError::new(path, format_args!("line {number}: {cause}")))?)?;
+    }
+    Ok(())
 }

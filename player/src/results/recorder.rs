@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 use std::time::Duration;
 
-use super::{Failures, Files, Meter, Metric, ResultsError, Row, RunInfo, Summary, Tally, Viewing};
+use riffle_net::file::FileError;
+
+use super::{Failures, Files, Meter, Metric, Row, RunInfo, Summary, Tally, Viewing};
 use crate::event::{Ending, Event, Record, ViewingId};
 
 /// Takes the events of one or more runs.
@@ -41,7 +43,7 @@ pub struct Tallied {
 
 impl Recorder {
     /// With `out`, the files are made at once and written as events come.
-    pub fn new(runs: Vec<RunInfo>, out: Option<&Path>) -> Result<Self, ResultsError> {
+    pub fn new(runs: Vec<RunInfo>, out: Option<&Path>) -> Result<Self, FileError> {
         let files = out.map(|out| Files::create(out, &runs)).transpose()?;
         let (open, tallies, failures, tallied) = Default::default();
         let mut recorder = Self { runs, open, tallies, failures, kept: None, files, tallied, latest_s: 0.0 };
@@ -55,7 +57,7 @@ impl Recorder {
     }
 
     /// Takes one event. Those of a viewing come in order, from its `Start` to its `End`.
-    pub fn record(&mut self, record: &Record) -> Result<(), ResultsError> {
+    pub fn record(&mut self, record: &Record) -> Result<(), FileError> {
         let Record { time_s, id, event } = record;
         self.latest_s = self.latest_s.max(*time_s);
         self.files.iter_mut().try_for_each(|files| files.write_event(record))?;
@@ -77,7 +79,7 @@ impl Recorder {
     }
 
     /// Ends the viewings that a killed run left open, at the time of its last event.
-    pub fn end_open_viewings(&mut self) -> Result<(), ResultsError> {
+    pub fn end_open_viewings(&mut self) -> Result<(), FileError> {
         let mut ids: Vec<_> = self.open.keys().copied().collect();
         ids.sort_unstable();
         let time = Duration::try_from_secs_f64(self.latest_s).unwrap_or_default();
@@ -87,13 +89,13 @@ impl Recorder {
     }
 
     /// Puts everything so far into the files, so that it survives the process.
-    pub fn checkpoint(&mut self) -> Result<(), ResultsError> {
+    pub(crate) fn checkpoint(&mut self) -> Result<(), FileError> {
         let summary = self.files.as_ref().is_some_and(Files::summary_is_due).then(|| self.summary().to_json());
         self.files.iter_mut().try_for_each(|files| files.flush(summary.as_deref()))
     }
 
     /// Marks the runs as complete, and writes the last of the files.
-    pub fn finish(&mut self) -> Result<Summary, ResultsError> {
+    pub fn finish(&mut self) -> Result<Summary, FileError> {
         self.runs.iter_mut().for_each(|run| run.complete = true);
         let summary = self.summary();
         self.files.take().into_iter().try_for_each(|mut files| files.flush(Some(&summary.to_json())))?;
@@ -123,8 +125,8 @@ impl Recorder {
 
     fn summary(&self) -> Summary {
         let row = |((run, abr), tally): (&(u32, String), &Tally)| {
-            let RunInfo { label, policy, engine, .. } = self.runs.get(*run as usize)?.clone();
-            let mut row = Row { run: *run, label, policy, ..tally.row(abr, &engine) };
+            let RunInfo { label, engine, .. } = self.runs.get(*run as usize)?.clone();
+            let mut row = Row { run: *run, label, ..tally.row(abr, &engine) };
             // Players of a replay never share a link.
             row.figures[Metric::Fairness].take_if(|_| engine == "replay");
             Some(row)
@@ -141,7 +143,7 @@ impl Recorder {
         Summary::new(self.tallies.iter().filter_map(row).collect(), self.failures.list(), runs)
     }
 
-    fn count(&mut self, viewing: Viewing) -> Result<(), ResultsError> {
+    fn count(&mut self, viewing: Viewing) -> Result<(), FileError> {
         self.files.iter_mut().try_for_each(|files| files.write_viewing(&viewing))?;
         self.tallies.entry((viewing.id.run, viewing.abr.clone())).or_default().add(&viewing);
         self.failures.count(&viewing.ending);

@@ -85,9 +85,6 @@ pub struct RunInfo {
     /// Its name, where several are compared.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub label: Option<String>,
-    /// The caches' policy, where it is known.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub policy: Option<String>,
     /// `sockets`, `sim`, `netns` or `replay`.
     pub engine: String,
     /// The seed.
@@ -178,13 +175,20 @@ impl Row {
     }
 }
 
+/// For each level, its title and each row's share of the time.
+pub fn time_at_levels<'a>(rows: impl Iterator<Item = &'a Row> + Clone) -> Vec<(String, Vec<String>)> {
+    let count = rows.clone().map(|row| row.level_percent.len()).max().unwrap_or(0);
+    let line =
+        |level: usize| rows.clone().map(|row| format!("{:.1}", row.level_percent.get(level).unwrap_or(&0.0))).collect();
+    (0..count).map(|level| (format!("Time at level {level} (%)"), line(level))).collect()
+}
+
 impl RunInfo {
     /// A run that has yet to start.
     pub fn new(engine: &str, seed: u64, players: u32) -> Self {
         let (engine, workload, warnings) = (engine.to_owned(), String::new(), Vec::new());
         Self {
             label: None,
-            policy: None,
             engine,
             seed,
             players,
@@ -206,7 +210,7 @@ impl RunInfo {
                  percentile) and {cores_used:.2} of {threads} cores were busy; use fewer players, lower rates or --shard"
             )
         });
-        let prefix = self.label.as_ref().or(self.policy.as_ref()).map(|name| format!("{name}: ")).unwrap_or_default();
+        let prefix = self.label.as_ref().map(|name| format!("{name}: ")).unwrap_or_default();
         self.warnings.iter().cloned().chain(machine).map(move |warning| format!("{prefix}{warning}"))
     }
 }

@@ -10,6 +10,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::time::{Duration, Instant};
 
 use riffle_net::clock::Clock;
+use riffle_net::file::FileError;
 use riffle_net::link::Link;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -22,7 +23,7 @@ pub use self::workload::{Arrivals, Workload};
 use crate::event::{Ending, Record};
 use crate::{HttpSettings, Viewer};
 
-use crate::results::{Recorder, ResultsError, Tallied};
+use crate::results::{Recorder, Tallied};
 
 /// When this many events wait to be written, players wait too, which shows as scheduling lag.
 const QUEUE: usize = 16_384;
@@ -40,7 +41,7 @@ pub async fn run(
     recorder: Recorder,
     stop: &CancellationToken,
     on_progress: impl FnMut(Tallied) + Send + 'static,
-) -> Result<Recorder, ResultsError> {
+) -> Result<Recorder, FileError> {
     let (workload, stop, players) = (Arc::new(workload), stop.child_token(), TaskTracker::new());
     let (sink, records) = sync_channel(QUEUE);
     // If the results cannot be written there is no point in going on.
@@ -101,7 +102,7 @@ fn write(
     mut recorder: Recorder,
     records: &Receiver<Record>,
     mut on_progress: impl FnMut(Tallied),
-) -> Result<Recorder, ResultsError> {
+) -> Result<Recorder, FileError> {
     let mut reported = Instant::now();
     loop {
         match records.recv_timeout(REPORT_INTERVAL) {

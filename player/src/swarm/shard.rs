@@ -43,6 +43,16 @@ impl Shard {
         Self::new(if index > count { index % count.max(1) } else { index }, count).map(Some)
     }
 
+    /// Whether the player or the run with this number is in it.
+    pub fn owns(self, number: u32) -> bool {
+        number % self.count == self.remainder()
+    }
+
+    /// For results that are of this part only.
+    pub fn warning(self) -> String {
+        format!("this is shard {self} alone; riffle report merges the shards")
+    }
+
     /// The number of parts.
     pub fn count(self) -> u32 {
         self.count

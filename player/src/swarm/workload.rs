@@ -156,8 +156,7 @@ impl Workload {
                 (number, arrival)
             }
         });
-        let own =
-            arrivals.filter(|(number, _)| self.shard.is_none_or(|shard| number % shard.count() == shard.remainder()));
+        let own = arrivals.filter(|(number, _)| self.shard.is_none_or(|shard| shard.owns(*number)));
         own.map(move |(number, arrival)| {
             let trace =
                 (number as usize).checked_rem(traces.len()).map(|card| Arc::clone(&self.traces[traces[card] as usize]));

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use http::StatusCode;
+use http::uri::PathAndQuery;
 
 use super::status::CacheStatus;
 use super::{Content, manifest};
@@ -51,7 +52,7 @@ pub(crate) fn hit(
         || node.assistance.is_some()
         || node.initial.cache.policy.moves_copies()
         || settings.config.access_log.is_some();
-    if is_watched || length > MAX_HEADER || target.contains('#') {
+    if is_watched || length > MAX_HEADER {
         return None;
     }
     let mut host = None;
@@ -66,8 +67,12 @@ pub(crate) fn hit(
         };
         is_harmless.then_some(())?;
     }
-    // A path that would be refused has no entry.
+
     let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
+    // A path that would be refused has no entry, but not all of a query is in the key.
+    if query.is_some() && !PathAndQuery::try_from(target).is_ok_and(|checked| checked == target) {
+        return None;
+    }
     let entry = node.store.find_unvaried(&settings.routes.find(host.unwrap_or_default(), path)?.key(path, query))?;
     let (head, now) = (&entry.head, SystemTime::now());
     let is_plain = head.status == StatusCode::OK && !manifest::teaches(&head.role);

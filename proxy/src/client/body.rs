@@ -66,6 +66,11 @@ impl ResponseBody {
         Some(std::mem::replace(&mut self.content, Content::Whole(Bytes::new())))
     }
 
+    /// Until the next poll, any delay is the client's.
+    pub(super) fn stop_waiting(&mut self) {
+        self.waiting = None;
+    }
+
     fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
         let pieces = match &mut self.content {
             Content::Whole(bytes) => return Poll::Ready((!bytes.is_empty()).then(|| Ok(std::mem::take(bytes)))),

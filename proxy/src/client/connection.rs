@@ -77,11 +77,20 @@ impl Connection {
     }
 
     async fn speak(self: &Arc<Self>, mut wire: Wire<impl Io>, http2: bool) {
-        let drain = |_: Pin<&mut _>| self.activity.draining.store(true, Ordering::Relaxed);
-        let limit = Some(self.limits.request_timeout);
-        if http2 || matches!(self.drive(pin!(gets::serve(self, &mut wire)), limit, drain).await, Some(Ok(true))) {
-            Box::pin(self.leave_to_hyper(wire, http2)).await;
+        let mut converse = pin!(async move {
+            if http2 || matches!(gets::serve(self, &mut wire).await, Ok(true)) {
+                Box::pin(self.leave_to_hyper(wire, http2)).await;
+            }
+        });
+        // HTTP/2 clients send frames between requests too, so incoming bytes say nothing of a slow header.
+        let request_timeout = (!http2).then_some(self.limits.request_timeout);
+        tokio::select! {
+        biased;
+        () = converse.as_mut() => return,
+        () = self.activity.stalled(self.limits.idle_timeout, request_timeout) => return,
+        () = self.shutdown.cancelled() => self.activity.draining.store(true, Ordering::Relaxed),
         }
+        let _ = timeout(self.limits.drain_timeout, converse).await;
     }
 
     async fn leave_to_hyper(self: &Arc<Self>, io: Wire<impl Io>, http2: bool) {
@@ -91,30 +100,19 @@ impl Connection {
         if http2 {
             let mut builder = http2::Builder::new(TokioExecutor::new());
             builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(header_size as u32);
-            // HTTP/2 clients send frames between requests too, so incoming bytes say nothing of a slow header.
-            self.drive(pin!(builder.serve_connection(io, service)), None, http2::Connection::graceful_shutdown).await;
+            self.drive(pin!(builder.serve_connection(io, service)), http2::Connection::graceful_shutdown).await;
         } else {
             let mut builder = http1::Builder::new();
             builder.max_buf_size(header_size as usize).header_read_timeout(None).writev(true);
-            let limit = Some(self.limits.request_timeout);
-            self.drive(pin!(builder.serve_connection(io, service)), limit, http1::Connection::graceful_shutdown).await;
+            self.drive(pin!(builder.serve_connection(io, service)), http1::Connection::graceful_shutdown).await;
         }
     }
 
-    /// `None` if the client stalled, or the connection outlasted the drain.
-    async fn drive<C: Future>(
-        &self,
-        mut connection: Pin<&mut C>,
-        request_timeout: Option<Duration>,
-        drain: impl FnOnce(Pin<&mut C>),
-    ) -> Option<C::Output> {
-        tokio::select! {
-            biased;
-            output = connection.as_mut() => return Some(output),
-            () = self.activity.stalled(self.limits.idle_timeout, request_timeout) => return None,
-            () = self.shutdown.cancelled() => drain(connection.as_mut()),
+    async fn drive<C: Future>(&self, mut connection: Pin<&mut C>, drain: fn(Pin<&mut C>)) {
+        if self.shutdown.run_until_cancelled(connection.as_mut()).await.is_none() {
+            drain(connection.as_mut());
+            connection.await;
         }
-        timeout(self.limits.drain_timeout, connection).await.ok()
     }
 
     async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<ResponseBody>, Infallible> {

@@ -7,11 +7,11 @@ use riffle_dash::ByteSize;
 use riffle_net::settings::{is_name, require};
 use riffle_net::signature::MIN_SECRET;
 use riffle_placement::Eviction;
+use riffle_placement::planning::MAX_PEERS;
 
 use super::{Config, Limits, Origin};
 
 const MAX_ORIGINS: usize = 1024;
-const MAX_PEERS: usize = 256;
 const MAX_UPSTREAMS: usize = 16;
 
 impl Config {
@@ -22,7 +22,7 @@ impl Config {
         require(self.origins.len() <= MAX_ORIGINS, "there are more origins than the limit of 1024")?;
         require(self.name.as_deref().is_none_or(is_name), "a name has 1 to 64 letters, digits, '.', '_' or '-'")?;
         require(self.threads.is_none_or(|threads| (1..=1024).contains(&threads)), "threads must be from 1 to 1024")?;
-        require(cache.shares.is_none() || cache.policy.name() == "partition", "shares need the policy \"partition\"")?;
+        require(cache.shares.is_none() || cache.policy.takes_shares(), "shares need the policy \"partition\"")?;
         require(cache.reserve <= Some(cache.capacity), "cache.reserve must be at most cache.capacity")?;
         require(cache.max_object <= ByteSize::mib(1024), "cache.max_object must be at most 1GiB")?;
         let sizes = [cache.capacity, cache.memory, cache.transit];
@@ -84,7 +84,7 @@ impl Config {
             peers.iter().all(|peer| is_name(&peer.name)),
             "a peer's name has 1 to 64 letters, digits, '.', '_' or '-'",
         )?;
-        let learns = self.cache.policy.name() == "predictive-ripple";
+        let learns = self.cache.policy.learns();
         require(
             learns || plan.model.is_none() && plan.learn.is_none(),
             "a model needs the policy \"predictive-ripple\"",

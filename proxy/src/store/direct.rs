@@ -6,6 +6,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
@@ -17,6 +18,8 @@ use super::page_cache;
 /// What is read at a time for a client that cannot be sent the file itself.
 const BLOCK: u64 = 128 * 1024;
 const MAX_KEPT_OPEN: u64 = 16_384;
+/// After so many files in a row that had just been read and still did not seem cached, the system is taken not to tell.
+const MAX_UNSEEN: u32 = 16;
 
 /// The files that are open. As many as are kept so may again be open for clients alone.
 pub(super) struct OpenFiles {
@@ -26,6 +29,7 @@ pub(super) struct OpenFiles {
     max_kept: usize,
     /// Each open file holds a clone.
     seats: Arc<()>,
+    unseen: AtomicU32,
 }
 
 /// What is known of one object's file.
@@ -59,7 +63,13 @@ pub(crate) struct FileSpan {
 impl OpenFiles {
     pub(super) fn new(folder: &Path) -> io::Result<Self> {
         let max_kept = (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 8).min(MAX_KEPT_OPEN) as usize;
-        Ok(Self { folder: File::open(folder)?, kept: Mutex::default(), max_kept, seats: Arc::default() })
+        Ok(Self {
+            folder: File::open(folder)?,
+            kept: Mutex::default(),
+            max_kept,
+            seats: Arc::default(),
+            unseen: AtomicU32::new(0),
+        })
     }
 
     /// The body, if nothing has written to its file since it was checked, and it is all in the kernel's page cache.
@@ -89,16 +99,21 @@ impl OpenFiles {
         checked: Checked,
         length: u64,
     ) -> Option<FileSpan> {
+        if page_cache::holds(&file, checked.body_offset, length) {
+            self.unseen.store(0, Ordering::Relaxed);
+        } else {
+            self.unseen.fetch_add(1, Ordering::Relaxed);
+        }
         Some(FileSpan { open: self.keep(known, file)?, offset: checked.body_offset, length })
     }
 
-    pub(super) fn has_room(&self) -> bool {
-        Arc::strong_count(&self.seats) <= 2 * self.max_kept
+    pub(super) fn takes_more(&self) -> bool {
+        Arc::strong_count(&self.seats) <= 2 * self.max_kept && self.unseen.load(Ordering::Relaxed) < MAX_UNSEEN
     }
 
     /// If another thread is at the list, the file stays open for this one response only.
     fn keep(&self, known: &Arc<RwLock<Known>>, file: File) -> Option<Arc<OpenFile>> {
-        let open = self.has_room().then(|| Arc::new(OpenFile { file, _seat: Arc::clone(&self.seats) }))?;
+        let open = self.takes_more().then(|| Arc::new(OpenFile { file, _seat: Arc::clone(&self.seats) }))?;
         if let Some(mut kept) = self.kept.try_lock()
             && known.write().open.replace(Arc::clone(&open)).is_none()
         {

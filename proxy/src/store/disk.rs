@@ -119,7 +119,7 @@ impl Disk {
 
     /// The same after checking the file, which brings it into the page cache. `None` if it is better read into memory.
     pub(super) async fn check(self: &Arc<Self>, file: &Arc<DiskFile>) -> Result<Option<FileSpan>, ReadError> {
-        if self.resident.has_room_for(file) || !self.open.has_room() {
+        if self.resident.has_room_for(file) || !self.open.takes_more() {
             return Ok(None);
         }
         let _turn = self.lanes[file.serial as usize % READ_LANES].lock().await;

@@ -87,7 +87,7 @@ impl Record {
         let mut head = Head::new(StatusCode::from_u16(self.status).ok()?, headers, self.role, self.born, defaults);
         head.variant = Variant(self.variant.iter().map(varied).collect::<Option<_>>()?);
         if let Some((first, last, total)) = self.slice {
-            head.slice = Some(Slice { range: ByteRange::new(first, last)?, total });
+            head.slice = Some(Slice { range: ByteRange::new(first, last).filter(|_| first < total)?, total });
         }
         Some((Key::from_stored(&self.key)?, head))
     }

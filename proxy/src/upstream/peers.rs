@@ -14,7 +14,7 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 use riffle_dash::SegmentIdentity;
 use riffle_net::{fields, root_cause};
-use riffle_placement::planning::{NodeId, SegmentKey};
+use riffle_placement::planning::{MAX_PEER_STEPS, MAX_PEER_TRIES, NodeId, SegmentKey};
 use url::Url;
 
 use super::Route;
@@ -22,11 +22,6 @@ use super::send::{Received, receive};
 use super::server::Server;
 use crate::cache::Ask;
 use crate::config::Peer;
-
-/// How many peers a request may pass.
-const MAX_STEPS: u8 = 8;
-/// How many of those that should hold a segment are asked for it.
-const MAX_TRIES: u8 = 3;
 
 pub(crate) struct Peers(Vec<(NodeId, Arc<Server>)>);
 
@@ -62,7 +57,7 @@ impl Detour {
 
     pub(crate) fn from_header(value: &str) -> Option<Self> {
         let (steps, from) = value.split_once(' ')?;
-        Some(Self { steps_left: steps.parse::<u8>().ok()?.min(MAX_STEPS), from: NodeId(from.parse().ok()?) })
+        Some(Self { steps_left: steps.parse::<u8>().ok()?.min(MAX_PEER_STEPS), from: NodeId(from.parse().ok()?) })
     }
 }
 
@@ -70,7 +65,7 @@ impl Detour {
 pub(crate) async fn fetch(ask: &Ask, segment: &SegmentIdentity, mut headers: HeaderMap) -> Option<(NodeId, Received)> {
     let planning = ask.node.planning.as_ref()?;
     let (plan, steps_left) =
-        (planning.plan(), ask.detour.map_or(MAX_STEPS, |detour| detour.steps_left).checked_sub(1)?);
+        (planning.plan(), ask.detour.map_or(MAX_PEER_STEPS, |detour| detour.steps_left).checked_sub(1)?);
     let named =
         plan.peers_for(SegmentKey::of(segment)?).filter(|id| ask.detour.is_none_or(|detour| detour.from != *id));
     let named: Vec<_> = named.filter_map(|id| ask.settings.peers.0.iter().find(|(own, _)| *own == id)).collect();
@@ -80,8 +75,9 @@ pub(crate) async fn fetch(ask: &Ask, segment: &SegmentIdentity, mut headers: Hea
         fields::value(format!("{} {}", if plan.is_direct { 0 } else { steps_left }, planning.id.0)),
     );
     // Each step waits a little less than the one before, so that only the slow peer itself is blamed.
-    let timeout = ask.node.initial.plan.peer_timeout * u32::from(steps_left + 1 + MAX_STEPS) / u32::from(2 * MAX_STEPS);
-    let mut tries = if plan.is_direct { MAX_TRIES } else { 1 };
+    let timeout =
+        ask.node.initial.plan.peer_timeout * u32::from(steps_left + 1 + MAX_PEER_STEPS) / u32::from(2 * MAX_PEER_STEPS);
+    let mut tries = if plan.is_direct { MAX_PEER_TRIES } else { 1 };
     for (id, server) in named {
         if tries == 0 || !server.takes_turn(Instant::now()) {
             continue;

@@ -11,7 +11,8 @@ use std::path::{Path, PathBuf};
 
 use minijinja::{Value, context};
 use riffle_dash::{Bitrate, ByteSize};
-use riffle_player::results::{Metric, ResultsError, Row};
+use riffle_net::file::FileError;
+use riffle_player::results::{Metric, Row};
 
 use self::figures::{Curve, Entry};
 use super::page;
@@ -47,7 +48,7 @@ struct Drawing<'a> {
 }
 
 /// Draws a comparison into the folder `out`, and returns the path of the page. `breaches` are the gates that it failed.
-pub fn draw_comparison(comparison: &Comparison, out: &Path, breaches: &[String]) -> Result<PathBuf, ResultsError> {
+pub fn draw_comparison(comparison: &Comparison, out: &Path, breaches: &[String]) -> Result<PathBuf, FileError> {
     let (summary, plan) = (&comparison.summary, &comparison.plan);
     let policies = distinct(plan.points.iter().flat_map(|point| &point.policies).map(String::as_str));
     let mut drawing = Drawing { comparison, policies, plots: Vec::new(), detailed_rows: 0 };
@@ -65,7 +66,7 @@ pub fn draw_comparison(comparison: &Comparison, out: &Path, breaches: &[String])
         points_left_out => plan.points.len().saturating_sub(MAX_POINTS),
         sources => plan.sources,
     };
-    save_plots(&out.join(PLOTS), &drawing.plots).map_err(|error| ResultsError::new(&out.join(PLOTS), error))?;
+    save_plots(&out.join(PLOTS), &drawing.plots).map_err(|error| FileError::new(&out.join(PLOTS), error))?;
     page::write(out, include_str!("page.html"), values)
 }
 
@@ -118,7 +119,7 @@ impl<'a> Drawing<'a> {
             solvers => entries.iter().zip(&rows).filter_map(|(entry, (_, detail))| Some((&entry.name, detail.solver.as_ref()?))).collect::<Vec<_>>(),
             learning => point.rules.iter().zip(&point.learning_curves).map(|(rule, curve)| self.keep(&["learning", &label, rule], figures::learning(&format!("Reward of an episode, with {rule}"), curve))).collect::<Vec<_>>(),
             lines => measured.map(line).collect::<Vec<_>>(),
-            levels => page::levels(rows.iter().map(|(row, _)| *row)),
+            levels => riffle_player::results::time_at_levels(rows.iter().map(|(row, _)| *row)),
             edges => entries.iter().zip(&rows).take(shown).flat_map(|(entry, (row, detail))| edges(&entry.name, row, detail)).collect::<Vec<_>>(),
             by_edge => BY_EDGE.map(Metric::title),
             bars => PLOTTED.map(|metric| self.keep(&["compare", &label, metric.name()], figures::bars(metric, &entries))),
@@ -195,7 +196,7 @@ fn save_plots(folder: &Path, plots: &[(String, String)]) -> std::io::Result<()> 
 }
 
 fn class_name(point: &Point, class: usize) -> String {
-    format!("{}bit/s", Bitrate((point.classes_kbps[class] * 1e3).round() as u64))
+    format!("{}bit/s", Bitrate::from_kbps(point.classes_kbps[class]))
 }
 
 /// In the order in which they first come.

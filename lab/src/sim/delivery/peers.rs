@@ -2,15 +2,11 @@
 
 use std::time::Duration;
 
-use riffle_placement::planning::SegmentKey;
+use riffle_placement::planning::{MAX_PEER_STEPS, MAX_PEER_TRIES, SegmentKey};
 use riffle_placement::{Context, Object};
 
 use super::Delivery;
 use crate::scenario::Way;
-
-/// As in the proxy.
-const MAX_PEER_STEPS: usize = 8;
-const MAX_PEER_TRIES: usize = 3;
 
 impl Delivery<'_> {
     /// The ways from the peer that holds an object, where the plans lead to one. Asking in vain costs its round trips.
@@ -23,7 +19,7 @@ impl Delivery<'_> {
         }
         let is_direct = self.planners.each[node].as_ref().is_some_and(|planner| planner.plan().is_direct);
         let mut asked = Vec::<Way>::new();
-        while asked.len() < if is_direct { MAX_PEER_TRIES } else { MAX_PEER_STEPS } {
+        while asked.len() < if is_direct { usize::from(MAX_PEER_TRIES) } else { usize::from(MAX_PEER_STEPS) } {
             let next = match asked.last().filter(|_| !is_direct) {
                 Some(last) => self.planners.peers(last.from, key).filter(is_open).find(|way| way.from != last.to),
                 None => self.planners.peers(node, key).filter(is_open).nth(asked.len()),

@@ -12,9 +12,8 @@ use super::message::Body;
 use super::scheme::{Heard, Situation};
 use super::summary::Run;
 use super::{Library, Map, NodeId, Plan, Planned, Scheme};
-use crate::layered::{Holdings, Method, Region, Service};
+use crate::layered::{Holdings, MAX_CACHES, Method, Region, Service};
 
-const MAX_CACHES: usize = 32;
 const MAX_SEGMENTS: usize = 4_000_000;
 /// A new placement must save this share of the delay, or the one in force stays.
 const SETTLED: f64 = 0.005;

@@ -287,7 +287,7 @@ impl Playback {
             self.emit(Event::Late { bitrate_kbps: request.bitrate.kbps(), bytes: unused });
         }
         summary.buffer_s = seconds(self.main.buffer);
-        self.note_bitrate(riffle_dash::Bitrate((summary.bitrate_kbps * 1e3).round() as u64), &summary.served_by);
+        self.note_bitrate(riffle_dash::Bitrate::from_kbps(summary.bitrate_kbps), &summary.served_by);
         self.emit(Event::Segment(summary));
     }
 

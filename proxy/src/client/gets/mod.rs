@@ -10,14 +10,13 @@ mod wire;
 
 use std::future::poll_fn;
 use std::io::{self, Write};
-use std::pin::Pin;
 use std::sync::atomic::Ordering;
 use std::task::Poll;
 
 use bytes::{Buf, Bytes};
 use futures_util::{FutureExt, TryStreamExt};
 use http::request::Parts;
-use hyper::body::Body;
+use http_body_util::BodyExt;
 use tokio::io::AsyncWriteExt;
 
 use self::request::Parsed;
@@ -62,7 +61,7 @@ pub(super) async fn serve<T: Io>(connection: &Connection, wire: &mut Wire<T>) ->
             continue;
         }
         let has_more = poll_fn(|context| match wire.poll_more(context) {
-            Poll::Pending if wire.unread.is_empty() && is_draining() => Poll::Ready(false),
+            Poll::Pending if is_draining() => Poll::Ready(false),
             polled => polled.map(|result| result.is_ok()),
         });
         if !has_more.await {
@@ -127,12 +126,12 @@ async fn send_as_it_arrives<T: Io>(
         if framing == Framing::Length(0) {
             break Bytes::new();
         }
-        let mut next = poll_fn(|context| Pin::new(&mut body).poll_frame(context));
-        let frame = match (&mut next).now_or_never() {
+        let frame = match body.frame().now_or_never() {
             Some(frame) => frame,
             None => {
+                body.stop_waiting();
                 wire.send([&std::mem::take(&mut lead)]).await?;
-                wire.while_connected(next).await?
+                wire.while_connected(body.frame()).await?
             }
         };
         let piece = frame.transpose()?.and_then(|frame| frame.into_data().ok());

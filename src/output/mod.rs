@@ -1,12 +1,15 @@
 //! Results on standard output; everything else on standard error.
 
+pub(crate) mod manifest;
+pub(crate) mod placement;
+
 use std::fmt::Display;
 use std::io::{self, Write};
 
 use comfy_table::{CellAlignment, Table, presets};
 use riffle_dash::text::printable;
 use riffle_lab::Comparison;
-use riffle_player::results::{Metric, Row, Summary};
+use riffle_player::results::{Metric, Row, Summary, time_at_levels};
 
 use crate::exit::{Failure, Outcome};
 
@@ -98,11 +101,7 @@ pub(crate) fn summary_table(summary: &Summary) -> String {
         .iter()
         .any(|row| row.unstarted_viewings > 0)
         .then(|| line("Never played", &|row| row.unstarted_viewings.to_string()));
-    let levels = (0..summary.results.iter().map(|row| row.level_percent.len()).max().unwrap_or(0)).map(|level| {
-        line(&format!("Time at level {level} (%)"), &|row| {
-            format!("{:.1}", row.level_percent.get(level).unwrap_or(&0.0))
-        })
-    });
+    let levels = time_at_levels(summary.results.iter()).into_iter().map(|(title, cells)| [vec![title], cells].concat());
     let lines: Vec<Vec<String>> = counts.into_iter().chain(unstarted).chain(figures).chain(levels).collect();
     let block = |first: usize| {
         let cut = |line: &Vec<String>| {
