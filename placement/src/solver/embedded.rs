@@ -134,7 +134,10 @@ impl<'a> Search<'a> {
         order.sort_by(|a, b| b.0.total_cmp(&a.0));
         for (_, number) in order {
             self.place(number, prices, &room, &mut placement[number]);
-            placement[number].iter().for_each(|node| room[*node] -= self.problem.items[number].size);
+            // A neighbour's absurd counts can make a gain infinite, and then no price keeps the item out.
+            let size = self.problem.items[number].size;
+            placement[number].retain(|node| room[*node] >= size);
+            placement[number].iter().for_each(|node| room[*node] -= size);
         }
         placement
     }
