@@ -18,7 +18,8 @@ const OPENING = `# Results: our policy, and the papers' claims
 \`scripts/reproduce\` writes this page. Figures are from [\`sim\`](lab.md) unless they say otherwise, over 30 runs with
 seeds 1 to 30. ± is the 95% confidence interval. A difference is taken seed by seed, as a percentage of the mean of the
 policy that it is against. The papers give neither their graphs nor their delays, so a claim is tested on
-[our reading of its setting](scenarios.md#built-in).
+[our reading of its setting](scenarios.md#built-in). ω is \`cache.omega\`, the caches' room as a share of the catalogue;
+α and z are \`demand.zipf\`; ε is \`cache.epsilon\`. The section on \`steady\` needs [\`RIFFLE_CORPUS\`](architecture.md#tests).
 
 | Verdict | Meaning |
 |---|---|

@@ -83,7 +83,7 @@ export function sabr() {
   ];
   return `
 The scenario is \`sabr-4\`, over 10 runs, and the baseline is \`lru\`: each client keeps to its own cache. The network is
-ours, as the paper's figure of it is lost. Ours has room for nearly every client to play the top bitrate unassisted, so
+ours, not the paper's. It has room for nearly every client to play the top bitrate unassisted, so
 there is little bitrate to gain, and the gain shows in the server's load. Smaller caches are there to show a tight case.
 
 ${judged([...claims("BOLA-O", usual), ...claims("BOLA-O, ω = 0.1", scarce)])}

@@ -107,7 +107,8 @@ bitrate therefore takes over 1.8 switches even if nobody ever falls, which is mo
 
 ### Across cache sizes and popularity
 
-Against \`lfu\`, with 10 runs on \`ripple-42\`. There, at α = 0.6, stalls bring the QoE of \`lfu\` near zero, which inflates the
+Against \`lfu\`, with 30 runs on \`ripple-16\` ("16") and 10 on \`ripple-42\` ("42"). On the latter,
+at α = 0.6, stalls bring the QoE of \`lfu\` near zero, which inflates the
 percentages.
 
 ${againstLfu(ranges())}
@@ -120,7 +121,7 @@ ${againstLfu(others())}
 
 ### What each lever does
 
-Against \`steady\` as it is, with 10 runs on \`ripple-42\`.
+Against \`steady\` as it is, with 30 runs on \`ripple-16\` and 10 on \`ripple-42\`.
 
 ${levers()}
 `;

@@ -4,7 +4,7 @@ use crate::exit::Outcome;
 use crate::output;
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  riffle completions bash > ~/.local/share/bash-completion/completions/riffle")]
+#[command(after_help = "Example:\n  source <(riffle completions bash)")]
 pub(crate) struct Args {
     /// The shell to complete for
     shell: Shell,

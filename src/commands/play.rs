@@ -20,9 +20,11 @@ const SPARE_FILES: u64 = 64;
 const START_TOLERANCE: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  riffle play http://127.0.0.1:8080/title-1/manifest.mpd --rate 5M\n  \
+#[command(
+    after_help = "Examples, with `riffle origin --listen 8080 --synthetic` running and a folder of traces:\n  riffle play http://127.0.0.1:8080/title-1/manifest.mpd --rate 5M\n  \
     riffle play http://127.0.0.1:8080/title-{1..25}/manifest.mpd --players 500 --zipf 0.8 --ramp-up 30s \\\n      \
-    --abr festive,bola --trace traces/ --fail-if 'rebuffer_percent>1' --out results")]
+    --abr festive,bola --trace traces/ --fail-if 'rebuffer_percent>1' --out results"
+)]
 pub(crate) struct Args {
     /// The manifests, the most popular first
     #[arg(value_parser = manifest_url, value_name = "MPD_URL", required = true)]
