@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 
+use crate::operation::configured;
 use crate::support::{Connection, Mock, Reply, Response, Server, content, eventually, in_parallel};
 
 const SIZE: usize = 100_000;
@@ -95,4 +96,15 @@ fn hot_bodies_stay_right_across_threads_and_go_with_a_purge() {
     assert!(proxy.metric("hot_memory_bytes") > 0);
     proxy.ask_admin("POST /purge?url=/a");
     assert_eq!(["/a", "/b"].map(|path| proxy.get(path).is_hit()), [false, true]);
+}
+
+#[test]
+fn half_a_header_does_not_hold_up_a_drain() {
+    let mock = origin();
+    let (proxy, _file) =
+        configured(&format!("[limits]\ndrain_timeout = '1h'\n[[origin]]\nupstream = '{}'", mock.url("")));
+    let mut client = Connection::raw(proxy.address, "GET /a HTTP/1.1\r\nHost: a\r\n\r\nGET /b HT");
+    assert!(client.read(usize::MAX).complete);
+    proxy.stop();
+    assert_eq!(client.socket.read(&mut [0]).unwrap(), 0);
 }
