@@ -35,7 +35,7 @@ pub(crate) struct Args {
     /// How many times faster than real time sockets and netns run [default: what the cores should bear]
     #[arg(long, value_name = "N")]
     speed: Option<u64>,
-    /// Override a key, or sweep it over several values; a list goes in [brackets]
+    /// Override a key, or sweep it over several values; a list goes in square brackets
     #[arg(long, value_name = "KEY=VALUE[,VALUE...]")]
     set: Vec<Setting>,
     /// Do only part I of N of the runs, counted from 0 or 1 [default: from Slurm's or Kubernetes' variables]
