@@ -131,7 +131,8 @@ fn constant_eviction_never_changes_a_slow_readers_bytes() {
             };
             let stalled: Vec<_> = paths("slow").into_iter().map(stall).collect();
             for path in ["a", "b", "c"].into_iter().flat_map(paths) {
-                check(&path, &proxy.get(&path).body);
+                // Twice, as only a hit is sent in place.
+                (0..2).for_each(|_| check(&path, &proxy.get(&path).body));
             }
             stalled.into_iter().for_each(|(path, reader)| check(&path, &reader.finish().body));
         }
