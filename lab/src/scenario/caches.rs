@@ -112,7 +112,7 @@ impl Assignment {
 
 impl Strategy {
     pub(crate) fn learns(self) -> bool {
-        self.name() == "predictive-ripple"
+        matches!(self, Self::Deployed(policy) if policy.learns())
     }
 
     pub(crate) fn is_assisted(self) -> bool {

@@ -54,7 +54,7 @@ impl Answer {
     pub(super) fn reply(self, ask: &Ask, selection: Selection) -> Reply {
         let (size, Self { head, content, status, own }) = (self.size(), self);
         let (class, age) = (Class::of(&head.role), head.freshness.age(SystemTime::now()));
-        let ttl = head.freshness.lifetime.as_secs() as i64 - age.as_secs() as i64;
+        let ttl = head.freshness.ttl_at(age);
         let mut headers = head.headers.clone();
         headers.extend(own);
         if status.outcome != Outcome::Pass && (status.outcome != Outcome::Miss || headers.contains_key(AGE)) {

@@ -4,39 +4,28 @@
 //! is a reason here to stand back.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use http::StatusCode;
 use http::uri::PathAndQuery;
+use http::{HeaderName, StatusCode};
+use riffle_net::conditional;
 
 use super::status::CacheStatus;
 use super::{Content, manifest};
 use crate::node::{Node, Settings};
 use crate::rules::{Directives, Head, Verdict};
 
-/// Fields that can make a fresh, stored 200 the wrong answer, and those of a request that is no plain `GET`.
-const DECISIVE: [&str; 13] = [
-    "range",
-    "if-range",
-    "if-match",
-    "if-none-match",
-    "if-modified-since",
-    "if-unmodified-since",
-    "cache-control",
-    "pragma",
-    "connection",
-    "content-length",
-    "expect",
-    "transfer-encoding",
-    "upgrade",
-];
+static CONDITIONS: [HeaderName; 6] = conditional::HEADERS;
+/// The other fields that can make a fresh, stored 200 the wrong answer, and those of a request that is no plain `GET`.
+const DECISIVE: [&str; 7] =
+    ["cache-control", "pragma", "connection", "content-length", "expect", "transfer-encoding", "upgrade"];
 /// No limit on a URL or a header is lower.
 const MAX_HEADER: usize = 8192;
 
 pub(crate) struct Hit {
     pub(crate) head: Arc<Head>,
     pub(crate) content: Content,
-    age: u64,
+    age: Duration,
 }
 
 /// `length` is that of the whole header.
@@ -63,7 +52,8 @@ pub(crate) fn hit(
         } else if is("cdn-loop") {
             !str::from_utf8(value).ok()?.contains(&node.loop_token)
         } else {
-            !DECISIVE.into_iter().any(is) || is("connection") && value.eq_ignore_ascii_case(b"keep-alive")
+            let is_decisive = CONDITIONS.iter().map(HeaderName::as_str).chain(DECISIVE).any(is);
+            !is_decisive || is("connection") && value.eq_ignore_ascii_case(b"keep-alive")
         };
         is_harmless.then_some(())?;
     }
@@ -81,16 +71,16 @@ pub(crate) fn hit(
     }
     let content = node.store.at_hand(&entry)?;
     node.store.count_hit(&entry);
-    Some(Hit { head: Arc::clone(head), content, age: head.freshness.age(now).as_secs() })
+    Some(Hit { head: Arc::clone(head), content, age: head.freshness.age(now) })
 }
 
 impl Hit {
     /// The fields that are added to the stored ones, as lines of HTTP/1.1.
     pub(crate) fn write_added(&self, status_name: &str, out: &mut Vec<u8>) {
         out.extend_from_slice(b"age: ");
-        out.extend_from_slice(itoa::Buffer::new().format(self.age).as_bytes());
+        out.extend_from_slice(itoa::Buffer::new().format(self.age.as_secs()).as_bytes());
         out.extend_from_slice(b"\r\ncache-status: ");
-        CacheStatus::HIT.write(status_name, self.head.freshness.lifetime.as_secs() as i64 - self.age as i64, out);
+        CacheStatus::HIT.write(status_name, self.head.freshness.ttl_at(self.age), out);
         out.extend_from_slice(b"\r\n");
     }
 }

@@ -85,10 +85,10 @@ impl Connection {
         // HTTP/2 clients send frames between requests too, so incoming bytes say nothing of a slow header.
         let request_timeout = (!http2).then_some(self.limits.request_timeout);
         tokio::select! {
-        biased;
-        () = converse.as_mut() => return,
-        () = self.activity.stalled(self.limits.idle_timeout, request_timeout) => return,
-        () = self.shutdown.cancelled() => self.activity.draining.store(true, Ordering::Relaxed),
+            biased;
+            () = converse.as_mut() => return,
+            () = self.activity.stalled(self.limits.idle_timeout, request_timeout) => return,
+            () = self.shutdown.cancelled() => self.activity.draining.store(true, Ordering::Relaxed),
         }
         let _ = timeout(self.limits.drain_timeout, converse).await;
     }

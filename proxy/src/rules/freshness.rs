@@ -117,6 +117,11 @@ impl Freshness {
         now.duration_since(self.born).unwrap_or_default()
     }
 
+    /// The `ttl` of `Cache-Status`, in whole seconds; below zero once it is stale.
+    pub(crate) fn ttl_at(&self, age: Duration) -> i64 {
+        self.lifetime.as_secs() as i64 - age.as_secs() as i64
+    }
+
     pub(crate) fn is_fresh(&self, now: SystemTime) -> bool {
         self.age(now) < self.lifetime
     }
