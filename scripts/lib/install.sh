@@ -38,6 +38,11 @@ need_promtool() {
   unpack promtool prometheus usr/bin
 }
 
+# Its libraries are those of curl and grep.
+need_nginx() {
+  unpack nginx nginx usr/sbin
+}
+
 # Also sets OVS_SCHEMA.
 need_open_vswitch() {
   need ovsdb-server:openvswitch-common

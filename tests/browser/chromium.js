@@ -46,3 +46,31 @@ export async function openPlayerPage(browser, script, userAgent) {
   await page.addScriptTag({ path: inProject(script) });
   return { page, errors };
 }
+
+/**
+ * The stock players. Each `attach` runs in the page, gives the player settings in its own form, logs its errors and
+ * leaves it in `window.player`.
+ */
+export const players = {
+  "dash.js": {
+    script: "node_modules/dashjs/dist/modern/umd/dash.all.min.js",
+    /** @param {{url: string, settings: object}} source */
+    attach({ url, settings }) {
+      const player = (window.player = window.dashjs.MediaPlayer().create());
+      player.updateSettings(settings);
+      player.on("error", (event) => console.error(JSON.stringify(event.error)));
+      player.initialize(document.querySelector("video"), url, true);
+    },
+  },
+  Shaka: {
+    script: "node_modules/shaka-player/dist/shaka-player.compiled.js",
+    /** @param {{url: string, settings: object}} source */
+    async attach({ url, settings }) {
+      const player = (window.player = new window.shaka.Player());
+      player.configure(settings);
+      player.addEventListener("error", (event) => console.error(JSON.stringify(event.detail)));
+      await player.attach(document.querySelector("video"));
+      await player.load(url);
+    },
+  },
+};

@@ -4,32 +4,10 @@ import assert from "node:assert/strict";
 import { after, before, describe, test } from "node:test";
 
 import { start } from "../support/riffle.js";
-import { inProject, launch, openPlayerPage } from "./chromium.js";
+import { inProject, launch, openPlayerPage, players } from "./chromium.js";
 
-/** Each `attach` runs in the page. Both players send CMCD, which differs with every request. */
-const players = {
-  "dash.js": {
-    script: "node_modules/dashjs/dist/modern/umd/dash.all.min.js",
-    /** @param {string} url */
-    attach(url) {
-      const player = window.dashjs.MediaPlayer().create();
-      player.updateSettings({ streaming: { cmcd: { enabled: true } } });
-      player.on("error", (event) => console.error(JSON.stringify(event.error)));
-      player.initialize(document.querySelector("video"), url, true);
-    },
-  },
-  Shaka: {
-    script: "node_modules/shaka-player/dist/shaka-player.compiled.js",
-    /** @param {string} url */
-    async attach(url) {
-      const player = new window.shaka.Player();
-      player.configure({ cmcd: { enabled: true } });
-      player.addEventListener("error", (event) => console.error(JSON.stringify(event.detail)));
-      await player.attach(document.querySelector("video"));
-      await player.load(url);
-    },
-  },
-};
+/** Both players send CMCD, which differs with every request. */
+const settings = { "dash.js": { streaming: { cmcd: { enabled: true } } }, Shaka: { cmcd: { enabled: true } } };
 
 const streams = [
   { form: "template", flags: [] },
@@ -70,7 +48,7 @@ describe("stock players", { concurrency: 2 }, () => {
         const routes = new Set();
         page.on("response", (response) => routes.add(response.headers().via));
 
-        await page.evaluate(attach, `${edge.url}/${form}/manifest.mpd`);
+        await page.evaluate(attach, { url: `${edge.url}/${form}/manifest.mpd`, settings: settings[name] });
         await page.waitForFunction(hasPlayedEnough, null, { timeout: 60_000, polling: 250 }).catch(() => {
           assert.fail(`it did not play: ${errors}`);
         });

@@ -10,7 +10,7 @@ import { test } from "node:test";
 import { setTimeout } from "node:timers/promises";
 
 import { start } from "../support/riffle.js";
-import { inProject, launch, openPlayerPage } from "./chromium.js";
+import { inProject, launch, openPlayerPage, players } from "./chromium.js";
 
 process.env.RIFFLE_SECRET = "what the caches share";
 
@@ -22,14 +22,8 @@ cache = [${urls.map((url, place) => `{ name = "c${place + 1}", url = "${url}" }`
 link = [{ between = "c1 all", rate = "1G" }, { between = "c2 all", rate = "1G" }]
 `;
 
-/** Runs in the page. A short buffer keeps the requests coming. @param {string} url */
-function attach(url) {
-  const player = window.dashjs.MediaPlayer().create();
-  const buffer = { bufferTimeDefault: 2, bufferTimeAtTopQuality: 2 };
-  player.updateSettings({ streaming: { buffer, cmsd: { enabled: true } } });
-  player.on("error", (event) => console.error(JSON.stringify(event.error)));
-  player.initialize(document.querySelector("video"), url, true);
-}
+/** A short buffer keeps the requests coming. */
+const settings = { streaming: { buffer: { bufferTimeDefault: 2, bufferTimeAtTopQuality: 2 }, cmsd: { enabled: true } } };
 
 test("dash.js moves to another cache when the first is drained", { timeout: 90_000 }, async (context) => {
   const reserved = createServer((_, response) => response.end()).listen(0, "127.0.0.1");
@@ -53,10 +47,11 @@ test("dash.js moves to another cache when the first is drained", { timeout: 90_0
     while (!(await (await fetch(`${admin}/status.json`)).json()).controller.up) await setTimeout(20);
   }
 
-  const { page, errors } = await openPlayerPage(browser, "node_modules/dashjs/dist/modern/umd/dash.all.min.js");
+  const { script, attach } = players["dash.js"];
+  const { page, errors } = await openPlayerPage(browser, script);
   const servers = [];
   page.on("response", (response) => servers.push(response.headers()["cmsd-dynamic"]?.match(/^"(\w+)";etp=\d+;mb=\d+;rtt=\d+$/)?.[1]));
-  await page.evaluate(attach, `${caches[0].url}/template/manifest.mpd`);
+  await page.evaluate(attach, { url: `${caches[0].url}/template/manifest.mpd`, settings });
   await page.waitForFunction(() => document.querySelector("video").currentTime > 0.5);
   assert.deepEqual([...new Set(servers.filter(Boolean))], ["c1"]);
 

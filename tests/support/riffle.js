@@ -1,13 +1,12 @@
 // Starting the binary that RIFFLE names, for the tests that are written in JavaScript.
 
-import { execFile, spawn } from "node:child_process";
+import { execFile } from "node:child_process";
 import { createInterface } from "node:readline";
 import { promisify } from "node:util";
 
+import { spawnChild } from "./system.js";
+
 const binary = process.env.RIFFLE ?? "riffle";
-/** @type {import("node:child_process").ChildProcess[]} */
-const children = [];
-process.once("exit", () => children.forEach((child) => child.kill("SIGKILL")));
 
 /**
  * Starts a server, on a free port unless the flags name one.
@@ -17,9 +16,8 @@ process.once("exit", () => children.forEach((child) => child.kill("SIGKILL")));
  */
 export function start(role, ...flags) {
   const listen = flags.includes("--listen") ? [] : ["--listen", "127.0.0.1:0"];
-  const child = spawn(binary, [role, ...listen, ...flags], { stdio: ["ignore", "ignore", "pipe"] });
+  const child = spawnChild(binary, [role, ...listen, ...flags], "pipe");
   const stop = () => void child.kill("SIGKILL");
-  children.push(child);
   return new Promise((resolve, reject) => {
     let admin = "";
     child.once("error", reject).once("exit", (status) => reject(new Error(`riffle ${role} exited with ${status}`)));
