@@ -1,16 +1,17 @@
-//! What a player tells servers (CMCD, CTA-5004 version 1), and what they tell it (CMSD, CTA-5006).
+//! What a player tells servers (CMCD, CTA-5004), and what they tell it (CMSD, CTA-5006).
 
 use std::time::Duration;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use sfv::{List, ListEntry, Parser};
+use sfv::{BareItem, Item, List, ListEntry, Parser};
 
+use crate::fields::text_of;
 use crate::{Bitrate, MediaKind};
 
 const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 const HEADERS: [&str; 4] = ["cmcd-object", "cmcd-request", "cmcd-session", "cmcd-status"];
 
-/// The keys of one request. What is `None` or false is left out.
+/// The keys of one request, in version 1. What is `None` or false is left out.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Cmcd {
@@ -57,7 +58,7 @@ pub enum ObjectType {
 pub struct ServerHints {
     /// `etp`: its estimate of the throughput.
     pub throughput: Option<Bitrate>,
-    /// `mb`: the highest bitrate that it suggests.
+    /// `mb`: the highest bitrate that it suggests, for video and audio together.
     pub max_bitrate: Option<Bitrate>,
     /// `rtt`: its estimate of the round trip to the player.
     pub round_trip: Option<Duration>,
@@ -112,9 +113,72 @@ impl Cmcd {
     }
 }
 
+/// The keys that a player has sent, in version 1 or 2.
+///
+/// They are not read as one structured field, because custom keys may have capitals and version 1 allows any text in a
+/// string. A key that cannot be read costs only itself.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Reported<'a>(&'a str);
+
+impl<'a> Reported<'a> {
+    /// `keys` is the decoded query parameter, or the headers joined by commas.
+    pub fn new(keys: &'a str) -> Self {
+        Self(keys)
+    }
+
+    /// A key's value as it was written, with any quotes.
+    pub fn raw(self, key: &str) -> Option<&'a str> {
+        let (mut quoted, mut escaped) = (false, false);
+        let members = self.0.split(|c| {
+            let separates = c == ',' && !quoted;
+            quoted ^= c == '"' && !escaped;
+            escaped = quoted && c == '\\' && !escaped;
+            separates
+        });
+        members.filter_map(|member| member.trim().strip_prefix(key)?.strip_prefix('=')).last()
+    }
+
+    pub(crate) fn text(self, key: &str) -> Option<String> {
+        let raw = self.raw(key)?;
+        let item = Parser::new(raw).parse::<Item>().ok();
+        Some(item.as_ref().and_then(|item| text_of(&item.bare_item)).unwrap_or(raw.trim_matches('"')).to_owned())
+    }
+
+    /// Version 2 has a list of numbers, each perhaps marked with the object type that it is for.
+    pub(crate) fn number(self, key: &str, object_type: &str) -> Option<u64> {
+        // A query that was encoded as a form has `+` for the spaces of a list.
+        let list: List = Parser::new(&self.raw(key)?.replace('+', " ")).parse().ok()?;
+        let items = match list.first()? {
+            ListEntry::Item(item) => std::slice::from_ref(item),
+            ListEntry::InnerList(inner) => &inner.items[..],
+        };
+        let marked =
+            |mark: &'static str| items.iter().filter(move |item| item.params.keys().any(|key| key.as_str() == mark));
+        let number = |item: &Item| whole_number(&item.bare_item);
+        let own = items.iter().find(|item| item.params.contains_key(object_type));
+        match own.or_else(|| items.iter().find(|item| item.params.is_empty())) {
+            Some(item) => number(item),
+            None if object_type == "av" => marked("v").take(1).chain(marked("a").take(1)).map(number).sum(),
+            None => None,
+        }
+    }
+}
+
+/// Some players send fractions where the standard has integers.
+fn whole_number(item: &BareItem) -> Option<u64> {
+    let rounded = || item.as_decimal().map(|decimal| f64::from(decimal).round() as i64);
+    item.as_integer().map(i64::from).or_else(rounded)?.try_into().ok()
+}
+
 impl ServerHints {
     /// The response header.
     pub const HEADER: &str = "cmsd-dynamic";
+
+    /// The least `mb` under which players may choose `video`. They count the audio too, and the header has whole kbit/s.
+    pub fn admitting(video: Bitrate, audio: Bitrate) -> Bitrate {
+        Bitrate(video.0.saturating_add(audio.0).div_ceil(1000).saturating_mul(1000))
+    }
 
     /// The header's entry for a server, whose name needs no escaping.
     pub fn entry(self, server: &str) -> String {

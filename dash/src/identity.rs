@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::cmcd::Reported;
 use crate::fields::Fields;
 use crate::{Bitrate, MediaKind};
 
@@ -95,17 +96,19 @@ impl SegmentIdentity {
         })
     }
 
-    /// What a player's CMCD keys (CTA-5004) say of a media segment: `br`, `d`, `ot` and `cid`.
+    /// What a player's CMCD keys (CTA-5004, version 1 or 2) say of a media segment: `br` or `ab`, `d`, `ot` and `cid`.
     pub fn from_cmcd(keys: &str) -> Option<Self> {
-        let fields = Fields::parse(keys)?;
-        let kind = match fields.text("ot") {
-            None | Some("v" | "av") => MediaKind::Video,
-            Some("a") => MediaKind::Audio,
-            Some(_) => return None,
+        let keys = Reported::new(keys);
+        let object_type = keys.text("ot").unwrap_or_else(|| "v".to_owned());
+        let kind = match object_type.as_str() {
+            "v" | "av" => MediaKind::Video,
+            "a" => MediaKind::Audio,
+            _ => return None,
         };
-        let title = TitleId::of(fields.text("cid").unwrap_or_default());
-        let duration = Duration::from_millis(fields.number("d").unwrap_or(0));
-        Some(Self { kind, ..Self::video(title, Bitrate(fields.number("br")? * 1000), Part::Unnumbered, duration) })
+        let title = TitleId::of(&keys.text("cid").unwrap_or_default());
+        let duration = Duration::from_millis(keys.number("d", &object_type).unwrap_or(0));
+        let kbps = keys.number("br", &object_type).or_else(|| keys.number("ab", &object_type))?;
+        Some(Self { kind, ..Self::video(title, Bitrate(kbps * 1000), Part::Unnumbered, duration) })
     }
 }
 
@@ -119,6 +122,27 @@ mod tests {
         let identity = SegmentIdentity { kind: MediaKind::Audio, period: 3, layer: 2, ..video };
         assert_eq!(SegmentIdentity::from_header(&identity.to_header()), Some(identity));
         assert_eq!(SegmentIdentity::from_header(&identity.to_header().replace("v=1", "v=2")), None);
+    }
+
+    #[test]
+    fn cmcd_of_either_version_gives_the_bitrate() {
+        let cases = [
+            ("br=(3200;v),d=2000,ot=v,v=2", 3200),
+            ("br=(3200;v 128;a),ot=a,v=2", 128),
+            ("br=(3200;v+128;a),ot=av,v=2", 3328),
+            ("br=(3200),nor=(\"a,br=1\";r=\"0-9\"),v=2", 3200),
+            ("ab=(900;v),ot=v,v=2", 900),
+            ("br=3200,com.example-myKey=500,ot=v", 3200),
+            ("br=3199.6,cid=\"caf\u{e9}, \\\"x\\\"\",pr=1.08333333", 3200),
+            (" ot=v , br=3200,,bs", 3200),
+        ];
+        for (keys, kbps) in cases {
+            assert_eq!(
+                SegmentIdentity::from_cmcd(keys).map(|claim| claim.bitrate),
+                Some(Bitrate(kbps * 1000)),
+                "{keys}"
+            );
+        }
     }
 
     #[test]

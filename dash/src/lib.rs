@@ -22,7 +22,7 @@ mod timeline;
 pub mod units;
 mod url;
 
-pub use catalogue::{Catalogue, Located, Rung};
+pub use catalogue::{Catalogue, Located, Overlap, Rung, Site};
 pub use hops::Hops;
 pub use identity::{Part, SegmentIdentity, TitleId};
 pub use presentation::{AdaptationSet, ClockSource, Live, MediaKind, Period, Presentation};
@@ -30,3 +30,4 @@ pub use range::ByteRange;
 pub use representation::{Representation, Resource, Segment};
 pub use sidx::SidxError;
 pub use units::{Bitrate, ByteSize};
+pub use url::split_site;

@@ -22,6 +22,8 @@ pub struct Presentation {
     pub warnings: Vec<MpdError>,
     /// Roughly the bytes of memory that this value takes.
     pub weight: usize,
+    /// Every URL that a `UTCTiming` element names, whatever its scheme.
+    pub(crate) clock_urls: Vec<String>,
 }
 
 /// How a live stream relates to the wall clock.

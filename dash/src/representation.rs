@@ -22,6 +22,8 @@ pub struct Representation {
     /// Whether it is meant for fast forward and rewind only.
     pub trick_mode: bool,
     pub(crate) webm: bool,
+    /// A hash of the attributes that only another encode would change. It is stored with cached segments.
+    pub(crate) format: u64,
     /// The initialization segment.
     pub init: Option<Resource>,
     /// How long before its end a live segment can be asked for.
@@ -87,6 +89,11 @@ impl Representation {
     /// Whether segments go on for as long as a live stream does.
     pub fn is_endless(&self) -> bool {
         self.timeline.len() == ENDLESS
+    }
+
+    /// Whether it starts in the middle of its media, as a programme that is cut out of a channel does.
+    pub fn is_excerpt(&self) -> bool {
+        self.timeline.get(0).is_some_and(|first| first.number > 1 || self.timeline.span(first.time).as_secs() > 0)
     }
 
     /// The segment at `index`, from 0.

@@ -10,7 +10,7 @@ const MAX_WIDTH: usize = 32;
 pub(crate) const MAX_VARIABLES: usize = 4;
 
 /// Text with `$Number$` and `$Time$` still open.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Template(Vec<Piece>);
 
 /// What a URL gave for a template's variables.
@@ -20,7 +20,7 @@ pub(crate) struct Values {
     pub(crate) time: Option<u64>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Piece {
     Text(String),
     Number { width: usize },
@@ -55,6 +55,16 @@ impl Template {
 
     pub(crate) fn variables(&self) -> usize {
         self.0.iter().filter(|piece| !matches!(piece, Piece::Text(_))).count()
+    }
+
+    pub(crate) fn has_number(&self) -> bool {
+        self.0.iter().any(|piece| matches!(piece, Piece::Number { .. }))
+    }
+
+    /// What this, which was resolved against `from`, would be against `to`; `None` if it does not depend on its base.
+    pub(crate) fn rebased(&self, from: &str, to: &str) -> Option<Self> {
+        let source = url::rebase(&self.source(), &from.replace('$', "$$"), &to.replace('$', "$$"))?;
+        Some(Self::parse(&source, "", Bitrate(0)).0)
     }
 
     /// The text before the first variable.

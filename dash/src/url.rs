@@ -16,9 +16,16 @@ pub(crate) fn rebase(url: &str, from: &str, to: &str) -> Option<String> {
     ["./", "../", "/"].into_iter().find_map(|up| Some(resolve(to, up) + url.strip_prefix(&resolve(from, up))?))
 }
 
-/// The path and the query of an absolute URL.
+/// The scheme and authority that a URL starts with, and the rest. `None` unless it names a host.
+pub fn split_site(url: &str) -> Option<(&str, &str)> {
+    let (scheme, rest) = url.split_once("//")?;
+    let is_scheme = scheme.is_empty() || scheme.ends_with(':') && !scheme.contains(['/', '?', '#', ' ']);
+    is_scheme.then(|| url.split_at(scheme.len() + 2 + rest.find(['/', '?', '#']).unwrap_or(rest.len())))
+}
+
+/// The path and the query of an absolute URL, or of a request's target.
 pub(crate) fn path_and_query(url: &str) -> (&str, &str) {
-    let rest = url.split_once("://").map_or(url, |(_, rest)| &rest[rest.find(['/', '?', '#']).unwrap_or(rest.len())..]);
+    let rest = if url.starts_with('/') { url } else { split_site(url).map_or(url, |(_, rest)| rest) };
     let rest = rest.split('#').next().unwrap_or_default();
     rest.split_once('?').unwrap_or((rest, ""))
 }

@@ -76,3 +76,13 @@ fn every_segment_is_found_again_from_its_url() {
         }
     }
 }
+
+#[test]
+fn no_manifest_contradicts_itself() {
+    for (path, presentation) in manifests() {
+        let mut catalogue = Catalogue::default();
+        let [_, again] =
+            [(); 2].map(|()| catalogue.insert_by_site(TitleId(1), presentation.clone(), |_| Some(String::new())));
+        assert!(again.iter().all(|overlap| !overlap.contradicts && !overlap.is_discontinuous), "{}", path.display());
+    }
+}

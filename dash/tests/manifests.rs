@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use riffle_dash::mpd::{Sniffed, rewrite_urls, sniff};
+use riffle_dash::mpd::{Sniffed, rewrite_links, rewrite_urls, sniff};
 use riffle_dash::{Bitrate, ByteRange, Catalogue, MediaKind, Part, Presentation, TitleId};
 
 const URL: &str = "http://h/film/main.mpd?token=1";
@@ -269,6 +269,7 @@ proptest! {
             text.insert_str(text.floor_char_boundary(at.index(text.len())), insert);
         }
         let _ = rewrite_urls(text.as_bytes(), |url, _| Some(url.to_owned()));
+        let _ = rewrite_links(text.as_bytes(), |url, _| Some(url.to_owned()));
         if let Ok(presentation) = Presentation::parse(text.as_bytes(), URL) {
             let catalogue = catalogue(&text);
             for (_, representation) in presentation.periods.iter().flat_map(|period| period.representations()) {
@@ -281,5 +282,38 @@ proptest! {
                 }
             }
         }
+    }
+}
+
+#[test]
+fn a_url_in_a_query_is_no_path() {
+    let catalogue = catalogue(&manifest(r#"<SegmentTemplate media="$Number$" duration="2"/>"#));
+    let found =
+        ["/film/1", "/account?next=http://h/film/1", "//h/film/1"].map(|url| catalogue.locate(url, None).is_some());
+    assert_eq!(found, [true, false, false]);
+}
+
+#[test]
+fn files_are_found_at_the_site_of_each_base_url() {
+    let bases = "<BaseURL>http://a/x$/</BaseURL><BaseURL>http://b/y/</BaseURL><BaseURL>http://c/z/</BaseURL>";
+    let title = parse(&manifest(&format!(r#"{bases}<SegmentTemplate media="$Number$" duration="2"/>"#)));
+    let mut catalogue = Catalogue::default();
+    catalogue.insert_by_site(TitleId(1), title, |url| Some(url[7..8].to_owned()).filter(|host| host != "c"));
+    let found = |site| ["/x$/1", "/y/1", "/z/1"].map(|path| catalogue.site(site).locate(path, None).is_some());
+    assert_eq!(["a", "b", "c"].map(found), [[true, false, false], [false, true, false], [false; 3]]);
+}
+
+#[test]
+fn a_path_from_the_root_is_rewritten_for_the_host_that_it_stands_under() {
+    let period = |bases: &str, media: &str| format!("<Period>{bases}<SegmentTemplate media='{media}'/></Period>");
+    let replace = |url: &str, _| url.strip_prefix("http://second").map(|path| format!("/two{path}"));
+    let cases = [
+        ("<BaseURL>http://second/</BaseURL>", "<BaseURL>/two/</BaseURL>", "/two/a"),
+        ("<BaseURL>http://other/</BaseURL>", "<BaseURL>http://other/</BaseURL>", "/a"),
+    ];
+    for (bases, new_bases, media) in cases {
+        let text = format!("<MPD>{}</MPD>", period(bases, "/a"));
+        let rewritten = rewrite_links(text.as_bytes(), replace).unwrap().unwrap_or(text.into_bytes());
+        assert_eq!(String::from_utf8(rewritten).unwrap(), format!("<MPD>{}</MPD>", period(new_bases, media)));
     }
 }

@@ -10,7 +10,8 @@ const TITLE: TitleId = TitleId(1);
 
 pub(crate) fn mpd(input: &[u8]) {
     mpd::sniff(input);
-    let rewritten = mpd::rewrite_urls(input, |url, _| Some(format!("{url}&<'\""))).ok().flatten();
+    mpd::sniff_part(input);
+    let rewritten = mpd::rewrite_links(input, |url, _| Some(format!("{url}&<'\""))).ok().flatten();
     let steered = Steering { server: "http://s.test/?a&b", pathways: &[("p", URL.to_owned())] }.add_to(input);
     if let Ok(presentation) = Presentation::parse(input, URL) {
         explore(presentation);
@@ -59,6 +60,9 @@ fn manifest(id: &str, inside: &str) -> String {
 fn explore(presentation: Presentation) -> Catalogue {
     let mut catalogue = Catalogue::default();
     catalogue.insert(TITLE, presentation.clone());
+    let mut by_site = Catalogue::default();
+    let [_, again] = [(); 2].map(|()| by_site.insert_by_site(TITLE, presentation.clone(), |_| Some(String::new())));
+    assert!(again.iter().all(|overlap| !overlap.is_discontinuous), "a title differs from itself");
     let now = SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000);
     for (period, (_, one)) in
         presentation.periods.iter().flat_map(|period| period.representations().map(move |one| (period, one))).take(16)

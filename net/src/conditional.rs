@@ -97,15 +97,18 @@ impl Selection {
         let Some((range, size)) = RangeRequest::of(request).zip(size).filter(|_| method == Method::GET) else {
             return Self::Whole;
         };
+        // A file may change again within the second of its last change, so that date proves nothing (RFC 9110, 8.8.2.2).
+        let is_settled = |modified| fields::date(response, DATE).is_none_or(|date| date > modified);
         let same_version = !request.contains_key(IF_RANGE)
             || fields::text(request, IF_RANGE).is_some_and(|tag| is_strong_match(tag, etag()))
-            || fields::date(request, IF_RANGE).is_some_and(|date| Some(date) == modified());
+            || fields::date(request, IF_RANGE).is_some_and(|date| Some(date) == modified() && is_settled(date));
         if same_version { range.within(size).map_or(Self::Unsatisfiable, Self::Part) } else { Self::Whole }
     }
 
-    /// Turns the headers of the plain 200 into those of this answer, and returns its status.
+    /// Turns the headers of the plain 200 into those of this answer, and returns its status. A part may be of a body
+    /// whose size is not known yet.
     pub fn apply(self, headers: &mut HeaderMap, size: Option<u64>) -> StatusCode {
-        let size = size.unwrap_or_default();
+        let size = size.map_or("*".to_owned(), |size| size.to_string());
         let (status, content_range) = match self {
             Self::Whole => return StatusCode::OK,
             Self::Part(range) => {
@@ -124,6 +127,7 @@ impl Selection {
         if status != StatusCode::NOT_MODIFIED {
             // The error is about this request; a cache below must not keep it for the resource's lifetime.
             headers.insert(http::header::CACHE_CONTROL, fields::value("no-store"));
+            headers.remove("cdn-cache-control");
         }
         status
     }

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -41,6 +41,19 @@ pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     };
     let preferred = full.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
     preferred.ok_or_else(|| format!("{text:?} is not an address such as 127.0.0.1:8080"))
+}
+
+/// Whether `text` is a host and perhaps a port, as the `Host` header has them (RFC 9110, 7.2).
+pub fn is_host(text: &[u8]) -> bool {
+    let (name, port) = match text.iter().rposition(|byte| matches!(byte, b':' | b']')) {
+        Some(at) if text[at] == b':' => (&text[..at], &text[at + 1..]),
+        _ => (text, &[][..]),
+    };
+    let is_name = match name {
+        [b'[', address @ .., b']'] => str::from_utf8(address).is_ok_and(|address| address.parse::<Ipv6Addr>().is_ok()),
+        _ => name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._~%!$&'()*+;=".contains(byte)),
+    };
+    is_name && port.iter().all(u8::is_ascii_digit)
 }
 
 /// Listens on `address`, and tells the address that it got, which differs for port 0.

@@ -29,6 +29,12 @@ impl Trust {
         Ok(Self::of(Arc::new(roots)))
     }
 
+    /// The settings of a client that offers these protocols by ALPN, the preferred one first.
+    pub fn into_config(mut self, protocols: &[&str]) -> ClientConfig {
+        self.0.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
+        self.0
+    }
+
     fn of(roots: Arc<RootCertStore>) -> Self {
         let builder = ClientConfig::builder_with_provider(Arc::new(default_provider()));
         let builder =

@@ -7,10 +7,10 @@ mod steering;
 mod structure;
 mod xml;
 
-pub use rewrite::rewrite_urls;
+pub use rewrite::{Form, rewrite_links, rewrite_urls};
 pub use steering::Steering;
 pub(crate) use structure::parse;
-pub use xml::{Sniffed, sniff};
+pub use xml::{Sniffed, is_patch, sniff, sniff_part};
 
 use crate::ByteSize;
 

@@ -5,28 +5,126 @@ use std::ops::Range;
 use quick_xml::escape::escape;
 
 use super::MpdError;
-use super::xml::{self, Element};
+use super::xml::{self, Attribute, Element, is_named};
+use crate::url::split_site;
 
-/// Attributes that hold a URL or a URL template, by element.
-const URL_ATTRIBUTES: [(&str, &[&str]); 6] = [
+/// Attributes that hold a URL or a URL template which players resolve against the base URL, by element.
+const MEDIA_ATTRIBUTES: [(&str, &[&str]); 5] = [
     ("SegmentTemplate", &["media", "initialization", "index", "bitstreamSwitching"]),
     ("SegmentURL", &["media", "index"]),
     ("Initialization", &["sourceURL"]),
     ("RepresentationIndex", &["sourceURL"]),
     ("BitstreamSwitching", &["sourceURL"]),
-    ("UTCTiming", &["value"]),
+];
+/// Attributes whose URLs are names, which nobody fetches.
+const NAMING_ATTRIBUTES: [&str; 9] = [
+    "schemeIdUri",
+    "schemaLocation",
+    "profiles",
+    "id",
+    "mpdId",
+    "serviceLocation",
+    "defaultServiceLocation",
+    "sel",
+    "xmlns",
 ];
 
-/// Offers every URL in a manifest to `replace`, and returns the manifest with the replacements made, or `None` if
-/// there were none. All other bytes, and the encoding, stay as they were.
+/// What a URL may be replaced by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Form {
+    /// A path from the root will do: players resolve it against the manifest's own host.
+    FromRoot,
+    /// A URL with a host has to keep one: players take it as it stands, or resolve it against another host.
+    Absolute,
+}
+
+/// Offers the URLs of a manifest's media, locations and clocks to `replace`, and returns the manifest with the
+/// replacements made, or `None` if there were none. All other bytes, and the encoding, stay as they were.
 ///
 /// The second argument of `replace` tells whether the URL resolves against the manifest's own host. It does not
 /// below a `BaseURL` that names a host and was left in place.
 pub fn rewrite_urls(bytes: &[u8], replace: impl Fn(&str, bool) -> Option<String>) -> Result<Option<Vec<u8>>, MpdError> {
+    rewrite(bytes, false, &|link| match link.usage {
+        Usage::Media | Usage::Clock => replace(link.url, link.base.is_own_if_replaced),
+        Usage::Service => None,
+    })
+}
+
+/// As [`rewrite_urls`], for every URL that can lead a player somewhere: steering and licence servers, XLinks, other
+/// manifests, callbacks and extensions too. It also takes a patch, or the remote elements of an XLink.
+///
+/// `replace` is offered URLs that name a host, and paths from the root of the manifest's own host.
+pub fn rewrite_links(
+    bytes: &[u8],
+    replace: impl Fn(&str, Form) -> Option<String>,
+) -> Result<Option<Vec<u8>>, MpdError> {
+    rewrite(bytes, true, &|Link { url, usage, base }| {
+        let form = if usage == Usage::Media && base.is_own { Form::FromRoot } else { Form::Absolute };
+        match base.site {
+            _ if split_site(url).is_some() => replace(url, form),
+            _ if !url.starts_with('/') => None,
+            Site::Manifest => replace(url, form),
+            Site::Named(site) => replace(&format!("{site}{url}"), form).filter(|replacement| replacement != url),
+            Site::Several => None,
+        }
+    })
+}
+
+struct Link<'a> {
+    url: &'a str,
+    usage: Usage,
+    base: Base<'a>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Usage {
+    /// A segment, a base URL or the manifest's next location.
+    Media,
+    Clock,
+    Service,
+}
+
+/// What the `BaseURL` elements above a URL come to.
+#[derive(Clone, Copy)]
+struct Base<'a> {
+    /// Where they led before any was replaced.
+    site: Site<'a>,
+    /// Whether none of them names a host any more.
+    is_own: bool,
+    /// Whether each that named a host has been replaced.
+    is_own_if_replaced: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Site<'a> {
+    Manifest,
+    Named(&'a str),
+    Several,
+}
+
+struct Rewriter<'a> {
+    text: &'a str,
+    replace: &'a dyn Fn(Link<'_>) -> Option<String>,
+    edits: Vec<(Range<usize>, String)>,
+}
+
+impl Base<'_> {
+    const MANIFEST: Self = Self { site: Site::Manifest, is_own: true, is_own_if_replaced: true };
+}
+
+fn rewrite(
+    bytes: &[u8],
+    parts: bool,
+    replace: &dyn Fn(Link<'_>) -> Option<String>,
+) -> Result<Option<Vec<u8>>, MpdError> {
     let text = super::decode(bytes)?;
-    let root = xml::parse(&text).map_err(|flaw| flaw.located_in(&text))?;
+    let roots = xml::parse_roots(&text, parts).map_err(|flaw| flaw.located_in(&text))?;
     let mut rewriter = Rewriter { text: &text, replace, edits: Vec::new() };
-    rewriter.visit(&root, true);
+    for root in &roots {
+        // A part does not show the base URLs under which it will stand.
+        rewriter.visit(root, Base { is_own: root.is("MPD"), ..Base::MANIFEST });
+    }
     if rewriter.edits.is_empty() {
         return Ok(None);
     }
@@ -41,43 +139,72 @@ pub fn rewrite_urls(bytes: &[u8], replace: impl Fn(&str, bool) -> Option<String>
     Ok(Some(crate::text::encode_like(bytes, &edited)))
 }
 
-struct Rewriter<'a, F> {
-    text: &'a str,
-    replace: F,
-    edits: Vec<(Range<usize>, String)>,
-}
-
-impl<F: Fn(&str, bool) -> Option<String>> Rewriter<'_, F> {
-    fn visit(&mut self, element: &Element<'_>, mut on_own_host: bool) {
-        let inherited = on_own_host;
-        for base in element.children("BaseURL") {
-            let url = base.text.trim();
-            let replaced = self.offer(url, base.content.clone(), inherited);
-            on_own_host &= replaced || !(url.contains("://") || url.starts_with("//"));
-        }
-        for (_, names) in URL_ATTRIBUTES.iter().filter(|(name, _)| element.is(name)) {
-            for attribute in &element.attributes {
-                if names.iter().any(|name| name.eq_ignore_ascii_case(attribute.name)) {
-                    self.offer(attribute.value.trim(), attribute.span.clone(), on_own_host);
-                }
+impl Rewriter<'_> {
+    fn visit<'e>(&mut self, element: &'e Element<'_>, outer: Base<'e>) {
+        let base = self.enter(element, outer);
+        for attribute in &element.attributes {
+            if let Some((usage, base)) = usage_of(element, attribute, base) {
+                self.offer(&attribute.value, attribute.span.clone(), usage, base);
             }
         }
-        for child in element.children.iter().filter(|child| !child.is("BaseURL")) {
-            if child.is("Location") || child.is("PatchLocation") {
-                self.offer(child.text.trim(), child.content.clone(), true);
-            } else {
-                self.visit(child, on_own_host);
+        if element.is("Location") || element.is("PatchLocation") {
+            self.offer(&element.text, element.content.clone(), Usage::Media, Base::MANIFEST);
+        } else if element.children.is_empty() && (element.is("ContentSteering") || is_http(&element.text)) {
+            self.offer(&element.text, element.content.clone(), Usage::Service, Base::MANIFEST);
+        } else {
+            for child in element.children.iter().filter(|child| !child.is("BaseURL") && !child.is("ProgramInformation"))
+            {
+                self.visit(child, base);
             }
         }
     }
 
-    fn offer(&mut self, url: &str, span: Range<usize>, on_own_host: bool) -> bool {
-        let Some(replacement) = (self.replace)(url, on_own_host).filter(|_| !url.is_empty()) else {
-            return false;
+    /// Offers an element's own base URLs, and returns the base inside it.
+    fn enter<'e>(&mut self, element: &'e Element<'_>, outer: Base<'e>) -> Base<'e> {
+        let mut inner = outer;
+        for (place, base) in element.children("BaseURL").enumerate() {
+            let url = base.text.trim();
+            let replacement = self.offer(url, base.content.clone(), Usage::Media, outer);
+            inner.is_own &= split_site(replacement.as_deref().unwrap_or(url)).is_none();
+            inner.is_own_if_replaced &= replacement.is_some() || split_site(url).is_none();
+            let site = split_site(url).map_or(outer.site, |(site, _)| Site::Named(site));
+            inner.site = if place == 0 || site == inner.site { site } else { Site::Several };
+        }
+        inner
+    }
+
+    fn offer(&mut self, value: &str, span: Range<usize>, usage: Usage, base: Base<'_>) -> Option<String> {
+        let replace = |url: &str| if url.is_empty() { None } else { (self.replace)(Link { url, usage, base }) };
+        let replacement = if usage == Usage::Media {
+            replace(value.trim())?
+        } else {
+            // Clocks and fallback manifests come in lists.
+            let urls: Vec<_> = value.split_whitespace().map(|url| (url, replace(url))).collect();
+            urls.iter().find(|(_, replacement)| replacement.is_some())?;
+            urls.iter().map(|(url, replacement)| replacement.as_deref().unwrap_or(url)).collect::<Vec<_>>().join(" ")
         };
         let written = &self.text[span.clone()];
         let start = span.end - written.trim_start().len();
-        self.edits.push((start..start + written.trim().len(), replacement));
-        true
+        self.edits.push((start..start + written.trim().len(), replacement.clone()));
+        Some(replacement)
     }
+}
+
+/// What an attribute's URL is for and what it is resolved against, if it holds one.
+fn usage_of<'e>(element: &Element<'_>, attribute: &Attribute<'_>, base: Base<'e>) -> Option<(Usage, Base<'e>)> {
+    let is_among = |names: &[&str]| names.iter().any(|name| is_named(attribute.name, name));
+    if MEDIA_ATTRIBUTES.iter().any(|(name, attributes)| element.is(name) && is_among(attributes)) {
+        Some((Usage::Media, base))
+    } else if element.is("UTCTiming") && is_among(&["value"]) {
+        Some((Usage::Clock, Base { site: Site::Manifest, ..base }))
+    } else if is_among(&NAMING_ATTRIBUTES) || attribute.name.starts_with("xmlns:") {
+        None
+    } else {
+        (is_among(&["href"]) || is_http(&attribute.value)).then_some((Usage::Service, Base::MANIFEST))
+    }
+}
+
+fn is_http(text: &str) -> bool {
+    let scheme = text.trim_start().split_once("://").map(|(scheme, _)| scheme);
+    scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case("http") || scheme.eq_ignore_ascii_case("https"))
 }

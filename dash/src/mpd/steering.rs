@@ -24,7 +24,7 @@ impl Steering<'_> {
         let (root, (default, _)) = (xml::parse(&text).ok()?, self.pathways.first()?);
         let bases: Vec<_> = root.children("BaseURL").collect();
         let names_a_host = |base: &&Element<'_>| base.text.contains("://") || base.text.trim().starts_with("//");
-        if root.child("ContentSteering").is_some() || bases.len() > 1 || bases.iter().any(names_a_host) {
+        if !root.descendants("ContentSteering").is_empty() || bases.len() > 1 || bases.iter().any(names_a_host) {
             return None;
         }
         let prefix = &root.name[..root.name.len() - "MPD".len()];
@@ -89,7 +89,8 @@ mod tests {
 
     #[test]
     fn a_manifest_that_goes_its_own_way_is_left_alone() {
-        for inside in ["<BaseURL>//cdn/</BaseURL><Period/>", "<Period/><ContentSteering/>", "", "<Period>"] {
+        let nested = "<ServiceDescription><ContentSteering/></ServiceDescription><Period/>";
+        for inside in ["<BaseURL>//cdn/</BaseURL><Period/>", "<Period/><ContentSteering/>", nested, "", "<Period>"] {
             assert_eq!(steer(inside), None, "{inside}");
         }
     }

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
 use super::addressing::Scope;
 use super::xml::{self, Element};
 use super::{Flaw, MpdError};
@@ -14,6 +16,8 @@ use crate::{
 const MAX_WEIGHT: ByteSize = ByteSize::mib(64);
 const MAX_WARNINGS: usize = 20;
 const MAX_CLOCKS: usize = 4;
+const MAX_CLOCK_URLS: usize = 16;
+const FORMAT_ATTRIBUTES: [&str; 6] = ["codecs", "width", "height", "frameRate", "sar", "audioSamplingRate"];
 const TRICK_MODE_SCHEME: &str = "http://dashif.org/guidelines/trickmode";
 
 pub(crate) fn parse(bytes: &[u8], url: &str) -> Result<Presentation, MpdError> {
@@ -82,7 +86,23 @@ fn presentation(root: &Element<'_>, url: &str, ledger: &mut Ledger) -> Result<Pr
     }
 
     let synthetic_seed = property(root, synthetic::SCHEME).map(|property| property.get("value")).transpose()?.flatten();
-    Ok(Presentation { live, duration: total, periods, synthetic_seed, warnings: Vec::new(), weight: ledger.weight })
+    let clock_urls = clock_urls(root, url);
+    let weight = ledger.weight + clock_urls.iter().map(String::len).sum::<usize>();
+    Ok(Presentation { live, duration: total, periods, synthetic_seed, warnings: Vec::new(), weight, clock_urls })
+}
+
+/// One value may list several URLs. A `ProducerReferenceTime` has a `UTCTiming` of its own.
+fn clock_urls(root: &Element<'_>, base: &str) -> Vec<String> {
+    let is_http = |timing: &&Element<'_>| timing.attribute("schemeIdUri").is_some_and(|id| id.contains(":utc:http"));
+    let timings = root.descendants("UTCTiming").into_iter().filter(is_http);
+    let mut urls = Vec::new();
+    for url in timings.filter_map(|timing| timing.attribute("value")).flat_map(str::split_whitespace) {
+        let url = url::resolve(base, url);
+        if urls.len() < MAX_CLOCK_URLS && !urls.contains(&url) {
+            urls.push(url);
+        }
+    }
+    urls
 }
 
 fn live(root: &Element<'_>, base: &str) -> Result<Live, Flaw> {
@@ -149,6 +169,7 @@ fn representation<'e>(
         dependencies,
         trick_mode: property(element, TRICK_MODE_SCHEME).is_some(),
         webm: inherited("mimeType").is_some_and(|mime| mime.ends_with("/webm")),
+        format: format_of(element, set),
         init,
         early_by: scope.early_by()?,
         chunked: scope.is_chunked(),
@@ -156,6 +177,16 @@ fn representation<'e>(
         addressing,
         timeline,
     })
+}
+
+fn format_of(representation: &Element<'_>, set: &Element<'_>) -> u64 {
+    let inherited = |name| representation.attribute(name).or_else(|| set.attribute(name)).unwrap_or_default();
+    let mut protections = representation
+        .children("ContentProtection")
+        .chain(set.children.iter().take(16).filter(|child| child.is("ContentProtection")));
+    let key = protections.find_map(|protection| protection.attribute("cenc:default_KID")).unwrap_or_default();
+    let values = FORMAT_ATTRIBUTES.map(inherited).into_iter().chain([key]);
+    values.fold(0, |hash, value| xxh3_64_with_seed(&value.as_bytes()[..value.len().min(256)], hash))
 }
 
 /// Manifests say what a set carries in many places, or only imply it.

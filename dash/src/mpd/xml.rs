@@ -16,6 +16,8 @@ const MAX_ELEMENTS: usize = 250_000;
 const MAX_ATTRIBUTES: usize = 128;
 /// How far into a document its root element is looked for.
 const SNIFF_LENGTH: usize = 16 * 1024;
+const PART_ROOTS: [&str; 7] =
+    ["Patch", "Period", "AdaptationSet", "EventStream", "SegmentList", "InitializationSet", "UrlQueryInfo"];
 
 #[derive(Debug)]
 pub(super) struct Element<'a> {
@@ -50,13 +52,27 @@ pub enum Sniffed {
 
 /// Tells a manifest by its content, from as few bytes as possible.
 pub fn sniff(start: &[u8]) -> Sniffed {
+    sniff_root(start, &["MPD"])
+}
+
+/// The same for what a player makes a part of a manifest: a patch, or the remote elements that an XLink leads to.
+pub fn sniff_part(start: &[u8]) -> Sniffed {
+    sniff_root(start, &PART_ROOTS)
+}
+
+/// Whether a document is an MPD patch.
+pub fn is_patch(start: &[u8]) -> bool {
+    sniff_root(start, &["Patch"]) == Sniffed::Manifest
+}
+
+fn sniff_root(start: &[u8], roots: &[&str]) -> Sniffed {
     let start = &start[..start.len().min(SNIFF_LENGTH)];
     let (encoding, mark) = crate::text::detect(start);
     let (text, _) = encoding.decode_without_bom_handling(&start[mark..]);
     let mut reader = Reader::from_str(&text);
     loop {
         match reader.read_event() {
-            Ok(Event::Start(tag) | Event::Empty(tag)) if is_named(tag.name().0, "MPD") => return Sniffed::Manifest,
+            Ok(Event::Start(tag) | Event::Empty(tag)) if is_one_of(tag.name().0, roots) => return Sniffed::Manifest,
             Ok(Event::Decl(_) | Event::Comment(_) | Event::PI(_) | Event::DocType(_)) => {}
             Ok(Event::Text(text)) if text.trim().is_empty() => {}
             Ok(Event::Eof) | Err(quick_xml::Error::Syntax(_)) if start.len() < SNIFF_LENGTH => {
@@ -71,6 +87,12 @@ pub fn sniff(start: &[u8]) -> Sniffed {
 
 /// Reads the tree under the `MPD` element.
 pub(super) fn parse(text: &str) -> Result<Element<'_>, Flaw> {
+    Ok(parse_roots(text, false)?.remove(0))
+}
+
+/// Reads the `MPD` element; or, if `parts` are allowed, all the elements of a patch or of an XLink's answer.
+pub(super) fn parse_roots(text: &str, parts: bool) -> Result<Vec<Element<'_>>, Flaw> {
+    let mut roots = Vec::new();
     let mut reader = Reader::from_str(text);
     reader.config_mut().expand_empty_elements = true;
     reader.config_mut().allow_dangling_amp = true;
@@ -84,7 +106,9 @@ pub(super) fn parse(text: &str) -> Result<Element<'_>, Flaw> {
             .map_err(|error| Flaw { offset: reader.error_position() as usize, cause: error.to_string() })?;
         let read = &text[offset..reader.buffer_position() as usize];
         match (event, open.last_mut()) {
-            (Event::Start(tag), None) if !is_named(tag.name().0, "MPD") => {
+            (Event::Start(tag), None)
+                if !(is_named(tag.name().0, "MPD") || parts && is_one_of(tag.name().0, &PART_ROOTS)) =>
+            {
                 return Err(flaw(&format!("the root element is <{}>, not <MPD>", tag.name().0)));
             }
             (Event::Start(tag), _) => {
@@ -102,7 +126,8 @@ pub(super) fn parse(text: &str) -> Result<Element<'_>, Flaw> {
                 element.content.end = offset;
                 match open.last_mut() {
                     Some(parent) => parent.children.push(element),
-                    None => return Ok(element),
+                    None if element.is("MPD") => return Ok(vec![element]),
+                    None => roots.push(element),
                 }
             }
             (Event::Text(_) | Event::GeneralRef(_), Some(parent)) => parent.text.push_str(&unescaped(read)),
@@ -111,6 +136,7 @@ pub(super) fn parse(text: &str) -> Result<Element<'_>, Flaw> {
                 return Err(flaw("entity declarations are not allowed in a manifest"));
             }
             (Event::Eof, Some(parent)) => return Err(flaw(&format!("the file ends inside <{}>", parent.name))),
+            (Event::Eof, None) if !roots.is_empty() => return Ok(roots),
             (Event::Eof, None) => return Err(Flaw { offset: 0, cause: "there is no <MPD> element".to_owned() }),
             _ => {}
         }
@@ -157,6 +183,12 @@ impl<'a> Element<'a> {
         self.children.iter().find(|child| child.is(name))
     }
 
+    /// The elements of this name at any depth below.
+    pub(super) fn descendants(&self, name: &str) -> Vec<&Self> {
+        let below = |child| if Self::is(child, name) { vec![child] } else { child.descendants(name) };
+        self.children.iter().flat_map(below).collect()
+    }
+
     /// The trimmed value of an attribute. A blank one counts as absent.
     pub(super) fn attribute(&self, name: &str) -> Option<&str> {
         let attribute = self.attributes.iter().find(|attribute| attribute.name.eq_ignore_ascii_case(name))?;
@@ -168,7 +200,11 @@ impl<'a> Element<'a> {
     }
 }
 
-fn is_named(qualified: &str, name: &str) -> bool {
+fn is_one_of(qualified: &str, names: &[&str]) -> bool {
+    names.iter().any(|name| is_named(qualified, name))
+}
+
+pub(super) fn is_named(qualified: &str, name: &str) -> bool {
     qualified.rsplit(':').next().is_some_and(|local| local.eq_ignore_ascii_case(name))
 }
 

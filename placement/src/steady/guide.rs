@@ -65,7 +65,7 @@ pub struct Way {
 pub struct Guidance {
     /// The response is to come no faster than this.
     pub pace: Option<Bitrate>,
-    /// The highest bitrate to suggest in CMSD.
+    /// The highest rung that the viewer should ask for, if that is not the top one.
     pub ceiling: Option<Bitrate>,
     /// A segment to fetch ahead.
     pub next: Option<SegmentKey>,
@@ -163,6 +163,15 @@ impl Guide {
         }
         self.weigh(way, segment.title, stock, now);
         guidance
+    }
+
+    /// What to send as `mb` in CMSD with a segment that has just been [guided](Self::guide).
+    ///
+    /// Players compare it with video and audio together, and keep it until another comes. So it includes the audio, and
+    /// names the top rung while there is no ceiling.
+    pub fn max_bitrate(&self, segment: &SegmentIdentity, guidance: &Guidance) -> Option<Bitrate> {
+        let ladder = self.ladders.0.get(&(segment.title, segment.period)).filter(|_| self.levers.has(Lever::Cmsd))?;
+        ladder.position(SegmentKey::of(segment)?).map(|_| ladder.max_bitrate(guidance.ceiling))
     }
 
     /// What each link has to spare, from the uplink on.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use riffle_dash::cmcd::ServerHints;
 use riffle_dash::{Bitrate, MediaKind, Rung, SegmentIdentity};
 
 use super::outlook::{Hop, MAX_RUNGS};
@@ -29,6 +30,9 @@ const OVER_CURRENT: f64 = 1.1;
 pub(super) struct Ladder {
     /// Those of video, from the lowest up.
     rungs: Vec<Rung>,
+    /// The highest bitrates of video and of audio in any period of the title.
+    top_video: Bitrate,
+    top_audio: Bitrate,
     own: Vec<Presence>,
     surveyed: Option<Duration>,
     /// The same as `own` for each cache above, the nearest first.
@@ -48,6 +52,9 @@ impl Ladder {
             return;
         }
         let mut rungs = stock.rungs(segment.title);
+        let top = |kind| rungs.iter().filter(|rung| rung.first.kind == kind).map(|rung| rung.first.bitrate).max();
+        self.top_video = top(MediaKind::Video).unwrap_or_default();
+        self.top_audio = top(MediaKind::Audio).unwrap_or_default();
         rungs.retain(|rung| rung.first.kind == MediaKind::Video && rung.first.period == segment.period);
         // The layers of a segment are fetched side by side, so the pace of one says nothing of the next quality.
         if rungs.iter().any(|rung| rung.first.layer > 0) {
@@ -85,6 +92,11 @@ impl Ladder {
         let next = self.rungs.iter().map(|rung| rung.first.bitrate).find(|rate| *rate > ceiling.max(current))?;
         let paces = [(UNDER_NEXT, next), (OVER_CEILING, ceiling), (OVER_CURRENT, current)];
         paces.into_iter().map(|(factor, rate)| Bitrate((factor * rate.0 as f64) as u64)).max()
+    }
+
+    /// The least `mb` that admits the `ceiling`, or every rung, beside any audio.
+    pub(super) fn max_bitrate(&self, ceiling: Option<Bitrate>) -> Bitrate {
+        ServerHints::admitting(ceiling.unwrap_or(self.top_video), self.top_audio)
     }
 
     /// Each link has to carry those of the segments in `rest` that no cache below it has.

@@ -70,7 +70,10 @@ pub struct Playback {
     fetched: u64,
     /// The bitrate and server of the last segment of the main track.
     previous: Option<(Bitrate, Arc<str>)>,
+    /// CMSD's `mb`, which is for the main track and the audio together.
     bitrate_cap: Option<Bitrate>,
+    /// That of the last request for audio beside video.
+    audio_bitrate: Bitrate,
     assistance: Assistance,
     /// Whether the title goes on past `habits.stop_at`.
     cut_short: bool,
@@ -109,6 +112,7 @@ impl Playback {
             fetched: 0,
             previous: None,
             bitrate_cap: None,
+            audio_bitrate: Bitrate(0),
             assistance: Assistance::default(),
             cut_short: false,
             events: Vec::new(),

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use riffle_dash::Bitrate;
+
 use super::lane::Plan;
 use super::{Channel, Phase, Playback, Request};
 use crate::abr::Situation;
@@ -68,6 +70,9 @@ impl Playback {
         span: Span,
     ) -> Request {
         let ladder = reel.ladder();
+        if track == Track::Audio {
+            self.audio_bitrate = ladder[level];
+        }
         Request {
             track,
             channel: Channel::Whole(track),
@@ -108,7 +113,8 @@ impl Playback {
                     Plan::Chosen { level: choice.level, until_buffer: buffer.saturating_sub(choice.wait) }
                 }
                 Plan::Chosen { level, .. } => {
-                    return Ok(level.min(self.bitrate_cap.map_or(situation.top(), |cap| situation.fit(cap.kbps()))));
+                    let cap = self.bitrate_cap.map(|cap| Bitrate(cap.0.saturating_sub(self.audio_bitrate.0)));
+                    return Ok(level.min(cap.map_or(situation.top(), |cap| situation.fit(cap.kbps()))));
                 }
             };
         }

@@ -31,7 +31,18 @@ impl Shard {
         let given_count = number("RIFFLE_SHARDS")?;
         let (index, count) = if let Some(task) = number("SLURM_ARRAY_TASK_ID")? {
             let step = number("SLURM_ARRAY_TASK_STEP")?.unwrap_or(1).max(1);
-            (task / step, given_count.or(number("SLURM_ARRAY_TASK_COUNT")?))
+            let tasks = number("SLURM_ARRAY_TASK_COUNT")?;
+            // Slurm gives a list such as 0,2,4,6 a step of 1, and does not say where in the list a task stands.
+            if let (None, Some(tasks), Some(first), Some(last)) =
+                (given_count, tasks, number("SLURM_ARRAY_TASK_MIN")?, number("SLURM_ARRAY_TASK_MAX")?)
+                && last.saturating_sub(first) / step >= tasks
+            {
+                return Err(format!(
+                    "the job array has {tasks} tasks from {first} to {last}, so its numbers have gaps: give --array a \
+                     range, set RIFFLE_SHARDS, or give --shard"
+                ));
+            }
+            (task / step, given_count.or(tasks))
         } else if let Some(index) = number("JOB_COMPLETION_INDEX")? {
             (index, given_count)
         } else {
@@ -120,6 +131,10 @@ mod tests {
         assert_eq!(read("SLURM_ARRAY_TASK_ID=4 SLURM_ARRAY_TASK_COUNT=4").unwrap(), "4/4");
         assert_eq!(read("SLURM_ARRAY_TASK_ID=70 SLURM_ARRAY_TASK_STEP=10 SLURM_ARRAY_TASK_COUNT=4").unwrap(), "3/4");
         assert_eq!(read("JOB_COMPLETION_INDEX=0 RIFFLE_SHARDS=2").unwrap(), "0/2");
+        let array = "SLURM_ARRAY_TASK_ID=4 SLURM_ARRAY_TASK_COUNT=4 SLURM_ARRAY_TASK_MIN=0 SLURM_ARRAY_TASK_MAX=6";
+        assert!(read(array).unwrap_err().contains("gaps"));
+        assert_eq!(read(&format!("{array} SLURM_ARRAY_TASK_STEP=2")).unwrap(), "2/4");
+        assert_eq!(read(&format!("{array} RIFFLE_SHARDS=8")).unwrap(), "4/8");
         assert!(read("JOB_COMPLETION_INDEX=0").unwrap_err().contains("RIFFLE_SHARDS"));
         assert!(["5/4", "0/0", "1", "a/b"].iter().all(|text| text.parse::<Shard>().is_err()));
     }

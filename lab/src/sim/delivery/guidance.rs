@@ -41,7 +41,7 @@ impl Delivery<'_> {
             self.climb(None, edge, next, &catalogue.object(next), now, now.as_secs_f64());
         }
         let mut hints = ServerHints::default();
-        hints.max_bitrate = guidance.ceiling;
+        hints.max_bitrate = self.caches[edge].guide.as_ref().and_then(|guide| guide.max_bitrate(&segment, &guidance));
         Some(hints)
     }
 
