@@ -139,10 +139,16 @@ impl Proxy {
         }
         while shutdown.run_until_cancelled(tokio::time::sleep(SWEEP_INTERVAL)).await.is_some() {
             node.store.sweep();
+            if node.store.has_unread_files() {
+                let node = Arc::clone(&node);
+                let _ = tokio::task::spawn_blocking(move || node.store.recover(&node.initial.cache)).await;
+            }
         }
         tasks.close();
         tasks.wait().await;
-        node.store.flush().await;
+        if let Err(error) = node.store.sync().await {
+            tracing::warn!("cannot sync the cache folder: {error}");
+        }
         node.access_log.flush().await;
     }
 }

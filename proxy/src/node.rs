@@ -4,15 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use arc_swap::ArcSwap;
-use http::HeaderValue;
 use riffle_net::clock::Clock;
-use riffle_net::{fields, tls};
+use riffle_net::tls;
 use tokio_rustls::TlsAcceptor;
 
 use crate::ProxyError;
 use crate::admin::{AccessLog, Metrics};
 use crate::assistance::Assistance;
-use crate::cache::{self, Fills};
+use crate::cache::{self, Compressor, Fills, Slicing};
 use crate::config::Config;
 use crate::guidance::Guiding;
 use crate::planning::Planning;
@@ -25,6 +24,8 @@ pub(crate) struct Node {
     pub(crate) store: Arc<Store>,
     pub(crate) titles: Titles,
     pub(crate) fills: Fills,
+    pub(crate) slicing: Slicing,
+    pub(crate) compressor: Compressor,
     pub(crate) planning: Option<Planning>,
     pub(crate) assistance: Option<Assistance>,
     pub(crate) guidance: Option<Guiding>,
@@ -44,7 +45,6 @@ pub(crate) struct Settings {
     pub(crate) name: String,
     /// The name as `Cache-Status` spells it.
     pub(crate) status_name: String,
-    pub(crate) via: HeaderValue,
     pub(crate) routes: Routes,
     pub(crate) peers: Peers,
     pub(crate) tls: Option<TlsAcceptor>,
@@ -65,6 +65,8 @@ impl Node {
                 .map_err(ProxyError::Store)?,
             titles: Titles::new(&config.limits),
             fills: Fills::default(),
+            slicing: Slicing::default(),
+            compressor: Compressor::default(),
             metrics: Metrics::default(),
             access_log,
             connections: AtomicUsize::new(0),
@@ -97,7 +99,6 @@ impl Settings {
         let tls = config.tls.as_ref().map(|tls| tls::server_config(&tls.certificate, &tls.key)).transpose()?;
         Ok(Self {
             status_name: if is_token { name.clone() } else { format!("\"{name}\"") },
-            via: fields::value(format!("1.1 {name}")),
             routes: Routes::new(&config)?,
             peers: Peers::new(&config.peers),
             tls: tls.map(TlsAcceptor::from),

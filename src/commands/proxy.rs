@@ -137,6 +137,13 @@ fn peer(text: &str) -> Result<Peer, String> {
     Ok(Peer::new(name.trim(), parse_url(url.trim())?))
 }
 
+/// A list that flags give replaces the file's.
+fn override_list<T: Clone>(list: &mut Vec<T>, flags: &[T]) {
+    if !flags.is_empty() {
+        *list = flags.to_vec();
+    }
+}
+
 async fn reload_on(mut hangups: Signal, args: Args, reloader: Reloader) {
     while hangups.recv().await.is_some() {
         match args.config().and_then(|config| reloader.reload(config)) {
@@ -155,13 +162,16 @@ impl Args {
         config.name = self.name.clone().or(config.name);
         config.threads = self.threads.or(config.threads).or(Some(process::cores()));
         config.access_log = self.access_log.clone().or(config.access_log);
-        config.tls =
-            self.tls_cert.clone().zip(self.tls_key.clone()).map(|(cert, key)| Tls::new(cert, key)).or(config.tls);
+        if let Some((certificate, key)) = self.tls_cert.clone().zip(self.tls_key.clone()) {
+            let mut tls = Tls::new(certificate, key);
+            tls.listen = config.tls.and_then(|from_file| from_file.listen);
+            config.tls = Some(tls);
+        }
         config.admin.listen = self.admin.or(config.admin.listen);
         config.admin.token = std::env::var("RIFFLE_ADMIN_TOKEN").ok().or(config.admin.token);
-        config.trusted_proxies.extend(&self.trusted_proxies);
+        override_list(&mut config.trusted_proxies, &self.trusted_proxies);
         config.trust_cmcd |= self.trust_cmcd;
-        config.peers.extend(self.peers.iter().cloned());
+        override_list(&mut config.peers, &self.peers);
         config.controller.url = self.controller.clone().or(config.controller.url);
         config.controller.steer |= self.steer;
         let plan = &mut config.plan;
@@ -175,7 +185,7 @@ impl Args {
         cache.policy = self.policy.unwrap_or(cache.policy);
         cache.shares = self.shares.clone().or(cache.shares.take());
         (cache.eviction, cache.ttl) = (self.eviction.unwrap_or(cache.eviction), self.ttl.or(cache.ttl));
-        cache.without.extend(&self.without);
+        override_list(&mut cache.without, &self.without);
         cache.dir = self.dir.clone().or(cache.dir.take());
         cache.memory = self.memory.unwrap_or(cache.memory);
         if !self.upstream.is_empty() {
@@ -183,7 +193,7 @@ impl Args {
         }
         for origin in &mut config.origins {
             origin.ca_file = self.ca_file.clone().or(origin.ca_file.take());
-            origin.ignore_query.extend(self.ignore_query.iter().cloned());
+            override_list(&mut origin.ignore_query, &self.ignore_query);
         }
         if self.memory.is_some() && config.cache.dir.is_none() {
             return Err(ProxyError::Config("--memory needs --dir; without it, --capacity is the memory".to_owned()));

@@ -1,6 +1,8 @@
 use std::fs;
+use std::net::TcpStream;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
@@ -147,4 +149,89 @@ fn a_file_is_sent_in_place_until_something_writes_to_it() {
         file.metadata().unwrap().modified().unwrap() > written
     });
     assert_eq!((hits(&proxy, 0..1), proxy.metric("disk_errors")), (0, 1));
+}
+
+#[test]
+fn a_lack_of_descriptors_deletes_no_file() {
+    let (mock, dir) = (origin(), tempfile::tempdir().unwrap());
+    let arguments = format!("--dir {} --threads 1", dir.path().display());
+    let proxy = Server::proxy(mock.address, &arguments);
+    hits(&proxy, 0..5);
+    proxy.stop();
+    let before = files(dir.path());
+
+    let limited = &mut Process::limited("-n 48", &Server::proxy_arguments(mock.address, &arguments));
+    let proxy = Server::of(Process::spawn(limited), "proxy");
+    // This leaves a connection to the origin open, so the proxy can still fetch.
+    let mut client = proxy.open("GET /a/unstored");
+    client.read(SIZE);
+    let crowd: Vec<_> = (0..48).map(|_| TcpStream::connect(proxy.address).unwrap()).collect();
+    proxy.process.await_log("cannot accept");
+    for number in 0..5 {
+        let response = client.again(&format!("GET /{number}"));
+        assert!(response.body == content(&format!("/{number}"), 0, SIZE));
+        assert!(response.header("cache-status").ends_with("fwd=bypass; detail=unreadable"));
+    }
+    drop(crowd);
+    eventually("the crowd has gone", || proxy.metric("connections") <= 1);
+    assert_eq!(hits(&proxy, 0..5), 5);
+    proxy.stop();
+    assert_eq!(files(dir.path()), before);
+}
+
+#[test]
+fn a_file_that_cannot_be_opened_at_the_start_is_kept_and_cannot_outlive_a_purge() {
+    let (mock, dir) = (origin(), tempfile::tempdir().unwrap());
+    let arguments = format!("--dir {}", dir.path().display());
+    let proxy = Server::proxy(mock.address, &arguments);
+    hits(&proxy, 0..2);
+    proxy.stop();
+    // A link to itself fails to open for root too, with an error that says nothing of the content.
+    let hidden: Vec<_> = files(dir.path()).into_iter().map(|file| (file.with_extension("hidden"), file)).collect();
+    for (aside, file) in &hidden {
+        fs::rename(file, aside).unwrap();
+        std::os::unix::fs::symlink(file, file).unwrap();
+    }
+    let proxy = Server::proxy(mock.address, &arguments);
+    assert_eq!(proxy.ask_admin("POST /purge?url=/0").status, 500);
+    hidden.iter().for_each(|(aside, file)| {
+        assert!(file.is_symlink());
+        fs::rename(aside, file).unwrap();
+    });
+    assert_eq!(proxy.ask_admin("POST /purge?url=/nothing").status, 200);
+    assert_eq!([hits(&proxy, 0..1), hits(&proxy, 1..2)], [0, 1]);
+}
+
+#[test]
+fn a_purge_is_synced_before_it_is_confirmed() {
+    let (mock, dir, trace) = (origin(), tempfile::tempdir().unwrap(), tempfile::NamedTempFile::new().unwrap());
+    let proxy = Server::proxy(mock.address, &format!("--dir {}", dir.path().display()));
+    hits(&proxy, 0..1);
+    eventually("it is on disk", || files(dir.path()).iter().any(|file| file.extension().unwrap() == "object"));
+    let mut strace = Command::new("strace");
+    strace.args([
+        "-f",
+        "-y",
+        "-e",
+        "trace=unlink,unlinkat,fsync,write,writev",
+        "-p",
+        &proxy.process.id().to_string(),
+        "-o",
+    ]);
+    let tracer = Process::spawn(strace.arg(trace.path()));
+    tracer.await_log("attached");
+    assert_eq!(proxy.ask_admin("POST /purge?url=/0").status, 200);
+    proxy.stop();
+    tracer.finish();
+    let calls = fs::read_to_string(trace).unwrap();
+    let order = ["unlink", "objects/00>", "200 OK"].map(|call| calls.find(call).unwrap_or_else(|| panic!("{calls}")));
+    assert!(order.is_sorted(), "{calls}");
+}
+
+#[test]
+fn bodies_in_memory_are_left_out_of_core_dumps() {
+    let proxy = Server::proxy(origin().address, "");
+    let maps = fs::read_to_string(format!("/proc/{}/smaps", proxy.process.id())).unwrap();
+    let flags = |mapping: &'_ str| mapping.lines().find(|line| line.starts_with("VmFlags")).unwrap().contains(" dd");
+    assert_eq!(maps.split("memfd:riffle-bodies").skip(1).map(flags).collect::<Vec<_>>(), [true, true]);
 }

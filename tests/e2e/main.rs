@@ -6,8 +6,10 @@ mod chain;
 mod cli;
 mod controller;
 mod disk;
+mod editions;
 mod faults;
 mod hits;
+mod http;
 mod isolation;
 mod lab;
 mod layered;
@@ -21,9 +23,12 @@ mod planning;
 mod players;
 mod ranges;
 mod results;
+mod rewriting;
+mod sharing;
 mod steady;
 #[path = "../support/mod.rs"]
 mod support;
+mod upstreams;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -72,6 +77,11 @@ fn manifest(attributes: &str, inside: &str) -> String {
 
 const ON_DEMAND: &str = r#"mediaPresentationDuration="PT200S""#;
 const LIVE: &str = r#"type="dynamic" availabilityStartTime="1970-01-01T00:00:00Z" minimumUpdatePeriod="PT2S" timeShiftBufferDepth="PT60S""#;
+
+/// The number of the newest finished segment of a [`LIVE`] manifest.
+fn live_edge() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() / 2
+}
 
 fn read_csv(path: &Path) -> Vec<HashMap<String, String>> {
     csv::Reader::from_path(path).unwrap().deserialize().map(Result::unwrap).collect()

@@ -6,11 +6,7 @@ use riffle_dash::ByteSize;
 use riffle_net::coding::{Coding, gzip};
 
 use crate::support::{Gate, Mock, Reply, Request, content, eventually};
-use crate::{Chain, LIVE, ON_DEMAND, manifest, through_both};
-
-fn live_edge() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() / 2
-}
+use crate::{Chain, LIVE, ON_DEMAND, live_edge, manifest, through_both};
 
 #[test]
 fn segments_of_a_known_manifest_are_cached_without_caching_headers() {

@@ -177,9 +177,12 @@ fn sizes_and_counts_past_the_limits_are_refused() {
     assert_eq!(proxy.get(&"/".repeat(9000)).status, 414);
     assert_eq!(proxy.ask("POST /\n\nelevenbytes").status, 413);
     assert_eq!(
-        Connection::raw(proxy.address, "POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\nb\r\nelevenbytes\r\n")
-            .finish()
-            .status,
+        Connection::raw(
+            proxy.address,
+            "POST / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\nb\r\nelevenbytes\r\n"
+        )
+        .finish()
+        .status,
         413
     );
 
@@ -218,4 +221,28 @@ fn idle_dribbling_and_stalled_clients_are_dropped_but_waiting_ones_are_not() {
     assert_eq!((silent.finish().status, idle.socket.read(&mut [0]).unwrap(), stalled.finish().complete), (0, 0, false));
     gate.open();
     assert_eq!(waiting.finish().text(), "late");
+}
+
+#[test]
+fn a_reload_names_each_setting_that_it_cannot_change() {
+    let text = |ttl: &str, rate: &str| {
+        let cache = format!("[cache]\npolicy = 'sabr-local'\neviction = 'ttl'\nttl = '{ttl}'");
+        format!("{cache}\n[[origin]]\nupstream = 'http://127.0.0.1:9'\nlink_rate = '{rate}'")
+    };
+    let (proxy, file) = configured(&text("1m", "1M"));
+    assert!(file.reload(&proxy, &text("2m", "1M")).ends_with("restart: cache.ttl\n"));
+    assert!(file.reload(&proxy, &text("1m", "2M")).ends_with("restart: origin.link_rate\n"));
+}
+
+#[test]
+fn a_list_from_flags_replaces_the_files() {
+    let (mock, file) =
+        (Mock::start(|request| Reply::fresh(request.header("x-forwarded-for"))), ConfigFile(TempDir::new().unwrap()));
+    let text =
+        format!("trusted_proxies = ['127.0.0.1']\n[[origin]]\nupstream = '{}'\nignore_query = ['a']", mock.url(""));
+    fs::write(file.path(), text).unwrap();
+    let flags = format!("--config {} --trusted-proxies 10.0.0.1 --ignore-query b", file.path().display());
+    let proxy = Server::of(Process::riffle(&format!("proxy --listen 127.0.0.1:0 {flags}")), "proxy");
+    assert_eq!(proxy.ask("GET /?a=one&b=one\nX-Forwarded-For: 192.0.2.7").text(), "127.0.0.1");
+    assert_eq!(["/?a=one&b=two", "/?a=two&b=one"].map(|target| proxy.get(target).is_hit()), [true, false]);
 }

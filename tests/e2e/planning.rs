@@ -9,6 +9,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::support::{FIXTURES, Mock, Process, Reply, Server, eventually, in_parallel, riffle};
+use crate::{ON_DEMAND, manifest};
 
 pub(crate) const SECRET: &str = "what the neighbours share";
 const LADDER: [u64; 3] = [1_000_000, 4_000_000, 16_000_000];
@@ -330,4 +331,17 @@ fn every_engine_follows_a_plan() {
         let hits = [0, 1].map(|node| row["nodes"][node]["hit_percent"].as_f64().unwrap());
         assert_eq!(hits, [100.0, 50.0], "{} in {}", row["policy"], row["engine"]);
     }
+}
+
+#[test]
+fn a_chunked_origin_gives_planners_their_requests_and_timings() {
+    let origin = Mock::start(|request| match request.path() {
+        "/m.mpd" => Reply::fresh(manifest(ON_DEMAND, "")),
+        _ => Reply::fresh(vec![0; 100_000]).chunked(),
+    });
+    let proxy = planner("edge", origin.address, "--policy ripple-finder --strict");
+    proxy.get("/m.mpd");
+    (1..=4).for_each(|number| assert_eq!(proxy.get(&format!("/{number}.m4s")).status, 200));
+    assert_eq!(status(&proxy)["plan"]["timed_fetches"], 4);
+    eventually("they are planned", || status(&proxy)["plan"]["segments"] == 4);
 }

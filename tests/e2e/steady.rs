@@ -3,17 +3,22 @@
 use std::time::{Duration, Instant};
 
 use crate::support::{Mock, Reply, Server, content, eventually, riffle};
-use crate::{LIVE, ON_DEMAND, manifest};
+use crate::{Chain, LIVE, ON_DEMAND, manifest};
 
 /// Half a second at 200 kbit/s.
 const SIZE: usize = 12_500;
 
 /// Titles of three rungs in half-second segments, at `/<title>/<bandwidth>/<number>.m4s`. Each takes `delay` to come.
 fn origin(delay: Duration) -> Mock {
+    origin_with(delay, "")
+}
+
+/// The same with `more` adaptation sets.
+fn origin_with(delay: Duration, more: &str) -> Mock {
     let rungs = [200_000, 400_000, 800_000].map(|rate| format!(r#"<Representation id="{rate}" bandwidth="{rate}"/>"#));
     let mpd = format!(
         r#"<MPD {ON_DEMAND}><Period><AdaptationSet contentType="video">
-        <SegmentTemplate media="$Bandwidth$/$Number$.m4s" duration="1" timescale="2"/>{}</AdaptationSet></Period></MPD>"#,
+        <SegmentTemplate media="$Bandwidth$/$Number$.m4s" duration="1" timescale="2"/>{}</AdaptationSet>{more}</Period></MPD>"#,
         rungs.concat()
     );
     Mock::start(move |request| {
@@ -90,4 +95,20 @@ fn a_lever_is_checked() {
     };
     assert!(refusal("--policy steady --without speed").contains("unknown lever \"speed\"; choose from runs, growth"));
     assert!(refusal("--policy lfu --without pacing").contains("only the policy steady"));
+}
+
+#[test]
+fn mb_admits_the_ceiling_beside_the_audio_and_is_lifted_with_it() {
+    let audio = r#"<AdaptationSet contentType="audio"><SegmentTemplate media="a$Number$" duration="2"/>
+        <Representation id="a" bandwidth="64100"/></AdaptationSet>"#;
+    for depth in [1, 2] {
+        let origin = origin_with(Duration::from_millis(300), audio);
+        let chain = Chain::new(origin.address, depth, "--policy steady --without growth,pacing");
+        let mb = |path: &str| chain.edge.get(path).header("cmsd-dynamic");
+        mb("/a/manifest.mpd");
+        mb("/a/200000/1.m4s");
+        assert_eq!(mb("/a/200000/2.m4s"), "\"edge\";mb=265");
+        assert_eq!(mb("/a/a1"), "", "Shaka would take it for the video too");
+        assert_eq!(mb("/a/800000/3.m4s"), "\"edge\";mb=865");
+    }
 }

@@ -67,6 +67,13 @@ impl Connection {
         &self.response
     }
 
+    /// Sends another `GET`, once the last response has been read, and reads all of its response.
+    pub(crate) fn again(&mut self, request: &str) -> &Response {
+        write!(self.socket.get_mut(), "{request} HTTP/1.1\r\nHost: x\r\n\r\n").unwrap();
+        self.left = None;
+        self.read(usize::MAX)
+    }
+
     pub(crate) fn finish(mut self) -> Response {
         self.read(usize::MAX);
         self.response

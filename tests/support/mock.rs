@@ -4,9 +4,10 @@ use std::io::{self, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
+use std::time::{Duration, SystemTime};
 
 use super::client::{header, read_head};
-use super::{PATIENCE, content};
+use super::{Connection, PATIENCE, Response, content};
 
 pub(crate) struct Mock {
     pub(crate) address: SocketAddr,
@@ -49,7 +50,11 @@ pub(crate) struct Gate(Arc<(Mutex<bool>, Condvar)>);
 
 impl Mock {
     pub(crate) fn start(answer: impl Fn(&Request) -> Reply + Send + Sync + 'static) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::start_at("127.0.0.1:0", answer)
+    }
+
+    pub(crate) fn start_at(address: &str, answer: impl Fn(&Request) -> Reply + Send + Sync + 'static) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
         let mock = Self { address: listener.local_addr().unwrap(), requests: Arc::default(), stopped: Arc::default() };
         let (answer, requests, stopped) = (Arc::new(answer), Arc::clone(&mock.requests), Arc::clone(&mock.stopped));
         std::thread::spawn(move || {
@@ -68,6 +73,11 @@ impl Mock {
 
     pub(crate) fn url(&self, path: &str) -> String {
         format!("http://{}{path}", self.address)
+    }
+
+    /// What it answers with no proxy in between.
+    pub(crate) fn get(&self, target: &str) -> Response {
+        Connection::open(self.address, &format!("GET {target}")).finish()
     }
 
     /// The requests so far whose target starts with `prefix`.
@@ -155,6 +165,13 @@ impl Reply {
         }
     }
 
+    /// As a static file server would: with `version` as its tag, and a 304 for a request that has that.
+    pub(crate) fn file(request: &Request, version: &str, body: impl Into<Vec<u8>>) -> Self {
+        let tag = format!("\"{version}\"");
+        let reply = if request.header("if-none-match") == tag { Self::status(304) } else { Self::ok(body) };
+        reply.with(&format!("etag: {tag}"))
+    }
+
     /// Adds header lines.
     pub(crate) fn with(mut self, lines: &str) -> Self {
         self.headers.extend(lines.lines().flat_map(|line| [line, "\r\n"]));
@@ -164,6 +181,12 @@ impl Reply {
     pub(crate) fn without(self, name: &str) -> Self {
         let headers = self.headers.split_inclusive('\n').filter(|line| !line.starts_with(name)).collect();
         Self { headers, ..self }
+    }
+
+    /// Says that it was last modified so many seconds ago.
+    pub(crate) fn modified(self, seconds_ago: u64) -> Self {
+        let time = SystemTime::now() - Duration::from_secs(seconds_ago);
+        self.with(&format!("last-modified: {}", httpdate::fmt_http_date(time)))
     }
 
     pub(crate) fn chunked(self) -> Self {

@@ -6,6 +6,7 @@
 mod agreement;
 mod client;
 mod mock;
+mod mock_h2;
 mod process;
 
 use std::time::{Duration, Instant};
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 pub(crate) use agreement::{SMALL, engines_agree};
 pub(crate) use client::{Connection, Response};
 pub(crate) use mock::{Gate, Mock, Reply, Request};
+pub(crate) use mock_h2::{Answer, H2Mock};
 pub(crate) use process::{Finished, Process, Server, riffle};
 
 /// Nothing that is waited for should take anywhere near this long.

@@ -17,7 +17,7 @@ use riffle_net::file::FileError;
 use serde::Serialize;
 use tokio::sync::oneshot;
 
-use crate::cache::{Ask, Outcome};
+use crate::cache::{Ask, Caller, Outcome};
 use crate::class::Class;
 
 /// Lines beyond this many waiting are dropped and counted.
@@ -37,6 +37,9 @@ pub(crate) struct Visit {
     #[serde(skip)]
     started: Instant,
     client: IpAddr,
+    /// The trusted balancer or proxy that asked for the client.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    peer: Option<IpAddr>,
     protocol: String,
     method: String,
     /// The cache key's path and query, so tokens that are configured as such stay out of the log.
@@ -105,11 +108,12 @@ impl AccessLog {
 }
 
 impl Visit {
-    pub(crate) fn new(client: IpAddr, request: &Parts) -> Box<Self> {
+    pub(crate) fn new(Caller { peer, viewer, .. }: Caller, request: &Parts) -> Box<Self> {
         let header = |name| fields::text(&request.headers, name).map(clipped);
         Box::new(Self {
             started: Instant::now(),
-            client,
+            client: viewer,
+            peer: (peer != viewer).then_some(peer),
             protocol: format!("{:?}", request.version),
             method: clipped(request.method.as_str()),
             url: clipped(request.uri.path()),

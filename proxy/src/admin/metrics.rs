@@ -109,7 +109,7 @@ pub(super) fn exposition(node: &Node) -> String {
             "Segments that steady fetched before their request",
             one(metrics.fetched_ahead.get()),
         ),
-        ("disk_errors", COUNTER, "Failed writes and damaged files", one(store.disk_errors())),
+        ("disk_errors", COUNTER, "Failed reads, writes and deletions, and damaged files", one(store.disk_errors())),
         ("titles", GAUGE, "Known titles", one(node.titles.count() as u64)),
         ("unreadable_manifests", COUNTER, "Manifests passed on unread", one(metrics.unreadable_manifests.get())),
         ("upstream_requests", COUNTER, "Requests sent upstream", one(metrics.upstream_requests.get())),

@@ -53,7 +53,7 @@ async fn respond(node: &Arc<Node>, request: &Parts, draining: bool) -> Response<
         return refusal;
     }
     let allowed = if path == "/purge" { Method::POST } else { Method::GET };
-    if request.method != allowed {
+    if request.method != allowed && !(allowed == Method::GET && request.method == Method::HEAD) {
         let mut response = plain(StatusCode::METHOD_NOT_ALLOWED, &format!("use {allowed}"));
         response.headers_mut().insert(ALLOW, fields::value(allowed.as_str()));
         return response;

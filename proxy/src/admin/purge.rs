@@ -11,8 +11,12 @@ use crate::store::Purge;
 type Refusal = (StatusCode, &'static str);
 
 const USAGE: Refusal = (StatusCode::BAD_REQUEST, "give one of url=, prefix= or title=, with a path or a full URL");
+const UNFINISHED: Refusal = (
+    StatusCode::INTERNAL_SERVER_ERROR,
+    "the objects are no longer served, but the disk may still hold some; see the log, and purge again",
+);
 
-/// Tells how many objects were removed, once they are off the disk too.
+/// Tells how many objects were removed, once no crash can bring them back.
 pub(super) async fn run(node: &Arc<Node>, query: &str) -> Result<usize, Refusal> {
     let parameters: Vec<_> = url::form_urlencoded::parse(query.as_bytes()).collect();
     let [(kind, target)] = &parameters[..] else { return Err(USAGE) };
@@ -27,10 +31,14 @@ pub(super) async fn run(node: &Arc<Node>, query: &str) -> Result<usize, Refusal>
         "title" => vec![title(node, keys)?],
         _ => return Err(USAGE),
     };
-    let store = Arc::clone(&node.store);
-    let purged = tokio::task::spawn_blocking(move || purges.into_iter().map(|purge| store.purge(purge)).sum()).await;
-    node.store.flush().await;
-    purged.map_err(|_| (StatusCode::INTERNAL_SERVER_ERROR, "the purge did not finish"))
+    let purging = Arc::clone(node);
+    let purge_all = move || {
+        purging.store.recover(&purging.initial.cache);
+        purges.into_iter().map(|purge| purging.store.purge(purge)).sum()
+    };
+    let purged = tokio::task::spawn_blocking(purge_all).await.map_err(|_| UNFINISHED)?;
+    node.store.sync().await.inspect_err(|error| tracing::warn!("a purge failed: {error}")).map_err(|_| UNFINISHED)?;
+    if node.store.has_unread_files() { Err(UNFINISHED) } else { Ok(purged) }
 }
 
 /// A full URL names one origin's resource. A path names that path on every origin.

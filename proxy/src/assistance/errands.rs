@@ -35,7 +35,7 @@ pub(super) async fn copy(node: Arc<Node>, errand: Errand, (name, url): (Arc<str>
 }
 
 pub(super) fn discard(node: &Arc<Node>, errand: &Errand) {
-    if let Some(entry) = request(node, errand).and_then(|(ask, slice)| node.store.find(&ask.key, slice, &ask.headers)) {
+    if let Some(entry) = request(node, errand).and_then(|(ask, slice)| node.store.find(&ask.key, slice, &ask)) {
         node.store.remove(&entry);
     }
 }

@@ -10,7 +10,7 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use ipnet::IpNet;
 use riffle_dash::cmcd::ServerHints;
 use riffle_dash::mpd::Steering;
-use riffle_dash::{Bitrate, SegmentIdentity};
+use riffle_dash::{Bitrate, MediaKind, SegmentIdentity};
 use riffle_net::signature::Signer;
 use riffle_placement::sabr::Orders;
 use url::Url;
@@ -63,20 +63,35 @@ impl Assistance {
         Steering { server: server.as_str(), pathways: &pathways }.add_to(manifest)
     }
 
-    /// The forecast for a client's group, or for the nearest group. It takes the client's own stream for load, so the
-    /// most that the client can have is that much more.
-    pub(crate) fn hints(&self, client: IpAddr, segment: &SegmentIdentity, is_hit: bool) -> ServerHints {
-        let (outlooks, mut hints) = (self.outlooks.load(), ServerHints::default());
-        let all = || outlooks.iter().flat_map(|outlooks| outlooks.iter());
-        let narrowest = |one: &Outlook| {
+    /// The forecast for a client's group, or for the nearest group. It takes the client's own streams for load, so the
+    /// most that the client can have is that much more. `top` has the title's highest bitrates of video and of audio.
+    ///
+    /// Shaka heeds the last header of any track, so only a title's main track gets one.
+    pub(crate) fn hints(
+        &self,
+        client: IpAddr,
+        segment: &SegmentIdentity,
+        [top_video, top_audio]: [Option<Bitrate>; 2],
+        is_hit: bool,
+    ) -> Option<ServerHints> {
+        if segment.kind != MediaKind::Video && top_video.is_some() {
+            return None;
+        }
+        let audio = top_video.and(top_audio).unwrap_or_default();
+        let outlooks = self.outlooks.load();
+        let narrowest = |one: &&Outlook| {
             one.networks.iter().filter(|network| network.contains(&client)).map(IpNet::prefix_len).max()
         };
-        if let Some(outlook) = all().rev().max_by_key(|one| narrowest(one)) {
-            let free = if is_hit { outlook.hit } else { outlook.miss };
-            (hints.throughput, hints.max_bitrate) =
-                (Some(free), Some(Bitrate(free.0.saturating_add(segment.bitrate.0))));
-        }
-        hints
+        let outlook = outlooks.iter().flat_map(|outlooks| outlooks.iter()).rev().max_by_key(narrowest);
+        let mut hints = ServerHints::default();
+        hints.throughput = outlook.map(|outlook| if is_hit { outlook.hit } else { outlook.miss });
+        hints.max_bitrate = match hints.throughput {
+            Some(free) => Some(Bitrate(free.0.saturating_add(segment.bitrate.0))),
+            // Players keep the last limit until another comes, so it is lifted while the controller is down.
+            None => top_video,
+        };
+        hints.max_bitrate = hints.max_bitrate.map(|video| ServerHints::admitting(video, audio));
+        Some(hints)
     }
 
     /// Tells whether manifests that were steered earlier are out of date.

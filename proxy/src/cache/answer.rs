@@ -4,17 +4,17 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use http::header::{AGE, CONTENT_LENGTH};
+use http::header::{AGE, ALLOW, CONTENT_LENGTH};
 use http::{HeaderMap, Method, Response, StatusCode};
 use riffle_dash::Bitrate;
 use riffle_net::conditional::Selection;
 use riffle_net::fields;
 
 use super::status::{CacheStatus, Outcome};
-use super::{Ask, Content};
+use super::{Ask, Content, checks};
 use crate::class::Class;
-use crate::rules::Head;
 use crate::rules::headers::{self, CACHE_STATUS, CMSD_DYNAMIC, PRECISE_AGE};
+use crate::rules::{Head, downstream};
 use crate::upstream::Failure;
 
 pub(super) struct Answer {
@@ -60,6 +60,9 @@ impl Answer {
         if status.outcome != Outcome::Pass && (status.outcome != Outcome::Miss || headers.contains_key(AGE)) {
             headers.insert(AGE, age.as_secs().into());
         }
+        if let Some(limit) = head.notes.recheck_after.filter(|_| head.freshness.is_stated) {
+            downstream::limit_lifetime(&mut headers, limit.min(head.freshness.lifetime));
+        }
         if head.role.update_period().is_some() {
             headers.insert(PRECISE_AGE, (age.as_millis() as u64).into());
         }
@@ -78,11 +81,11 @@ impl Answer {
         };
 
         let is_whole_object = code.is_success() && ask.method == Method::GET && is_all_of(&head, selection, size);
-        let (content, ceiling) = match ask.node.guidance.as_ref().filter(|_| is_whole_object) {
+        let (content, max_bitrate) = match ask.node.guidance.as_ref().filter(|_| is_whole_object) {
             Some(guidance) => guidance.shape(ask, &head.role, &mut headers, content),
             None => (content, None),
         };
-        add_cmsd(ask, &head, status, ceiling, &mut headers);
+        add_cmsd(ask, &head, status, max_bitrate, &mut headers);
         let mut response = Response::new(content);
         (*response.status_mut(), *response.headers_mut()) = (code, headers);
         Reply { response, class, outcome: status.outcome }
@@ -96,16 +99,18 @@ fn is_all_of(head: &Head, selection: Selection, size: Option<u64>) -> bool {
     }
 }
 
-/// Tells the player what the controller forecasts, and the `ceiling` that the guide has set.
-fn add_cmsd(ask: &Ask, head: &Head, status: CacheStatus, ceiling: Option<Bitrate>, headers: &mut HeaderMap) {
-    let assisted = ask.node.assistance.as_ref().zip(head.role.identity());
-    let forecast =
-        assisted.map(|(assistance, segment)| assistance.hints(ask.peer, segment, status.forwarded.is_none()));
-    if forecast.is_none() && ceiling.is_none() {
+/// Tells the player what the controller forecasts, and the `max_bitrate` that `steady` has set.
+fn add_cmsd(ask: &Ask, head: &Head, status: CacheStatus, max_bitrate: Option<Bitrate>, headers: &mut HeaderMap) {
+    let forecast = ask.node.assistance.as_ref().zip(head.role.identity()).and_then(|(assistance, segment)| {
+        // A child's viewers are behind its link, whatever their addresses.
+        let client = if ask.below.is_some() { ask.peer } else { ask.viewer };
+        assistance.hints(client, segment, ask.node.titles.top_bitrates(segment.title), status.forwarded.is_none())
+    });
+    if forecast.is_none() && max_bitrate.is_none() {
         return;
     }
     let mut hints = forecast.unwrap_or_default();
-    (hints.round_trip, hints.max_bitrate) = (ask.round_trip, hints.max_bitrate.into_iter().chain(ceiling).min());
+    (hints.round_trip, hints.max_bitrate) = (ask.round_trip, hints.max_bitrate.into_iter().chain(max_bitrate).min());
     headers::append_member(headers, CMSD_DYNAMIC, fields::value(hints.entry(&ask.settings.name)));
     headers::expose(headers, CMSD_DYNAMIC);
 }
@@ -120,6 +125,9 @@ impl Reply {
         let mut response = riffle_net::server::plain(failure.status, failure.text);
         let forwarded = if matches!(failure.status.as_u16(), 502 | 504) { "; fwd=miss" } else { "" };
         response.headers_mut().insert(CACHE_STATUS, fields::value(format!("{status_name}{forwarded}; detail=error")));
+        if failure.status == StatusCode::METHOD_NOT_ALLOWED {
+            response.headers_mut().insert(ALLOW, checks::ALLOWED);
+        }
         Self { outcome: Outcome::Error, ..Self::own(response) }
     }
 }

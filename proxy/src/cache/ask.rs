@@ -1,32 +1,46 @@
 //! A client's request, checked and cleared of everything that must not reach an origin.
 
+use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, COOKIE, EXPECT, HOST, RANGE};
+use http::header::{ACCEPT_ENCODING, AUTHORIZATION, CONTENT_LENGTH, COOKIE, EXPECT, HOST, MAX_FORWARDS, RANGE};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
 use percent_encoding::percent_decode_str;
-use riffle_dash::{ByteRange, ByteSize, Hops, SegmentIdentity};
+use riffle_dash::{ByteRange, Hops, SegmentIdentity};
 use riffle_net::fields;
 use riffle_placement::steady::Viewings;
 use url::Url;
 
+use super::checks;
 use super::key::{CMCD, Key, push_query};
 use crate::node::{Node, Settings};
 use crate::rules::headers::{self, CDN_LOOP, FORWARDED_FOR};
-use crate::rules::{Directives, Role};
-use crate::upstream::{Detour, Failure, Route};
+use crate::rules::variant::{IGNORED_PARAMETERS, SITE};
+use crate::rules::{Directives, Role, Selector, Tokens, forwarded};
+use crate::titles::{Named, Target};
+use crate::upstream::{Detour, Failure, Relocator, Route};
 
-const MAX_TARGET: usize = 8192;
+/// Who is at the other end of a connection.
+#[derive(Clone, Copy)]
+pub(crate) struct Caller {
+    pub(crate) peer: IpAddr,
+    /// `peer`, or whom it asks for if it is a trusted balancer or proxy.
+    pub(crate) viewer: IpAddr,
+    pub(crate) is_tls: bool,
+}
 
 pub(crate) struct Ask {
     pub(crate) node: Arc<Node>,
     pub(crate) settings: Arc<Settings>,
     pub(crate) route: Arc<Route>,
     pub(crate) peer: IpAddr,
+    pub(crate) viewer: IpAddr,
     pub(crate) method: Method,
+    pub(crate) version: Version,
     pub(crate) key: Key,
     pub(crate) headers: HeaderMap,
     pub(super) directives: Directives,
@@ -44,14 +58,22 @@ pub(crate) struct Ask {
     /// To the client, if CMSD is to tell of it.
     pub(crate) round_trip: Option<Duration>,
     uri: Uri,
+    /// Whether the viewer has come over HTTPS.
+    is_https: bool,
     /// The hop and CMCD headers that were taken out of `headers`.
     hints: HeaderMap,
 }
 
 impl Ask {
-    pub(crate) fn new(node: Arc<Node>, settings: Arc<Settings>, peer: IpAddr, request: Parts) -> Result<Self, Failure> {
-        let Parts { method, uri, mut headers, .. } = request;
-        check(&method, &uri, &headers, settings.config.limits.header_size)?;
+    /// `request` has passed its [checks](checks::check).
+    pub(crate) fn new(
+        node: Arc<Node>,
+        settings: Arc<Settings>,
+        caller: Caller,
+        request: Parts,
+    ) -> Result<Self, Failure> {
+        let Caller { peer, viewer, is_tls } = caller;
+        let Parts { method, uri, version, mut headers, .. } = request;
         if fields::list(&headers, CDN_LOOP).any(|member| member == node.loop_token) {
             return Err(Failure::new(StatusCode::LOOP_DETECTED, "the request has passed through this proxy before"));
         }
@@ -61,7 +83,8 @@ impl Ask {
             Arc::clone(route.ok_or(Failure::new(StatusCode::NOT_FOUND, "no origin serves this host and path"))?);
 
         headers::strip_hop_by_hop(&mut headers);
-        let trusted = settings.config.trusted_proxies.iter().any(|network| network.contains(&peer));
+        let trusted = settings.config.trusts(peer);
+        let is_https = is_tls || uri.scheme_str() == Some("https") || forwarded::says_https(&headers);
         let below = fields::text(&headers, Hops::HEADER).and_then(Hops::from_header);
         let detour = fields::text(&headers, Detour::HEADER).and_then(Detour::from_header);
         let is_hint = |name: &str| {
@@ -75,6 +98,11 @@ impl Ask {
             name == EXPECT || name == CONTENT_LENGTH || headers::is_unkeyed_input(name) && !passed_on
         });
         reduce_accept_encoding(&mut headers);
+        if method == Method::OPTIONS
+            && let Some(hops) = checks::max_forwards(&headers)
+        {
+            headers.insert(MAX_FORWARDS, hops.saturating_sub(1).into());
+        }
         // HTTP/2 may split cookies over several fields; HTTP/1.1 may not (RFC 9113, 8.2.3).
         if headers.get_all(COOKIE).iter().nth(1).is_some() {
             let crumbs: Vec<_> = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
@@ -89,7 +117,9 @@ impl Ask {
             settings,
             route,
             peer,
+            viewer,
             method,
+            version,
             key,
             headers,
             directives,
@@ -100,6 +130,7 @@ impl Ask {
             holder,
             round_trip,
             uri,
+            is_https,
             hints,
         })
     }
@@ -128,12 +159,55 @@ impl Ask {
 
     /// What a slice of the resource, or all of it, is: by our own manifests, or else as a trusted request says.
     pub(super) fn role(&self, slice: Option<ByteRange>) -> Role {
-        if let Some(located) = self.node.titles.locate(&self.key, slice) {
-            return Role::Segment { identity: located.identity, live: located.live, expires: located.expires };
+        self.role_given(self.node.titles.locate(self.target(), slice).as_ref())
+    }
+
+    /// The same, given what the manifests say.
+    pub(super) fn role_given(&self, named: Option<&Named>) -> Role {
+        match named {
+            // What might be somebody's own is not shared on the strength of a `Host` that anyone can send.
+            Some(named) if named.is_by_hearsay && self.has_credentials() => {
+                return Role::Claimed(named.located.identity);
+            }
+            Some(named) => return Role::of(&named.located),
+            None => {}
         }
         let by_child = fields::text(&self.hints, SegmentIdentity::HEADER).and_then(SegmentIdentity::from_header);
         let by_player = || SegmentIdentity::from_cmcd(&self.cmcd().filter(|_| self.settings.config.trust_cmcd)?);
         by_child.or_else(by_player).map_or(Role::Plain, Role::Claimed)
+    }
+
+    /// Whether the request itself keeps the response from others, in which case that says nothing of what is stored.
+    pub(super) fn is_personal(&self) -> bool {
+        self.directives.no_store || self.headers.contains_key(AUTHORIZATION)
+    }
+
+    pub(crate) fn has_credentials(&self) -> bool {
+        self.headers.contains_key(AUTHORIZATION) || self.headers.contains_key(COOKIE)
+    }
+
+    pub(super) fn tokens(&self) -> Tokens<'_> {
+        Tokens::new(&self.route.config.ignore_query, self.uri.query())
+    }
+
+    /// The host and port by which the client reached the proxy, as it says.
+    pub(super) fn host(&self) -> &str {
+        let named = self.uri.authority().map(|authority| authority.as_str());
+        named.or_else(|| fields::text(&self.headers, HOST)).unwrap_or_default()
+    }
+
+    pub(super) fn target(&self) -> Target<'_> {
+        Target { key: &self.key, host: self.host() }
+    }
+
+    /// The scheme and the [host](Self::host) by which the client reached the proxy.
+    fn site(&self) -> Option<String> {
+        let scheme = if self.is_https { "https" } else { "http" };
+        (!self.host().is_empty()).then(|| format!("{scheme}://{}", self.host().to_ascii_lowercase()))
+    }
+
+    pub(crate) fn relocator(&self) -> Relocator<'_> {
+        Relocator::new(&self.settings.routes, &self.route, self.site().as_deref())
     }
 
     pub(super) fn is_manifest_path(&self) -> bool {
@@ -141,28 +215,16 @@ impl Ask {
     }
 }
 
-fn check(method: &Method, uri: &Uri, headers: &HeaderMap, header_limit: ByteSize) -> Result<(), Failure> {
-    let path = uri.path();
-    // An origin may decode and then resolve these, which would lead out of its configured path.
-    let climbs = || {
-        let decoded = percent_decode_str(path).decode_utf8_lossy();
-        decoded.split(['/', '\\']).any(|name| name.split(';').next() == Some(".."))
-    };
-    if matches!(*method, Method::CONNECT | Method::TRACE) {
-        Err(Failure::new(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy"))
-    } else if path.len() + uri.query().map_or(0, str::len) > MAX_TARGET {
-        Err(Failure::new(StatusCode::URI_TOO_LONG, "the URL is over the limit of 8192 bytes"))
-    } else if !path.starts_with('/') || (path.contains("..") || path.contains('%')) && climbs() {
-        Err(Failure::new(StatusCode::BAD_REQUEST, "the path must start with / and hold no .."))
-    } else if headers.iter().map(|(name, value)| (name.as_str().len() + value.len()) as u64).sum::<u64>()
-        > header_limit.0
-    {
-        // Hyper stops reading at about the limit, but lets through a header that arrived in one piece.
-        Err(Failure::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "the request's headers are over the limit"))
-    } else if headers.get_all(HOST).iter().count() > 1 {
-        Err(Failure::new(StatusCode::BAD_REQUEST, "the request has several Host headers"))
-    } else {
-        Ok(())
+impl Selector for Ask {
+    fn field(&self, name: &HeaderName) -> Option<Cow<'_, [u8]>> {
+        if name == SITE {
+            self.site().map(|site| site.into_bytes().into())
+        } else if name == IGNORED_PARAMETERS {
+            let names: BTreeSet<_> = self.tokens().given().map(|(name, _)| name).collect();
+            Some(Vec::from_iter(names).join("&").into_bytes().into())
+        } else {
+            self.headers.field(name)
+        }
     }
 }
 

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use futures_util::StreamExt;
 use http::header::HOST;
 use riffle_dash::{ByteRange, Hops, Resource};
+use riffle_net::fields;
 use riffle_placement::planning::SegmentKey;
 use url::{Position, Url};
 
 use super::manifest::OWN_HOST;
-use super::{Ask, Key, lookup};
+use super::{Ask, Caller, Key, check, lookup};
 use crate::node::Node;
 use crate::upstream::Route;
 
@@ -26,13 +27,15 @@ impl Ask {
         (manifest, Resource { url, range }): (Key, Resource),
     ) -> Option<(Self, Option<ByteRange>)> {
         let settings = node.settings.load();
-        let route = settings.routes.all().iter().find(|route| route.scope == manifest.scope())?;
+        let route = settings.routes.with_scope(manifest.scope())?;
         // A steered manifest that is learnt again from the store names this proxy as players know it.
         let is_own = |url: &Url| {
             url.host_str() == Some(OWN_HOST) || node.assistance.as_ref().is_some_and(|own| own.is_pathway(url))
         };
         let url = Url::parse(&url).ok().filter(is_own)?;
-        Some((Self::for_target(node, route, &url[Position::BeforePath..Position::AfterQuery])?, range))
+        let mut ask = Self::for_target(node, route, &url[Position::BeforePath..Position::AfterQuery])?;
+        ask.headers.insert(HOST, fields::value(url.authority()));
+        Some((ask, range))
     }
 
     /// It says that it has passed this proxy's planner, so that none takes it for a viewer's.
@@ -43,8 +46,10 @@ impl Ask {
             .header(HOST, route.config.hosts.first().map_or(OWN_HOST, String::as_str))
             .header(Hops::HEADER, hops.to_header());
         let request = request.body(()).ok()?.into_parts().0;
+        let (settings, peer) = (node.settings.load_full(), Ipv4Addr::LOCALHOST.into());
+        check(&request, settings.config.limits.header_size, false).ok()?;
         let mut ask =
-            Self::new(Arc::clone(node), node.settings.load_full(), Ipv4Addr::LOCALHOST.into(), request).ok()?;
+            Self::new(Arc::clone(node), settings, Caller { peer, viewer: peer, is_tls: false }, request).ok()?;
         ask.unasked = true;
         Some(ask)
     }
@@ -52,7 +57,7 @@ impl Ask {
 
 /// Fetches an object unless it is stored, and then tells whether it is.
 pub(crate) async fn prefetch(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Option<bool> {
-    let is_stored = || ask.node.store.find(&ask.key, slice, &ask.headers).is_some();
+    let is_stored = || ask.node.store.find(&ask.key, slice, &**ask).is_some();
     if is_stored() {
         return None;
     }

@@ -1,26 +1,29 @@
 //! One fill: the request upstream, and what becomes of the response. It runs as a task, so it outlives its first client.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_RANGE, RANGE, SET_COOKIE};
+use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, RANGE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use riffle_dash::{ByteRange, Hops, SegmentIdentity};
-use riffle_net::{conditional, fields};
+use riffle_net::conditional::{self, RangeRequest};
+use riffle_net::fields;
 use riffle_placement::Path;
 use riffle_placement::planning::NodeId;
 use riffle_placement::steady::Outlook;
 use tokio::task::JoinHandle;
 
 use super::answer::Answer;
+use super::describe::{Described, Description};
 use super::fills::{Lead, Shared, Source};
 use super::lookup::{Stored, is_server_trouble};
 use super::pump::{Destination, Pump, store_pieces};
 use super::spool::Writer;
 use super::status::{CacheStatus, Forward, Outcome, TOO_LARGE};
-use super::{Ask, Content, manifest};
-use crate::rules::{Head, Role, Slice, Variant, headers, may_store};
+use super::{Ask, Content, documents, manifest, refusals};
+use crate::node::Node;
+use crate::rules::{Role, Slice, headers};
 use crate::upstream::{self, Failure, Pieces, Received, peers};
 
 const OTHER_VERSION: Failure = Failure::new(StatusCode::BAD_GATEWAY, "the upstream confirmed another version");
@@ -34,14 +37,6 @@ pub(super) struct Fetch {
     path: Path,
     /// The one that has answered, if not the upstream.
     peer: Option<NodeId>,
-}
-
-/// A response, worked out as far as its head.
-struct Described {
-    head: Arc<Head>,
-    own: HeaderMap,
-    /// Why it must not be stored or shared.
-    obstacle: Option<&'static str>,
 }
 
 impl Fetch {
@@ -62,7 +57,7 @@ impl Fetch {
                 arrival = self.receive().await;
             }
             match arrival {
-                Ok(Arrival::Unchanged(described, stale)) => Ok(self.refresh(lead, described, stale)),
+                Ok(Arrival::Unchanged(described, stale)) => Ok(self.refresh(lead, described, stale).await),
                 Ok(Arrival::Manifest(described, body)) => Ok(self.keep_manifest(lead, described, body)),
                 Ok(Arrival::Streaming(described, body, size)) => Ok(self.stream(lead, described, body, size)),
                 Err(failure) => {
@@ -74,64 +69,75 @@ impl Fetch {
     }
 
     async fn receive(&mut self) -> Result<Arrival, Failure> {
-        let role = self.ask.role(self.slice);
-        let request = self.request_headers(&role);
-        let mut received = match self.ask_a_peer(&role, &request).await {
-            Some((peer, received)) => {
-                self.peer = Some(peer);
-                received
-            }
-            None => {
-                upstream::send(&self.ask, &Method::GET, request, Default::default(), role.is_known_segment()).await?
-            }
-        };
+        let ask = Arc::clone(&self.ask);
+        let mut description = Description::new(&ask, self.slice, self.reason);
+        let mut received = self.request(&description.role).await?;
         let above = received.headers.remove(Hops::HEADER);
         self.path.above = above.and_then(|value| Hops::from_header(value.to_str().ok()?)).unwrap_or_default();
-        if let Some((outlook, guidance)) = received.headers.remove(Outlook::HEADER).zip(self.ask.node.guidance.as_ref())
-        {
-            guidance.hear(&self.ask, &role, outlook.to_str().unwrap_or_default());
+        if let Some((outlook, guidance)) = received.headers.remove(Outlook::HEADER).zip(ask.node.guidance.as_ref()) {
+            guidance.hear(&ask, &description.role, outlook.to_str().unwrap_or_default());
         }
         if received.status == StatusCode::NOT_MODIFIED {
             let stale = self.stale.clone().ok_or(Failure::BROKEN)?;
-            let old = &stale.entry.head;
-            if old.is_contradicted_by(&received.headers) {
-                self.ask.node.store.remove(&stale.entry);
+            if stale.entry.head.is_contradicted_by(&received.headers) {
+                ask.node.store.remove(&stale.entry);
                 self.stale = None;
                 return Err(OTHER_VERSION);
             }
-            let (update, own) = headers::split_shared(&received.headers);
-            let mut merged = old.headers.clone();
-            headers::freshen(&mut merged, update);
-            let role = if role.is_known_segment() && !matches!(old.role, Role::Manifest { .. }) {
-                role.checked_against(&merged, None)
-            } else {
-                old.role.clone()
-            };
-            let head = Head::new(old.status, merged, role, received.born, &self.ask.settings.config.cache);
-            return Ok(Arrival::Unchanged(self.describe(Head { slice: old.slice, ..head }, own), stale));
+            return Ok(Arrival::Unchanged(description.of_unchanged(&received, &stale), stale));
         }
 
         let slice = self.slice.and_then(|range| as_slice(&mut received, range));
         let is_whole = received.status == StatusCode::OK && slice.is_none();
-        let mut role = if is_whole && self.slice.is_some() { self.ask.role(None) } else { role };
-        let manifest = if is_whole { manifest::intercept(&self.ask, &mut received, &mut role).await? } else { None };
-        if received.status == StatusCode::OK {
-            role = role.checked_against(&received.headers, received.length);
+        if is_whole && self.slice.is_some() {
+            description = Description::new(&ask, None, self.reason);
         }
-
-        let (shared, mut own) = headers::split_shared(&received.headers);
-        if self.ask.below.is_some() {
-            own.insert(Hops::HEADER, self.with_this_cache(self.path.above));
+        let findings = if is_whole {
+            documents::intercept(&ask, &mut received, &description.role).await?
+        } else {
+            documents::unsearched(&ask, &received, &description.role)
+        };
+        let mut described = description.of_new(&received, slice, &findings);
+        if ask.below.is_some() {
+            described.own.insert(Hops::HEADER, self.with_this_cache(self.path.above));
         }
-        let head = Head::new(received.status, shared, role, received.born, &self.ask.settings.config.cache);
-        let mut described = self.describe(Head { slice, ..head }, own);
-        if let Some(body) = manifest {
+        if let Some((_, body)) = findings.manifest {
             return Ok(Arrival::Manifest(described, body));
         }
-        let too_large = received.length.is_some_and(|size| size > self.ask.settings.config.cache.max_object.0);
+        let too_large = received.length.is_some_and(|size| size > ask.settings.config.cache.max_object.0);
         described.obstacle =
             described.obstacle.or(too_large.then_some(TOO_LARGE)).or(received.unframed.then_some("no-length"));
         Ok(Arrival::Streaming(described, received.body, received.length))
+    }
+
+    /// Some origins refuse a range that runs past the end, so a slice is asked for only as far as the file is known to
+    /// go. If the response shows that it has another size, it is asked for once more.
+    async fn request(&mut self, role: &Role) -> Result<Received, Failure> {
+        let Some(slice) = self.slice else { return self.send(role, None).await };
+        let ask = Arc::clone(&self.ask);
+        let within = |size: Option<u64>| size.and_then(|size| RangeRequest::Span(slice).within(size)).unwrap_or(slice);
+        let stored_size = || Some(ask.node.store.any_slice(&ask.key, &*ask)?.slice?.total);
+        let asked = within(ask.node.slicing.size(&ask).or_else(stored_size));
+        let received = self.send(role, Some(asked)).await?;
+        let Some(size) = told_size(&received) else { return Ok(received) };
+        ask.node.slicing.note_size(&ask, size);
+        let right = within(Some(size));
+        let is_refused = received.status == StatusCode::RANGE_NOT_SATISFIABLE;
+        if size > slice.first() && (right.end() > asked.end() || is_refused && right != asked) {
+            drop(received);
+            return self.send(role, Some(right)).await;
+        }
+        Ok(received)
+    }
+
+    async fn send(&mut self, role: &Role, range: Option<ByteRange>) -> Result<Received, Failure> {
+        let request = self.request_headers(role, range);
+        let from_peer = self.ask_a_peer(role, &request).await;
+        self.peer = from_peer.as_ref().map(|(peer, _)| *peer);
+        match from_peer {
+            Some((_, received)) => Ok(received),
+            None => upstream::send(&self.ask, &Method::GET, request, Bytes::new(), role.is_known_segment()).await,
+        }
     }
 
     /// Only the origin can confirm a stale copy, or satisfy a client that wants a new one.
@@ -139,16 +145,21 @@ impl Fetch {
         if let Some(holder) = &self.ask.holder {
             return Some((NodeId::of(holder.as_str()), peers::copy(&self.ask, holder, request.clone()).await?));
         }
-        let may_ask = self.ask.node.planning.is_some() && self.stale.is_none() && !self.is_personal();
+        let may_ask = self.ask.node.planning.is_some() && self.stale.is_none() && !self.ask.is_personal();
         peers::fetch(&self.ask, role.identity().filter(|_| may_ask)?, request.clone()).await
     }
 
     /// The client's own conditions and range stay here: the response is for everyone.
-    fn request_headers(&self, role: &Role) -> HeaderMap {
+    fn request_headers(&self, role: &Role, range: Option<ByteRange>) -> HeaderMap {
         let mut request = self.ask.headers.clone();
         headers::remove_where(&mut request, |name| conditional::HEADERS.contains(name));
-        request.extend(self.slice.map(|range| (RANGE, fields::value(format!("bytes={range}")))));
+        request.extend(range.map(|range| (RANGE, fields::value(format!("bytes={range}")))));
         request.extend(self.stale.iter().flat_map(|stale| stale.entry.head.validators()));
+        // A cache above that does not read manifests would otherwise confirm its own old copy.
+        if self.stale.as_ref().is_some_and(|stale| manifest::is_outdated(&self.ask.node, &stale.entry, self.ask.host()))
+        {
+            headers::append_member(&mut request, CACHE_CONTROL, HeaderValue::from_static("max-age=0"));
+        }
         request.insert(Hops::HEADER, self.with_this_cache(self.path.below));
         if let Some(identity) = role.identity().filter(|identity| identity.is_media()) {
             request.insert(SegmentIdentity::HEADER, fields::value(identity.to_header()));
@@ -162,29 +173,16 @@ impl Fetch {
         fields::value(hops.through(cache.policy.room_in(cache.policy_capacity())).to_header())
     }
 
-    fn describe(&self, mut head: Head, own: HeaderMap) -> Described {
-        head.variant = Variant::of(&self.ask.headers, &head.headers);
-        let mut obstacle = may_store(&self.ask.headers, &head, own.contains_key(SET_COOKIE), SystemTime::now()).err();
-        // With tokens left out of the key, one client's refusal or signed redirect would become everyone's.
-        if head.status != StatusCode::OK && !self.ask.route.config.ignore_query.is_empty() {
-            obstacle = obstacle.or(Some("status"));
-        }
-        if let Some(period) = head.role.update_period() {
-            // The header has whole seconds. Rounding down to none would stop every cache below.
-            let rounded_up = Duration::from_secs(head.freshness.lifetime.as_secs_f64().ceil() as u64);
-            headers::limit_lifetime(&mut head.headers, rounded_up.min(period));
-        } else if head.status.as_u16() >= 400 && head.role.identity().is_some() {
-            headers::limit_lifetime(&mut head.headers, Duration::ZERO);
-        }
-        Described { head: Arc::new(head), own, obstacle }
-    }
-
-    fn refresh(&self, mut lead: Lead, described: Described, stale: Stored) -> Answer {
-        let store = &self.ask.node.store;
+    async fn refresh(&self, mut lead: Lead, described: Described, stale: Stored) -> Answer {
+        let Node { store, titles, .. } = &*self.ask.node;
         store.count_hit(&stale.entry);
+        if let Role::Manifest { title, .. } = described.head.role {
+            titles.confirm(title);
+        }
+        manifest::relearn(&self.ask.node, &stale.entry, self.ask.host(), &stale.body).await;
         match described.obstacle {
             None => store.refresh(&stale.entry, &described.head),
-            Some(_) if self.is_personal() => {}
+            Some(_) if described.is_personal => {}
             Some(_) => store.remove(&stale.entry),
         }
         self.share(&mut lead, &described, Source::Whole(stale.body.clone()));
@@ -238,29 +236,20 @@ impl Fetch {
     /// Hands the response to the first client alone, at that client's pace.
     fn relay(&self, mut lead: Lead, described: Described, content: Content) -> Answer {
         let (store, head) = (&self.ask.node.store, &described.head);
-        let missing = matches!(head.status.as_u16(), 404 | 425) && head.role.identity().is_some();
-        let personal = self.is_personal() || !self.ask.route.config.ignore_query.is_empty();
-        if (missing || matches!(head.status.as_u16(), 502..=504)) && !personal {
-            // An upstream in trouble, or at a live edge, is not helped by every waiting request following this one.
-            let mut bare = Head::clone(head);
-            headers::remove_where(&mut bare.headers, |name| name.as_str().starts_with("content-"));
+        if let Some(error) = refusals::shared(&self.ask, head) {
             lead.close();
-            lead.share(Shared::Response(Arc::new(bare), Source::Whole(Bytes::new()), None));
-        } else if head.status == StatusCode::OK && !self.is_personal() {
+            lead.share(error);
+        } else if head.status == StatusCode::OK && !described.is_personal {
             store.supersede(&self.ask.key, head);
         }
-        if let Some(stale) =
-            self.stale.as_ref().filter(|_| matches!(head.status.as_u16(), 200..400 | 404 | 410) && !self.is_personal())
+        if let Some(stale) = &self.stale
+            && matches!(head.status.as_u16(), 200..400 | 404 | 410)
+            && !described.is_personal
         {
             store.remove(&stale.entry);
         }
         let status = CacheStatus { detail: described.obstacle, ..CacheStatus::forwarded(Outcome::Pass, self.reason) };
         described.answer(content, status)
-    }
-
-    /// Whether the request itself keeps the response from others, in which case it says nothing of what is stored.
-    fn is_personal(&self) -> bool {
-        self.ask.directives.no_store || self.ask.headers.contains_key(AUTHORIZATION)
     }
 
     /// A response that needs revalidating is still good for those who asked before it was fetched.
@@ -282,10 +271,11 @@ enum Arrival {
     Streaming(Described, Pieces, Option<u64>),
 }
 
-impl Described {
-    fn answer(self, content: Content, status: CacheStatus) -> Answer {
-        Answer { head: self.head, content, status, own: self.own }
-    }
+/// The size of the file, if a 206 or a 416 gives it.
+fn told_size(received: &Received) -> Option<u64> {
+    let range =
+        fields::text(&received.headers, CONTENT_RANGE).filter(|_| matches!(received.status.as_u16(), 206 | 416))?;
+    range.rsplit_once('/')?.1.parse().ok()
 }
 
 /// Recasts a 206 that holds exactly the `asked` range as a 200. It is then a slice, unless it holds the whole resource.

@@ -48,6 +48,8 @@ pub(super) struct Fill(watch::Receiver<Option<Shared>>);
 pub(super) enum Shared {
     /// One that is not fresh comes with the time at which its fetch began, and suits only those who asked before that.
     Response(Arc<Head>, Source, Option<Instant>),
+    /// An error without its body, for those whose requests are [alike](super::refusals::likeness).
+    Refusal(Arc<Head>, u64),
     Failed(Failure),
     Nothing,
 }
@@ -66,10 +68,7 @@ impl Fills {
         if let Some(listed) = table.get(&name).filter(|listed| !store.purged_since(listed.mark, &ask.key)) {
             return Entered::Follower(Fill(listed.outcome.subscribe()));
         }
-        if store
-            .find(&ask.key, slice, &ask.headers)
-            .is_some_and(|now| !seen.is_some_and(|seen| Arc::ptr_eq(seen, &now)))
-        {
+        if store.find(&ask.key, slice, ask).is_some_and(|now| !seen.is_some_and(|seen| Arc::ptr_eq(seen, &now))) {
             return Entered::Overtaken;
         }
         let (outcome, mark) = (watch::Sender::new(None), store.mark());

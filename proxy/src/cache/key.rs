@@ -33,6 +33,10 @@ impl Key {
         self.target().split('?').next().unwrap_or_default()
     }
 
+    pub(crate) fn has_query(&self) -> bool {
+        self.target().contains('?')
+    }
+
     pub(crate) fn without_query(&self) -> &str {
         &self.0[..self.scope().len() + 1 + self.path().len()]
     }

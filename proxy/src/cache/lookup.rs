@@ -13,9 +13,9 @@ use super::answer::Answer;
 use super::fetch::Fetch;
 use super::fills::{Entered, Shared};
 use super::status::{CacheStatus, Forward, Outcome};
-use super::{Ask, Content, manifest};
-use crate::rules::{Role, Trouble, Verdict};
-use crate::store::{Entry, Store};
+use super::{Ask, Content, manifest, pass, refusals};
+use crate::rules::{Head, Trouble, Verdict};
+use crate::store::{Entry, ReadError, Store};
 use crate::upstream::Failure;
 
 /// After waiting for this many fills that did not suit it, a request fetches for itself.
@@ -35,8 +35,8 @@ struct Miss {
     reason: Forward,
 }
 
-pub(super) fn is_stored(ask: &Ask) -> bool {
-    ask.node.store.find(&ask.key, None, &ask.headers).is_some()
+pub(super) fn is_stored(ask: &Ask, slice: Option<ByteRange>) -> bool {
+    ask.node.store.find(&ask.key, slice, ask).is_some()
 }
 
 pub(super) async fn obtain(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, Failure> {
@@ -59,12 +59,15 @@ fn as_demand(ask: &Ask, answer: &Answer) -> Option<Request> {
     let counts = head.status == StatusCode::OK
         && ask.method == Method::GET
         && ask.detour.is_none()
-        && !matches!(head.role, Role::Segment { live: true, .. });
+        && !head.role.is_live_segment();
+    let segment = *head.role.identity().filter(|_| counts)?;
+    // The size of a chunked body is known only at its end, so its bitrate has to do.
     let size = head.slice.map(|slice| slice.end() - slice.range.first()).or_else(|| answer.size());
+    let size = size.unwrap_or_else(|| segment.bitrate.bytes_in(segment.duration).0);
     Some(Request {
         origin: ask.route.number,
-        segment: *head.role.identity().filter(|_| counts)?,
-        size: ByteSize(Store::charge(&ask.key, head, size?)),
+        segment,
+        size: ByteSize(Store::charge(&ask.key, head, size)),
         edge: ask.below.and_then(|below| below.edge).map(NodeId),
         hit: answer.status.outcome == Outcome::Hit,
     })
@@ -72,7 +75,7 @@ fn as_demand(ask: &Ask, answer: &Answer) -> Option<Request> {
 
 async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, Miss> {
     let store = &ask.node.store;
-    let seen = store.find(&ask.key, slice, &ask.headers);
+    let seen = store.find(&ask.key, slice, &**ask);
     // An error that was stored before the manifest showed this to be a segment must not stick either.
     let usable = seen.as_ref().filter(|entry| entry.head.status.as_u16() < 400 || !ask.role(slice).is_known_segment());
     let Some(entry) = usable else {
@@ -80,18 +83,26 @@ async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, 
             if seen.is_none() && store.has_variants(&ask.key, slice) { Forward::VaryMiss } else { Forward::UriMiss };
         return Err(Miss { stale: None, seen, reason });
     };
-    let verdict = entry.head.freshness.judge(&ask.directives, SystemTime::now());
+    let unreadable = |error| {
+        let reason = if error == ReadError::Busy { Forward::Bypass } else { Forward::Miss };
+        Miss { stale: None, seen: seen.clone(), reason }
+    };
+    if !is_acceptable(ask, &entry.head) {
+        return Err(Miss { stale: None, seen, reason: Forward::Request });
+    }
+    let verdict = match entry.head.freshness.judge(&ask.directives, SystemTime::now()) {
+        _ if manifest::is_outdated(&ask.node, entry, ask.host()) => Verdict::Stale,
+        // Revalidating in the background would take a `GET`.
+        Verdict::ServeAndRevalidate if ask.method == Method::HEAD => Verdict::Stale,
+        verdict => verdict,
+    };
     if verdict == Verdict::Serve && !manifest::teaches(&entry.head.role) {
-        let Some(content) = store.content(entry).await else {
-            return Err(Miss { stale: None, seen, reason: Forward::Miss });
-        };
+        let content = store.content(entry).await.map_err(unreadable)?;
         hand_down(ask, entry);
         store.count_hit(entry);
         return Ok(Answer::new(Arc::clone(&entry.head), content, CacheStatus::HIT));
     }
-    let Some(body) = store.body(entry).await else { return Err(Miss { stale: None, seen, reason: Forward::Miss }) };
-    manifest::relearn(&ask.node, entry, &body).await;
-
+    let body = store.body(entry).await.map_err(unreadable)?;
     let stored = Stored { entry: Arc::clone(entry), body };
     let status = match verdict {
         Verdict::Serve => CacheStatus::HIT,
@@ -104,7 +115,13 @@ async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, 
         Verdict::Stale => return Err(Miss { stale: Some(stored), seen, reason: Forward::Stale }),
         Verdict::Unwanted => return Err(Miss { stale: Some(stored), seen, reason: Forward::Request }),
     };
+    manifest::relearn(&ask.node, entry, ask.host(), &stored.body).await;
     Ok(stored.answer(ask, status))
+}
+
+/// A client that says `no-transform` gets only the origin's own bytes (RFC 9111, 5.2.1.6).
+fn is_acceptable(ask: &Ask, head: &Head) -> bool {
+    !(ask.directives.no_transform && head.notes.rewritten)
 }
 
 /// Dropping a copy harms other clients, so only a trusted child can cause it.
@@ -124,6 +141,10 @@ async fn from_upstream(ask: &Arc<Ask>, slice: Option<ByteRange>, mut miss: Miss)
     let (fills, asked) = (&ask.node.fills, Instant::now());
     let mut waits = if miss.reason == Forward::Request || ask.directives.no_store { MAX_WAITS } else { 0 };
     let result = loop {
+        // A signature may cover the method, so a `HEAD` never becomes a `GET`.
+        if ask.method == Method::HEAD {
+            break pass::fetch(ask, miss.reason).await;
+        }
         let entered = if waits < MAX_WAITS { fills.enter(ask, slice, miss.seen.as_ref()) } else { fills.alone(ask) };
         waits += 1;
         match entered {
@@ -133,15 +154,21 @@ async fn from_upstream(ask: &Arc<Ask>, slice: Option<ByteRange>, mut miss: Miss)
             }
             Entered::Follower(fill) => match fill.outcome().await {
                 Shared::Response(head, source, began) => {
-                    let suits = head.variant.suits(&ask.headers) && began.is_none_or(|began| began >= asked);
+                    let is_current =
+                        began.is_none_or(|began| began >= asked) && !ask.node.titles.outdates(ask.target(), &head);
+                    let suits = is_current && head.suits(&**ask) && is_acceptable(ask, &head);
                     if let Some(content) = source.join().filter(|_| suits) {
                         ask.node.store.count_miss(&ask.key, &head);
                         break Ok(Answer::new(head, content, CacheStatus::forwarded(Outcome::Collapsed, miss.reason)));
                     }
                 }
+                Shared::Refusal(head, likeness) if refusals::likeness(ask) == Some(likeness) && head.suits(&**ask) => {
+                    let status = CacheStatus::forwarded(Outcome::Collapsed, miss.reason);
+                    break Ok(Answer::new(head, Content::Whole(Bytes::new()), status));
+                }
                 Shared::Failed(failure) => break Err(failure),
                 // Waiting in line for one private response after another would only add their delays.
-                Shared::Nothing => waits = MAX_WAITS,
+                Shared::Nothing | Shared::Refusal(..) => waits = MAX_WAITS,
             },
             Entered::Overtaken => {}
         }
@@ -156,9 +183,13 @@ async fn from_upstream(ask: &Arc<Ask>, slice: Option<ByteRange>, mut miss: Miss)
         Ok(answer) if is_server_trouble(answer.head.status) => Trouble::ServerError,
         Ok(_) => return result,
     };
-    let standing_in =
-        |stale: &Stored| stale.entry.head.freshness.may_stand_in(trouble, &ask.directives, SystemTime::now());
-    miss.stale.filter(standing_in).map_or(result, |stale| Ok(stale.answer(ask, CacheStatus::stale("stale-if-error"))))
+    let may_stand_in = |Stored { entry, .. }: &Stored| {
+        entry.head.freshness.may_stand_in(trouble, &ask.directives, SystemTime::now())
+            && !manifest::is_outdated(&ask.node, entry, ask.host())
+    };
+    let Some(stale) = miss.stale.filter(may_stand_in) else { return result };
+    manifest::relearn(&ask.node, &stale.entry, ask.host(), &stale.body).await;
+    Ok(stale.answer(ask, CacheStatus::stale("stale-if-error")))
 }
 
 /// The statuses that RFC 5861 counts as errors.

@@ -1,101 +1,70 @@
-//! Manifests on their way through: recognised by content, learnt from, and pointed back at the proxy.
+//! Learning titles from the manifests and indexes that pass through, or that are in the store.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use futures_util::stream::{self, StreamExt, TryStreamExt};
-use http::HeaderMap;
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG};
-use riffle_dash::mpd::{self, Sniffed};
-use riffle_dash::{ByteSize, Part, Presentation, TitleId};
-use riffle_net::coding::{self, Coding};
-use riffle_net::fields;
+use riffle_dash::{ClockSource, Live, Part, Presentation, TitleId, mpd};
+use riffle_net::coding::Coding;
 use tokio::sync::Semaphore;
+use url::Url;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Ask, Key};
+use super::Key;
 use crate::node::Node;
-use crate::planning::{TITLE_HEADER, parse_title};
-use crate::rules::{Role, headers};
+use crate::rules::variant::IGNORED_PARAMETERS;
+use crate::rules::{Directives, Role, Tokens};
 use crate::store::Entry;
-use crate::upstream::{Failure, Received};
+use crate::titles::{Lesson, Stamp, Target};
+use crate::upstream::{Relocator, Route, Routes};
 
 /// Stands for this proxy in the URLs of the manifests that it has learnt.
 pub(super) const OWN_HOST: &str = "proxy";
-/// More than [`mpd::sniff`] looks at, encoded or not.
-const SNIFF_LIMIT: ByteSize = ByteSize::kib(32);
+/// A manifest that states the time itself is treated as if it changed at least this often.
+const DIRECT_CLOCK_PERIOD: Duration = Duration::from_secs(2);
 /// Parsing takes many times a manifest's size in memory, so few run at once.
 static PARSERS: Semaphore = Semaphore::const_new(2);
 
-/// If the response is a manifest that can be read, returns its final body and updates its headers and role. Anything
-/// else is left as it came.
-///
-/// A manifest is held back until it is whole, so its segments are known before a player can ask for one.
-pub(super) async fn intercept(
-    ask: &Arc<Ask>,
-    received: &mut Received,
-    role: &mut Role,
-) -> Result<Option<Bytes>, Failure> {
-    let small_enough = received.length.is_none_or(|length| length <= mpd::MAX_SIZE.0);
-    let Some(coding) = Coding::of(&received.headers).filter(|_| small_enough && may_be_manifest(ask, received, role))
-    else {
-        return Ok(None);
-    };
-    let memory = &ask.node.store.memory;
-    let (mut start, mut charges, mut sniffed) = (Vec::new(), Vec::new(), Sniffed::Undecided);
-    let complete = loop {
-        let Some(piece) = received.body.try_next().await? else { break true };
-        charges.push(memory.insist(piece.len()).ok_or(Failure::OVERLOADED)?);
-        start.extend_from_slice(&piece);
-        if sniffed == Sniffed::Undecided {
-            sniffed = mpd::sniff(&coding.decode_start(&start, SNIFF_LIMIT));
-        }
-        let limit = if sniffed == Sniffed::Manifest { mpd::MAX_SIZE } else { SNIFF_LIMIT };
-        if sniffed == Sniffed::Other || start.len() as u64 > limit.0 {
-            break false;
-        }
-    };
-    drop(charges);
-    start.shrink_to_fit();
-    let original = memory.adopt(start).ok_or(Failure::OVERLOADED)?;
-
-    let (task_ask, body) = (Arc::clone(ask), original.clone());
-    let shares_names = ask.node.planning.is_some() || ask.node.guidance.is_some();
-    let named = fields::text(&received.headers, TITLE_HEADER).filter(|_| shares_names).and_then(parse_title);
-    let read = move || read(&task_ask, coding, &body, named);
-    let read = if complete && sniffed == Sniffed::Manifest { parse_off_thread(read).await } else { None };
-    let Some((learnt, rewritten)) = read else {
-        let rest = if complete { stream::empty().boxed() } else { received.take_body() };
-        received.body = stream::iter((!original.is_empty()).then_some(Ok(original))).chain(rest).boxed();
-        return Ok(None);
-    };
-    let body = match rewritten {
-        Some(text) => memory.adopt(encode(&mut received.headers, coding, text)).ok_or(Failure::OVERLOADED)?,
-        None => original,
-    };
-    received.headers.insert(CONTENT_LENGTH, body.len().into());
-    if let (Role::Manifest { title, .. }, true) = (&learnt, shares_names) {
-        received.headers.insert(TITLE_HEADER, fields::value(format!("{:016x}", title.0)));
-    }
-    *role = learnt;
-    Ok(Some(body))
+/// Where a manifest's text has come from.
+pub(super) struct Source<'a> {
+    pub(super) key: &'a Key,
+    pub(super) route: &'a Route,
+    pub(super) stamp: Stamp,
+    /// What it is called upstream.
+    pub(super) named: Option<TitleId>,
+    /// When it was fetched, if not just now.
+    pub(super) seen_at: Option<SystemTime>,
 }
 
 pub(super) fn teaches(role: &Role) -> bool {
-    matches!(role, Role::Manifest { .. }) || role.identity().is_some_and(|identity| identity.part == Part::Index)
+    role.is_manifest() || role.identity().is_some_and(|identity| identity.part == Part::Index)
+}
+
+/// Whether a manifest has shown that an entry may be of an earlier broadcast or encode. A hit looks this up only when
+/// the titles have changed since the entry's last hit.
+pub(super) fn is_outdated(node: &Node, entry: &Entry, host: &str) -> bool {
+    let generation = node.titles.generation();
+    if entry.current_in.load(Relaxed) == generation {
+        return false;
+    }
+    let is_outdated = node.titles.outdates(Target { key: &entry.key, host }, &entry.head);
+    if !is_outdated {
+        entry.current_in.store(generation, Relaxed);
+    }
+    is_outdated
 }
 
 /// Makes sure that what a stored manifest or index teaches is known: titles are forgotten by limit and by restart.
-pub(super) async fn relearn(node: &Arc<Node>, entry: &Arc<Entry>, body: &Bytes) {
+pub(super) async fn relearn(node: &Arc<Node>, entry: &Arc<Entry>, host: &str, body: &Bytes) {
     match &entry.head.role {
         Role::Manifest { title, .. } if !node.titles.touch(*title) => {
-            let (node, entry, body, named) = (Arc::clone(node), Arc::clone(entry), body.clone(), Some(*title));
-            let read = move || {
-                learn(&node, &entry.key, &Coding::of(&entry.head.headers)?.decode(&body, mpd::MAX_SIZE).ok()?, named)
-            };
-            Box::pin(parse_off_thread(read)).await;
+            let (node, entry, body, title) = (Arc::clone(node), Arc::clone(entry), body.clone(), *title);
+            Box::pin(parse_off_thread(move || relearn_manifest(&node, &entry, &body, title))).await;
         }
-        Role::Segment { identity, .. } if identity.part == Part::Index => node.titles.learn_index(&entry.key, body),
+        Role::Segment { identity, .. } if identity.part == Part::Index => {
+            node.titles.learn_index(Target { key: &entry.key, host }, body)
+        }
         _ => {}
     }
 }
@@ -106,63 +75,110 @@ pub(crate) async fn relearn_stored(node: &Arc<Node>) {
     teachers.retain(|entry| teaches(&entry.head.role));
     teachers.sort_by_key(|entry| (entry.head.role.is_known_segment(), entry.head.freshness.born));
     for entry in teachers {
-        if let Some(body) = node.store.body(&entry).await {
-            relearn(node, &entry, &body).await;
+        if !is_outdated(node, &entry, "")
+            && let Ok(body) = node.store.body(&entry).await
+        {
+            relearn(node, &entry, "", &body).await;
         }
     }
+    prolong_live_segments(node);
 }
 
-/// Origins often label manifests as plain XML, text or bytes, so only media is ruled out unseen.
-fn may_be_manifest(ask: &Ask, received: &Received, role: &Role) -> bool {
-    let content_type = fields::text(&received.headers, CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
-    let labelled = ask.is_manifest_path() || content_type.contains("dash");
-    let media = ["video/", "audio/", "image/", "text/event-stream"].iter().any(|kind| content_type.starts_with(kind));
-    labelled || !media && !role.is_known_segment()
-}
-
-async fn parse_off_thread<T: Send + 'static>(parse: impl FnOnce() -> Option<T> + Send + 'static) -> Option<T> {
+pub(super) async fn parse_off_thread<T: Send + 'static>(
+    parse: impl FnOnce() -> Option<T> + Send + 'static,
+) -> Option<T> {
     let turn = PARSERS.acquire().await;
     tokio::task::spawn_blocking(move || (parse(), turn).0).await.ok()?
 }
 
-/// The manifest's role, and its new text if any URL had to change.
-fn read(ask: &Ask, coding: Coding, body: &Bytes, named: Option<TitleId>) -> Option<(Role, Option<Vec<u8>>)> {
-    let read = || {
-        let text = coding.decode(body, mpd::MAX_SIZE).ok()?;
-        let rewritten =
-            mpd::rewrite_urls(&text, |url, on_own_host| ask.route.relocate(url, on_own_host)).unwrap_or_default();
-        let text = rewritten.as_deref().unwrap_or(&text);
-        let role = learn(&ask.node, &ask.key, text, named)?;
-        let steered = ask.node.assistance.as_ref().and_then(|own| own.steer(&ask.settings.name, ask.key.path(), text));
-        Some((role, steered.or(rewritten)))
-    };
-    read().or_else(|| {
-        ask.node.metrics.unreadable_manifests.inc();
-        None
-    })
-}
-
-fn learn(node: &Node, key: &Key, text: &[u8], named: Option<TitleId>) -> Option<Role> {
+/// Learns a manifest whose URLs have been relocated. `None` if it cannot be read.
+pub(super) fn learn(node: &Node, text: &[u8], source: Source<'_>) -> Option<Role> {
+    let Source { key, route, stamp, named, seen_at } = source;
     let parsed = Presentation::parse(text, &format!("http://{OWN_HOST}{}", key.target())).inspect_err(|error| {
+        node.metrics.unreadable_manifests.inc();
         // Players ask again and again, so the log gets the 1st, 2nd, 4th time and so on.
-        if (node.metrics.unreadable_manifests.get() + 1).is_power_of_two() {
+        if node.metrics.unreadable_manifests.get().is_power_of_two() {
             tracing::warn!("{:?} is passed on as it is: {error}", key.path());
         }
     });
     let presentation = parsed.ok()?;
-    let update_period = presentation.live.as_ref().and_then(|live| live.update_period);
-    Some(Role::Manifest { title: node.titles.learn(key, xxh3_64(text), presentation, named), update_period })
+    let update_period = presentation.live.as_ref().and_then(update_period);
+    let settings = node.settings.load();
+    let learnt = node.titles.learn(Lesson {
+        manifest: key,
+        presentation,
+        fingerprint: xxh3_64(text),
+        stamp,
+        seen_at: seen_at.unwrap_or_else(SystemTime::now),
+        named,
+        scope_of: &|url| scope_of(node, &settings.routes, route, url),
+    });
+    if learnt.is_new_edition && seen_at.is_none() {
+        // Its other variants would lead players to the old edition.
+        node.store.forget(key);
+    }
+    if learnt.shares_live_files {
+        prolong_live_segments(node);
+    }
+    Some(Role::Manifest { title: learnt.title, update_period })
 }
 
-/// The body for a rewritten text. What vouched for the old bytes is dropped or weakened.
-fn encode(headers: &mut HeaderMap, coding: Coding, text: Vec<u8>) -> Vec<u8> {
-    headers::remove_where(headers, headers::is_digest);
-    if let Some(strong) = fields::text(headers, ETAG).filter(|tag| tag.starts_with('"')) {
-        headers.insert(ETAG, fields::value(format!("W/{strong}")));
+fn relearn_manifest(node: &Node, entry: &Arc<Entry>, body: &Bytes, title: TitleId) -> Option<Role> {
+    let (Entry { key, head, .. }, settings) = (&**entry, node.settings.load_full());
+    let route = settings.routes.with_scope(key.scope())?;
+    let mut text = Coding::of(&head.headers)?.decode(body, mpd::MAX_SIZE).ok()?;
+    // An earlier release stored manifests without searching them for tokens.
+    let tokens = Tokens::new(&route.config.ignore_query, None);
+    if tokens.are_possible()
+        && !head.variant.has(&IGNORED_PARAMETERS)
+        && tokens.appear_in(&String::from_utf8_lossy(&text))
+    {
+        node.store.remove(entry);
     }
-    if coding == Coding::Gzip {
-        return coding::gzip(&text);
+    if Directives::of_response(&head.headers).no_transform && !head.notes.rewritten {
+        text = relocated(&settings.routes, route, &text).map_or(text, Bytes::from);
     }
-    headers.remove(CONTENT_ENCODING);
-    text
+    let (stamp, seen_at) = (Stamp::of(&head.headers), Some(head.checked));
+    learn(node, &text, Source { key, route, stamp, named: Some(title), seen_at })
+}
+
+fn update_period(live: &Live) -> Option<Duration> {
+    let states_time = matches!(live.clocks.first(), Some(ClockSource::Direct(_)));
+    live.update_period.into_iter().chain(states_time.then_some(DIRECT_CLOCK_PERIOD)).min()
+}
+
+/// Gives stored live segments the longer life that another title, such as a catch-up one, has for them.
+fn prolong_live_segments(node: &Node) {
+    let settings = node.settings.load();
+    for entry in node.store.expiring() {
+        let Role::Segment { expires, .. } = entry.head.role else { continue };
+        if let Some(named) = node.titles.locate(Target { key: &entry.key, host: "" }, entry.head.range())
+            && (!named.located.live || named.located.complete_at.is_some())
+            && named.located.expires.is_none_or(|later| Some(later) > expires)
+        {
+            let head = entry.head.with_role(Role::of(&named.located), &settings.config.cache);
+            node.store.refresh(&entry, &Arc::new(head));
+        }
+    }
+}
+
+/// The scope of the origin that serves a URL in a manifest of `route`, if this proxy is known to be its host.
+fn scope_of(node: &Node, routes: &Routes, route: &Route, url: &Url) -> Option<String> {
+    let host = url.host_str()?;
+    let is_public =
+        |route: &&Arc<Route>| route.config.public_url.as_ref().is_some_and(|it| it.origin() == url.origin());
+    let host = if host == OWN_HOST || node.assistance.as_ref().is_some_and(|it| it.is_pathway(url)) {
+        route.any_host()
+    } else if routes.all().iter().any(|route| route.lists_host(host)) {
+        host
+    } else {
+        routes.all().iter().find(is_public)?.any_host()
+    };
+    Some(routes.find(host, url.path())?.scope.clone())
+}
+
+/// A manifest with its origins' URLs leading to [`OWN_HOST`], whoever has asked for it.
+pub(super) fn relocated(routes: &Routes, route: &Route, text: &[u8]) -> Option<Vec<u8>> {
+    let relocator = Relocator::new(routes, route, Some(&format!("http://{OWN_HOST}")));
+    mpd::rewrite_links(text, |url, form| relocator.relocate(url, form)).ok()?
 }

@@ -16,8 +16,8 @@ use riffle_placement::planning::{Fill, NodeId};
 use super::Ask;
 use super::fills::Lead;
 use super::spool::Writer;
-use crate::rules::{Head, Role};
-use crate::store::{Buffer, Mark, Reservation};
+use crate::rules::{Head, Role, unfinished};
+use crate::store::{Buffer, Held, Mark, Reservation};
 use crate::upstream::Pieces;
 
 pub(super) struct Pump {
@@ -73,26 +73,11 @@ impl Pump {
             }
         }
         let body = buffer.finish();
-        if let Role::Segment { identity, .. } = &self.head.role
-            && identity.part == Part::Index
-        {
-            self.ask.node.titles.learn_index(&self.ask.key, body.read());
+        if self.is_index() {
+            self.ask.node.titles.learn_index(self.ask.target(), body.read());
         }
-        room.map(|room| room.commit(body, self.lead.mark));
+        room.map(|room| commit(room, &self.head, body, self.lead.mark));
         self.time(ByteSize(size));
-        if let Some((planning, segment)) =
-            self.ask.node.planning.as_ref().zip(self.head.role.identity().filter(|segment| segment.is_media()))
-        {
-            let (Path { origin, above, .. }, elapsed) = (self.path, self.began.elapsed());
-            planning.note_fill(Fill {
-                origin,
-                bitrate: segment.bitrate,
-                size: ByteSize(size),
-                caches_above: above.caches,
-                peer: self.peer,
-                elapsed,
-            });
-        }
         Ok(Ending::Complete(last))
     }
 
@@ -118,16 +103,35 @@ impl Pump {
         }
         if allowance.is_some() {
             let pieces = self.spool.pieces();
+            if self.is_index() {
+                self.ask.node.titles.learn_index(self.ask.target(), &pieces.concat());
+            }
             store_pieces(&self.ask, &self.head, &pieces, self.lead.mark, self.path);
             self.time(ByteSize(pieces.iter().map(|piece| piece.len() as u64).sum()));
         }
         Ok(Ending::Complete(None))
     }
 
+    /// Tells `steady` and the planner how long a body has taken.
     fn time(&self, size: ByteSize) {
-        if let Some(guidance) = self.ask.node.guidance.as_ref().filter(|_| self.head.status.is_success()) {
-            guidance.on_fetched(&self.ask, &self.head.role, size, self.began.elapsed(), self.path.above.caches);
+        let (node, elapsed, Path { origin, above, .. }) = (&self.ask.node, self.began.elapsed(), self.path);
+        let Some(segment) = self.head.role.identity().filter(|it| it.is_media() && self.head.status.is_success())
+        else {
+            return;
+        };
+        if let Some(guidance) = &node.guidance {
+            guidance.on_fetched(&self.ask, &self.head.role, size, elapsed, above.caches);
         }
+        // A chunked live segment comes at the encoder's pace, which says nothing of the link.
+        let is_paced_by_encoder = self.head.role.is_live_segment() && !self.head.headers.contains_key(CONTENT_LENGTH);
+        if let Some(planning) = node.planning.as_ref().filter(|_| !is_paced_by_encoder) {
+            let (bitrate, peer) = (segment.bitrate, self.peer);
+            planning.note_fill(Fill { origin, bitrate, size, caches_above: above.caches, peer, elapsed });
+        }
+    }
+
+    fn is_index(&self) -> bool {
+        matches!(&self.head.role, Role::Segment { identity, .. } if identity.part == Part::Index)
     }
 
     fn is_wanted(&self) -> bool {
@@ -146,7 +150,15 @@ pub(super) fn store_pieces(ask: &Ask, head: &Head, pieces: &[Bytes], mark: Mark,
     let (store, size) = (&ask.node.store, pieces.iter().map(|piece| piece.len() as u64).sum::<u64>());
     let mut head = Head { role: head.role.clone().checked_against(&head.headers, Some(size)), ..head.clone() };
     head.headers.insert(CONTENT_LENGTH, size.into());
-    let Some(room) = store.reserve(&ask.key, &Arc::new(head), size, Some(path)) else { return false };
+    let head = Arc::new(head);
+    let Some(room) = store.reserve(&ask.key, &head, size, Some(path)) else { return false };
     let Some(mut buffer) = store.making_room(true, |memory| memory.allocate(size)) else { return false };
-    pieces.iter().all(|piece| buffer.append(piece).is_ok()) && room.commit(buffer.finish(), mark)
+    pieces.iter().all(|piece| buffer.append(piece).is_ok()) && commit(room, &head, buffer.finish(), mark)
+}
+
+fn commit(mut room: Reservation, head: &Head, body: Held, mark: Mark) -> bool {
+    if let Some(limit) = unfinished::recheck_if_cut(head, body.read()) {
+        room.recheck_after(limit);
+    }
+    room.commit(body, mark)
 }

@@ -3,17 +3,19 @@
 //! It is answered from the header's text, as [`super::get`] would answer it. Whatever might make a difference there
 //! is a reason here to stand back.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use http::uri::PathAndQuery;
 use http::{HeaderName, StatusCode};
 use riffle_net::conditional;
+use riffle_net::server::is_host;
 
 use super::status::CacheStatus;
 use super::{Content, manifest};
 use crate::node::{Node, Settings};
-use crate::rules::{Directives, Head, Verdict};
+use crate::rules::{Directives, Head, Selector, Variant, Verdict, variant};
 
 static CONDITIONS: [HeaderName; 6] = conditional::HEADERS;
 /// The other fields that can make a fresh, stored 200 the wrong answer, and those of a request that is no plain `GET`.
@@ -26,6 +28,15 @@ pub(crate) struct Hit {
     pub(crate) head: Arc<Head>,
     pub(crate) content: Content,
     age: Duration,
+}
+
+struct Fields<'a>(&'a [httparse::Header<'a>]);
+
+impl Selector for Fields<'_> {
+    fn field(&self, name: &HeaderName) -> Option<Cow<'_, [u8]>> {
+        let lines = self.0.iter().filter(|field| field.name.eq_ignore_ascii_case(name.as_str()));
+        variant::join_lines(lines.map(|field| field.value))
+    }
 }
 
 /// `length` is that of the whole header.
@@ -48,7 +59,7 @@ pub(crate) fn hit(
     for httparse::Header { name, value } in fields {
         let is = |known: &str| name.eq_ignore_ascii_case(known);
         let is_harmless = if is("host") {
-            host.replace(str::from_utf8(value).ok().filter(|host| host.is_ascii())?).is_none()
+            host.replace(str::from_utf8(value).ok().filter(|_| is_host(value))?).is_none()
         } else if is("cdn-loop") {
             !str::from_utf8(value).ok()?.contains(&node.loop_token)
         } else {
@@ -63,10 +74,17 @@ pub(crate) fn hit(
     if query.is_some() && !PathAndQuery::try_from(target).is_ok_and(|checked| checked == target) {
         return None;
     }
-    let entry = node.store.find_unvaried(&settings.routes.find(host.unwrap_or_default(), path)?.key(path, query))?;
+    let entry = node.store.find(&settings.routes.find(host?, path)?.key(path, query), None, &Fields(fields))?;
     let (head, now) = (&entry.head, SystemTime::now());
-    let is_plain = head.status == StatusCode::OK && !manifest::teaches(&head.role);
-    if !is_plain || head.freshness.judge(&Directives::default(), now) != Verdict::Serve {
+    // `Origin` is the one field that reaches the cache as it was sent.
+    let varies = !head.variant.is_alike(&Variant::default());
+    let is_plain =
+        head.status == StatusCode::OK && !manifest::teaches(&head.role) && head.notes.recheck_after.is_none();
+    if varies
+        || !is_plain
+        || head.freshness.judge(&Directives::default(), now) != Verdict::Serve
+        || manifest::is_outdated(node, &entry, host?)
+    {
         return None;
     }
     let content = node.store.at_hand(&entry)?;

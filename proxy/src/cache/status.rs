@@ -20,8 +20,10 @@ pub(crate) enum Outcome {
 pub(super) enum Forward {
     UriMiss,
     VaryMiss,
-    /// The body could not be read.
+    /// The stored body is lost.
     Miss,
+    /// What is stored is neither used nor replaced: it cannot be read just now, or the request is for the time.
+    Bypass,
     Stale,
     /// The client would not take the stored response.
     Request,
@@ -72,7 +74,7 @@ impl CacheStatus {
         match self.forwarded {
             None => write(&[name, "; hit; ttl=", itoa::Buffer::new().format(ttl)]),
             Some(reason) => {
-                let reasons = ["uri-miss", "vary-miss", "miss", "stale", "request", "partial", "method"];
+                let reasons = ["uri-miss", "vary-miss", "miss", "bypass", "stale", "request", "partial", "method"];
                 write(&[name, "; fwd=", reasons[reason as usize]]);
             }
         }

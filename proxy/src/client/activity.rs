@@ -52,15 +52,19 @@ impl Activity {
     }
 
     /// Returns when the client has done nothing for `idle`, or has been sending one request for `request`.
-    pub(super) async fn stalled(&self, idle: Duration, request: Option<Duration>) {
+    ///
+    /// The kernel takes more only once much of a socket's buffer is free, so what a client has read is what has been
+    /// written less what is `unacknowledged`.
+    pub(super) async fn stalled(&self, idle: Duration, request: Option<Duration>, unacknowledged: impl Fn() -> u64) {
         let tick = request.unwrap_or(idle).min(idle) / 4;
-        let (mut events, mut written) = (0, 0);
+        let (mut events, mut read) = (0, 0);
         let (mut progressed, mut began_request) = (Instant::now(), Some(Instant::now()));
         loop {
             tokio::time::sleep(tick).await;
-            let (now_events, now_written) = (self.events.load(Relaxed), self.written.load(Relaxed));
-            if now_events != events || now_written >= written + MIN_PROGRESS || self.waits.load(Relaxed) > 0 {
-                (events, written, progressed, began_request) = (now_events, now_written, Instant::now(), None);
+            let now_events = self.events.load(Relaxed);
+            let now_read = self.written.load(Relaxed).saturating_sub(unacknowledged());
+            if now_events != events || now_read >= read + MIN_PROGRESS || self.waits.load(Relaxed) > 0 {
+                (events, read, progressed, began_request) = (now_events, now_read, Instant::now(), None);
             } else if self.receiving.load(Relaxed) {
                 began_request.get_or_insert_with(Instant::now);
             }

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::IpAddr;
+use std::os::fd::{AsRawFd, RawFd};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -21,11 +22,12 @@ use super::activity::Activity;
 use super::body::ResponseBody;
 use super::gets::{self, Io, Wire};
 use super::socket::Socket;
-use super::{Transport, round_trip};
+use super::{Transport, tcp_info};
 use crate::admin::Visit;
-use crate::cache::{self, Ask, Reply};
+use crate::cache::{self, Ask, Caller, Reply};
 use crate::config::Limits;
 use crate::node::{Node, Settings};
+use crate::rules::forwarded;
 use crate::upstream::Failure;
 
 const MAX_STREAMS: u32 = 128;
@@ -33,6 +35,9 @@ const MAX_STREAMS: u32 = 128;
 pub(super) struct Connection {
     pub(super) node: Arc<Node>,
     peer: IpAddr,
+    is_tls: bool,
+    /// It is open for as long as the connection is spoken on.
+    socket: RawFd,
     pub(super) activity: Arc<Activity>,
     round_trip: Option<Duration>,
     limits: Limits,
@@ -50,9 +55,17 @@ pub(super) async fn serve(
         let settings = node.settings.load();
         (settings.config.limits.clone(), settings.tls.clone().filter(|_| transport == Transport::Tls))
     };
-    let round_trip = node.assistance.as_ref().and_then(|_| round_trip::of(&stream));
-    let connection =
-        Arc::new(Connection { node: Arc::clone(node), peer, round_trip, activity: Arc::default(), limits, shutdown });
+    let round_trip = node.assistance.as_ref().and_then(|_| tcp_info::round_trip(&stream));
+    let connection = Arc::new(Connection {
+        node: Arc::clone(node),
+        peer,
+        is_tls: tls.is_some(),
+        socket: stream.as_raw_fd(),
+        round_trip,
+        activity: Arc::default(),
+        limits,
+        shutdown,
+    });
     let socket = Socket { stream, node: Arc::clone(node), activity: Arc::clone(&connection.activity) };
     if let Some(tls) = tls {
         let secure = async move {
@@ -87,7 +100,7 @@ impl Connection {
         tokio::select! {
             biased;
             () = converse.as_mut() => return,
-            () = self.activity.stalled(self.limits.idle_timeout, request_timeout) => return,
+            () = self.activity.stalled(self.limits.idle_timeout, request_timeout, || tcp_info::unacknowledged(self.socket)) => return,
             () = self.shutdown.cancelled() => self.activity.draining.store(true, Ordering::Relaxed),
         }
         let _ = timeout(self.limits.drain_timeout, converse).await;
@@ -103,7 +116,7 @@ impl Connection {
             self.drive(pin!(builder.serve_connection(io, service)), http2::Connection::graceful_shutdown).await;
         } else {
             let mut builder = http1::Builder::new();
-            builder.max_buf_size(header_size as usize).header_read_timeout(None).writev(true);
+            builder.max_buf_size(header_size as usize).header_read_timeout(None).writev(true).half_close(true);
             self.drive(pin!(builder.serve_connection(io, service)), http1::Connection::graceful_shutdown).await;
         }
     }
@@ -127,16 +140,21 @@ impl Connection {
         reply: impl AsyncFnOnce(Arc<Ask>) -> Result<Reply, Failure>,
     ) -> Response<ResponseBody> {
         let (_waiting, version) = (self.activity.wait(), request.version);
-        let mut visit = settings.config.access_log.is_some().then(|| Visit::new(self.peer, &request));
-        let ask = Ask::new(Arc::clone(&self.node), Arc::clone(settings), self.peer, request).map(|mut ask| {
+        let (config, peer, is_tls) = (&settings.config, self.peer, self.is_tls);
+        let caller =
+            Caller { peer, viewer: forwarded::viewer(peer, &request.headers, &config.trusted_proxies), is_tls };
+        let mut visit = config.access_log.is_some().then(|| Visit::new(caller, &request));
+        let result = async {
+            cache::check(&request, config.limits.header_size, is_tls || config.trusts(peer))?;
+            if let Some(own) = cache::own_options(&request) {
+                return Ok(own);
+            }
+            let mut ask = Ask::new(Arc::clone(&self.node), Arc::clone(settings), caller, request)?;
             ask.round_trip = self.round_trip;
             visit.iter_mut().for_each(|visit| visit.describe(&ask));
-            Arc::new(ask)
-        });
-        let result = match ask {
-            Ok(ask) => reply(ask).await,
-            Err(failure) => Err(failure),
+            reply(Arc::new(ask)).await
         };
+        let result = result.await;
         let reply = result.unwrap_or_else(|failure| Reply::failure(&failure, &settings.status_name));
         ResponseBody::wrap(reply, Arc::clone(&self.node), Arc::clone(&self.activity), version, visit)
     }

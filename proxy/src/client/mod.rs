@@ -4,8 +4,8 @@ mod activity;
 mod body;
 mod connection;
 mod gets;
-mod round_trip;
 mod socket;
+mod tcp_info;
 mod workers;
 
 use std::sync::Arc;

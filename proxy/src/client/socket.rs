@@ -127,8 +127,11 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
-        self.activity.on_read();
+        if buffer.filled().len() > before {
+            self.activity.on_read();
+        }
         Poll::Ready(Ok(()))
     }
 }

@@ -4,7 +4,7 @@ mod file;
 mod plan;
 mod validate;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -223,6 +223,10 @@ impl Config {
         settings
     }
 
+    pub(crate) fn trusts(&self, peer: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(&peer))
+    }
+
     pub(crate) fn listeners(&self) -> Vec<(SocketAddr, Transport)> {
         let own = self.tls.as_ref().and_then(|tls| tls.listen);
         let main = if self.tls.is_some() && own.is_none() { Transport::Tls } else { Transport::Plain };
@@ -232,7 +236,12 @@ impl Config {
     /// The settings that differ from those at start-up and that a reload cannot change.
     pub(crate) fn needing_restart(&self, initial: &Self) -> Vec<&'static str> {
         let (new, old) = (&self.cache, &initial.cache);
+        // Planners and controllers know a proxy by the name, and its links by the rates, that it started with.
+        let is_known_by_name = initial.controller.url.is_some() || old.policy.plans();
+        let rate_at = |config: &Self, place: usize| config.origins.get(place).and_then(|origin| origin.link_rate);
         let changes = [
+            ("name", is_known_by_name && self.name != initial.name),
+            ("origin.link_rate", (0..self.origins.len()).any(|place| rate_at(self, place) != rate_at(initial, place))),
             ("listen", self.listeners() != initial.listeners()),
             ("threads", self.threads != initial.threads),
             ("admin.listen", self.admin.listen != initial.admin.listen),
@@ -240,7 +249,8 @@ impl Config {
             ("cache.reserve", new.reserve != old.reserve),
             ("cache.policy", new.policy != old.policy),
             ("cache.shares", new.shares != old.shares),
-            ("cache.eviction", (new.eviction, new.ttl) != (old.eviction, old.ttl)),
+            ("cache.eviction", new.eviction != old.eviction),
+            ("cache.ttl", new.ttl != old.ttl),
             ("cache.without", Levers::without(&new.without) != Levers::without(&old.without)),
             ("controller", self.controller != initial.controller),
             ("plan", self.plan != initial.plan),

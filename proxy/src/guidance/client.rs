@@ -4,10 +4,10 @@ use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
 use http::header::{USER_AGENT, VIA};
+use riffle_dash::cmcd::Reported;
 use riffle_net::fields;
 
 use crate::cache::Ask;
-use crate::rules::headers::FORWARDED_FOR;
 
 /// How the user agents of tools that download, and do not adapt, begin.
 const DOWNLOADERS: [&str; 8] = ["curl/", "Wget", "Lavf/", "aria2/", "yt-dlp", "python-", "Python-", "Go-http-client/"];
@@ -30,12 +30,7 @@ impl Client {
             return Self::Other;
         }
         let cmcd = ask.cmcd().unwrap_or_default();
-        let session = cmcd.split(',').find(|key| key.trim_start().starts_with("sid="));
-        Self::Viewer(FixedState::default().hash_one((
-            ask.peer,
-            fields::text(&ask.headers, FORWARDED_FOR),
-            agent,
-            session,
-        )))
+        let session = Reported::new(&cmcd).raw("sid");
+        Self::Viewer(FixedState::default().hash_one((ask.viewer, agent, session)))
     }
 }

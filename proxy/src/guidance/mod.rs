@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderMap;
-use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, VARY};
+use http::header::{CACHE_CONTROL, ORIGIN, VARY};
 use parking_lot::Mutex;
 use riffle_dash::{Bitrate, ByteSize, MediaKind, Rung, SegmentIdentity, TitleId};
 use riffle_net::clock::Clock;
@@ -79,16 +79,21 @@ impl Guiding {
                 return (content, None);
             }
         };
-        let guidance = self.guide.lock().guide(viewer, way(ask), segment, &mut survey, self.clock.now());
-        if let Some((next, slice)) =
+        let mut guide = self.guide.lock();
+        let guidance = guide.guide(viewer, way(ask), segment, &mut survey, self.clock.now());
+        let max_bitrate = guide.max_bitrate(segment, &guidance);
+        drop(guide);
+        if let Some((mut next, slice)) =
             guidance.next.filter(|_| is_for_anyone(ask, headers)).and_then(|key| Ask::for_segment(node, key))
         {
+            // A copy that is fetched without it may not be good for this viewer's browser.
+            next.headers.extend(ask.headers.get(ORIGIN).map(|origin| (ORIGIN, origin.clone())));
             node.metrics.fetched_ahead.inc();
             tokio::spawn(async move { errand::prefetch(&Arc::new(next), slice).await });
         }
-        let Some(pace) = guidance.pace else { return (content, guidance.ceiling) };
+        let Some(pace) = guidance.pace else { return (content, max_bitrate) };
         node.metrics.paced.inc();
-        (Content::Arriving(pacer::paced(content.into_pieces(), pace, self.clock)), guidance.ceiling)
+        (Content::Arriving(pacer::paced(content.into_pieces(), pace, self.clock)), max_bitrate)
     }
 }
 
@@ -106,8 +111,7 @@ impl Stock for Survey<'_> {
     }
 
     fn lacks(&self, key: SegmentKey) -> bool {
-        Ask::for_segment(self.0, key)
-            .is_some_and(|(ask, slice)| self.0.store.find(&ask.key, slice, &ask.headers).is_none())
+        Ask::for_segment(self.0, key).is_some_and(|(ask, slice)| self.0.store.find(&ask.key, slice, &ask).is_none())
     }
 }
 
@@ -123,8 +127,7 @@ fn guided(role: &Role) -> Option<&SegmentIdentity> {
 
 /// A fetch of the proxy's own has no viewer's token or headers, so it is of use only where those make no difference.
 fn is_for_anyone(ask: &Ask, response: &HeaderMap) -> bool {
-    let is_anonymous = ask.route.config.ignore_query.is_empty()
-        && [AUTHORIZATION, COOKIE].iter().all(|name| !ask.headers.contains_key(name));
+    let is_anonymous = ask.route.config.ignore_query.is_empty() && !ask.has_credentials();
     let is_private =
         fields::list(response, CACHE_CONTROL).any(|rule| rule.starts_with("private") || rule.starts_with("no-"));
     is_anonymous && !is_private && !response.contains_key(VARY)

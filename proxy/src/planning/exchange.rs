@@ -74,8 +74,8 @@ pub(super) async fn send(
     ]);
     let exchange = async {
         let response = match peer {
-            Some((peers, peer)) => peers.post(peer, route, PATH, headers, body).await,
-            None => route.post(PATH, headers, body).await,
+            Some((peers, peer)) => peers.post(peer, route, PATH, headers, body, PATIENCE).await,
+            None => route.post(PATH, headers, body, PATIENCE).await,
         };
         let (response, answer) = response?.into_parts();
         if [FORBIDDEN.status, FOREIGN.status].contains(&response.status)
@@ -83,7 +83,7 @@ pub(super) async fn send(
         {
             planning.warn_of_refusal(response.status);
         }
-        let (receipt, answer) = (fields::text(&response.headers, RECEIPT)?, whole(answer, MAX_MESSAGE).await?);
+        let (receipt, answer) = (fields::text(&response.headers, RECEIPT)?, answer.whole(MAX_MESSAGE).await?);
         signer.is_receipt(&authorization, &answer, receipt).then(|| serde_json::from_slice(&answer).ok())?
     };
     timeout(PATIENCE, exchange).await.ok()?

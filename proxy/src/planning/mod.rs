@@ -5,6 +5,7 @@ mod prefetch;
 mod rounds;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -32,6 +33,7 @@ pub(crate) struct Planning {
     plan: ArcSwap<Plan>,
     /// The rounds so far, and for each origin the planners above.
     progress: Mutex<(u64, Vec<usize>)>,
+    timed_fetches: AtomicU64,
     signer: Option<Signer>,
     clock: Clock,
 }
@@ -65,6 +67,7 @@ impl Planning {
             notes: Notes::new(MAX_NOTES),
             plan: ArcSwap::default(),
             progress: Mutex::default(),
+            timed_fetches: AtomicU64::new(0),
             signer,
             clock,
         }))
@@ -75,6 +78,7 @@ impl Planning {
     }
 
     pub(crate) fn note_fill(&self, fill: Fill) {
+        self.timed_fetches.fetch_add(1, Ordering::Relaxed);
         self.notes.leave(Note::Fill(Fill { elapsed: fill.elapsed * self.clock.speed(), ..fill }));
     }
 
@@ -85,7 +89,13 @@ impl Planning {
     /// For `status.json`.
     pub(crate) fn status(&self) -> Value {
         let (plan, (rounds, above)) = (self.plan(), self.progress.lock().clone());
-        json!({"rounds": rounds, "planners_above": above, "segments": plan.segments.len(), "solver": plan.solver})
+        json!({
+            "rounds": rounds,
+            "planners_above": above,
+            "segments": plan.segments.len(),
+            "solver": plan.solver,
+            "timed_fetches": self.timed_fetches.load(Ordering::Relaxed),
+        })
     }
 
     /// Lets the planner work on a thread where it may take long.

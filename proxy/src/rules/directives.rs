@@ -23,6 +23,8 @@ pub(crate) struct Directives {
     pub(crate) proxy_revalidate: bool,
     pub(crate) must_understand: bool,
     pub(crate) only_if_cached: bool,
+    pub(crate) no_transform: bool,
+    pub(crate) immutable: bool,
     pub(crate) max_age: Option<Duration>,
     pub(crate) s_maxage: Option<Duration>,
     pub(crate) min_fresh: Option<Duration>,
@@ -45,10 +47,13 @@ impl Directives {
     }
 
     pub(crate) fn of_response(headers: &HeaderMap) -> Self {
-        Self::of_targeted(headers).unwrap_or_else(|| Self::of_cache_control(headers))
+        let general = Self::of_cache_control(headers);
+        let Some(targeted) = Self::of_targeted(headers) else { return general };
+        // This one is for every intermediary, whether it caches or not.
+        Self { no_transform: targeted.no_transform || general.no_transform, ..targeted }
     }
 
-    fn of_cache_control(headers: &HeaderMap) -> Self {
+    pub(super) fn of_cache_control(headers: &HeaderMap) -> Self {
         let mut directives = Self::default();
         for member in fields::list(headers, CACHE_CONTROL) {
             let (name, argument) = member.split_once('=').map_or((member, None), |(name, value)| (name, Some(value)));
@@ -87,6 +92,8 @@ impl Directives {
             "proxy-revalidate" => self.proxy_revalidate = true,
             "must-understand" => self.must_understand = true,
             "only-if-cached" => self.only_if_cached = true,
+            "no-transform" => self.no_transform = true,
+            "immutable" => self.immutable = true,
             "max-age" => shortest(&mut self.max_age),
             "s-maxage" => shortest(&mut self.s_maxage),
             "min-fresh" => shortest(&mut self.min_fresh),

@@ -23,6 +23,8 @@ pub(crate) struct Freshness {
     /// When its age was zero, by our clock.
     pub(crate) born: SystemTime,
     pub(crate) lifetime: Duration,
+    /// Whether the origin gave the lifetime.
+    pub(crate) is_stated: bool,
     /// `None` if it may never be served stale.
     leeway: Option<Leeway>,
     /// Segments do not change, so players that say `no-cache` are not sent to the origin for them.
@@ -91,7 +93,7 @@ impl Freshness {
             }
             _ => None,
         };
-        let stated = directives.s_maxage.or(directives.max_age).or(expires).or_else(implied).unwrap_or_default();
+        let stated = directives.s_maxage.or(directives.max_age).or(expires);
 
         let ceiling = match role.update_period() {
             _ if directives.no_cache => Some(Duration::ZERO),
@@ -110,7 +112,14 @@ impl Freshness {
                 directives.stale_if_error.unwrap_or_default()
             },
         });
-        Self { born, lifetime: stated.min(ceiling.unwrap_or(FOREVER)), leeway, immutable: role.is_known_segment() }
+        let lifetime = stated.or_else(implied).unwrap_or_default().min(ceiling.unwrap_or(FOREVER));
+        Self { born, lifetime, is_stated: stated.is_some(), leeway, immutable: role.is_known_segment() }
+    }
+
+    /// After `lifetime` it is served again only once it has been revalidated, or in place of an error.
+    pub(super) fn shorten(&mut self, lifetime: Duration) {
+        self.lifetime = self.lifetime.min(lifetime);
+        self.leeway.iter_mut().for_each(|leeway| leeway.while_revalidating = Duration::ZERO);
     }
 
     pub(crate) fn age(&self, now: SystemTime) -> Duration {

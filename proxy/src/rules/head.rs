@@ -1,15 +1,18 @@
 //! A response without its body, in the form in which it is stored and shared.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, VARY};
+use http::header::{CONTENT_LENGTH, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use riffle_dash::ByteRange;
 use riffle_net::fields;
+use serde::{Deserialize, Serialize};
 
-use super::{Freshness, Role};
+use super::{Freshness, Role, Selector, Variant};
 use crate::config;
 
+/// What a head takes without its headers. It is fixed, so that a full cache folder fits its capacity in every release.
+const BASE_WEIGHT: usize = 280;
 /// What a header takes in a map, beyond its text.
 const HEADER_OVERHEAD: usize = 160;
 
@@ -22,6 +25,23 @@ pub(crate) struct Head {
     pub(crate) slice: Option<Slice>,
     pub(crate) role: Role,
     pub(crate) freshness: Freshness,
+    /// When the upstream was last asked for it, by our clock. Unlike its age, this does not count a parent's time.
+    pub(crate) checked: SystemTime,
+    pub(crate) notes: Notes,
+}
+
+/// What the proxy has done to a response or found out about it. This is part of the disk format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Notes {
+    /// The body is not the origin's.
+    pub(crate) rewritten: bool,
+    /// The origin's `ETag` was strong.
+    pub(crate) weakened: bool,
+    /// The lifetime of a file that may be unfinished.
+    pub(crate) recheck_after: Option<Duration>,
+    /// The [`encoding`](riffle_dash::Located::encoding) that its manifest gave when it was fetched.
+    pub(crate) encoding: Option<u64>,
 }
 
 /// The part of a resource that a body holds.
@@ -31,10 +51,6 @@ pub(crate) struct Slice {
     pub(crate) range: ByteRange,
     pub(crate) total: u64,
 }
-
-/// The request headers that `Vary` names, as the request that got this response had them.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Variant(pub(crate) Vec<(HeaderName, Option<Vec<u8>>)>);
 
 impl Head {
     /// The head of a whole body that varies on nothing.
@@ -46,38 +62,79 @@ impl Head {
         defaults: &config::Cache,
     ) -> Self {
         let freshness = Freshness::new(status, &headers, &role, born, defaults);
-        Self { status, headers, variant: Variant::default(), slice: None, role, freshness }
+        let (variant, notes) = Default::default();
+        Self { status, headers, variant, slice: None, role, freshness, checked: born, notes }
+    }
+
+    /// The same response in another role, with the lifetime that goes with that.
+    pub(crate) fn with_role(&self, role: Role, defaults: &config::Cache) -> Self {
+        let freshness = Freshness::new(self.status, &self.headers, &role, self.freshness.born, defaults);
+        let mut head = Self { role, freshness, ..self.clone() };
+        head.recheck_after(self.notes.recheck_after);
+        head
+    }
+
+    /// Shortens its life to `limit`, if there is one.
+    pub(crate) fn recheck_after(&mut self, limit: Option<Duration>) {
+        if let Some(limit) = limit.into_iter().chain(self.notes.recheck_after).min() {
+            self.notes.recheck_after = Some(limit);
+            self.freshness.shorten(limit);
+        }
+    }
+
+    pub(crate) fn suits(&self, request: &impl Selector) -> bool {
+        self.variant.suits(request, &self.headers)
     }
 
     pub(crate) fn range(&self) -> Option<ByteRange> {
         self.slice.map(|slice| slice.range)
     }
 
+    pub(crate) fn has_validator(&self) -> bool {
+        self.headers.contains_key(ETAG) || self.headers.contains_key(LAST_MODIFIED)
+    }
+
     /// The request headers that ask whether this response still holds.
     pub(crate) fn validators(&self) -> Vec<(HeaderName, HeaderValue)> {
-        let pairs = [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)].into_iter();
-        pairs.filter_map(|(from, to)| Some((to, self.headers.get(from)?.clone()))).collect()
+        // Some servers compare tags as text, so they get the one that they gave.
+        let as_given = |tag: &HeaderValue| match tag.to_str() {
+            Ok(weak) if self.notes.weakened => fields::value(weak.trim_start_matches("W/")),
+            _ => tag.clone(),
+        };
+        let tag = self.headers.get(ETAG).map(|tag| (IF_NONE_MATCH, as_given(tag)));
+        let date = self.headers.get(LAST_MODIFIED).filter(|_| !self.may_change_unseen());
+        tag.into_iter().chain(date.map(|date| (IF_MODIFIED_SINCE, date.clone()))).collect()
+    }
+
+    /// Packagers write to a file several times in the one second that `Last-Modified` names.
+    fn may_change_unseen(&self) -> bool {
+        let is_packaged = self.role.is_known_segment() || self.role.is_manifest() || self.notes.recheck_after.is_some();
+        let dates = fields::date(&self.headers, LAST_MODIFIED).zip(fields::date(&self.headers, DATE));
+        is_packaged && dates.is_some_and(|(modified, date)| modified >= date)
     }
 
     /// What proves that two slices are of the same bytes: a strong tag, or else the time of the last change.
     pub(crate) fn version(&self) -> Option<&HeaderValue> {
-        match self.headers.get(ETAG) {
-            Some(tag) => Some(tag).filter(|tag| !tag.as_bytes().starts_with(b"W/")),
-            None => self.headers.get(LAST_MODIFIED),
-        }
+        strong_tag(&self.headers).or(self.headers.get(LAST_MODIFIED))
     }
 
+    /// Whether nothing shows that the two are of different bytes.
     pub(crate) fn is_same_version(&self, other: &Self) -> bool {
-        let name =
-            if self.headers.contains_key(ETAG) || other.headers.contains_key(ETAG) { ETAG } else { LAST_MODIFIED };
-        self.headers.get(&name) == other.headers.get(&name)
-            && self.slice.zip(other.slice).is_none_or(|(a, b)| a.total == b.total)
+        let sizes = self.headers.get(CONTENT_LENGTH).zip(other.headers.get(CONTENT_LENGTH));
+        self.version() == other.version()
+            && self.headers.get(ETAG) == other.headers.get(ETAG)
+            && sizes.is_none_or(|(ours, theirs)| ours == theirs)
     }
 
-    /// Whether a 304 with these headers is about another version (RFC 9111, 4.3.4).
+    /// Whether a 304 with these headers is about another version (RFC 9111, 4.3.4). A slice must not take on another
+    /// version's date, by which it would be joined to that version's slices.
     pub(crate) fn is_contradicted_by(&self, not_modified: &HeaderMap) -> bool {
         let tag = |headers| fields::text(headers, ETAG).map(|tag| tag.trim_start_matches("W/"));
+        let dates = self.headers.get(LAST_MODIFIED).zip(not_modified.get(LAST_MODIFIED));
+        let is_known_by_date =
+            strong_tag(&self.headers).is_none() && (self.slice.is_some() || self.role.is_known_segment());
         tag(&self.headers).zip(tag(not_modified)).is_some_and(|(ours, theirs)| ours != theirs)
+            || is_known_by_date && dates.is_some_and(|(ours, theirs)| ours != theirs)
     }
 
     /// Roughly the memory that it takes.
@@ -85,7 +142,7 @@ impl Head {
         let headers = self.headers.iter().map(|(name, value)| name.as_str().len() + value.len());
         let variant =
             self.variant.0.iter().map(|(name, value)| name.as_str().len() + value.as_ref().map_or(0, Vec::len));
-        (size_of::<Self>() + headers.chain(variant).map(|text| text + HEADER_OVERHEAD).sum::<usize>()) as u64
+        (BASE_WEIGHT + headers.chain(variant).map(|text| text + HEADER_OVERHEAD).sum::<usize>()) as u64
     }
 }
 
@@ -96,22 +153,6 @@ impl Slice {
     }
 }
 
-impl Variant {
-    pub(crate) fn of(request: &HeaderMap, response: &HeaderMap) -> Self {
-        let mut names: Vec<HeaderName> = fields::list(response, VARY).flat_map(str::parse).collect();
-        // Origins often compress on request and forget to say so.
-        if response.contains_key(CONTENT_ENCODING) && !names.contains(&ACCEPT_ENCODING) {
-            names.push(ACCEPT_ENCODING);
-        }
-        Self(names.into_iter().map(|name| (name.clone(), combined(request, &name))).collect())
-    }
-
-    pub(crate) fn suits(&self, request: &HeaderMap) -> bool {
-        self.0.iter().all(|(name, value)| combined(request, name) == *value)
-    }
-}
-
-fn combined(headers: &HeaderMap, name: &HeaderName) -> Option<Vec<u8>> {
-    let lines: Vec<_> = headers.get_all(name).iter().map(HeaderValue::as_bytes).collect();
-    (!lines.is_empty()).then(|| lines.join(b", ".as_slice()))
+fn strong_tag(headers: &HeaderMap) -> Option<&HeaderValue> {
+    headers.get(ETAG).filter(|tag| !tag.as_bytes().starts_with(b"W/"))
 }

@@ -1,12 +1,8 @@
 //! Which header fields cross the proxy, and which are kept.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use riffle_net::fields;
-
-use super::Directives;
 
 pub(crate) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 pub(crate) const CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-cache-control");
@@ -50,13 +46,21 @@ pub(crate) fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderNam
 
 /// Splits a response's fields into those for every client and those only for the one whose request fetched it.
 ///
+/// Those that caching depends on are always shared, and the others unless their value `is_personal`.
+///
 /// The shared values are copied into one buffer, because hyper's are slices that would keep a whole read buffer alive.
-pub(crate) fn split_shared(received: &HeaderMap) -> (HeaderMap, HeaderMap) {
+pub(crate) fn split_shared(received: &HeaderMap, is_personal: impl Fn(&HeaderValue) -> bool) -> (HeaderMap, HeaderMap) {
     let is_own = |name: &HeaderName| {
         matches!(name.as_str(), "set-cookie" | "set-cookie2" | "authentication-info" | "cache-status")
             || matches!(name.as_str(), "age" | "riffle-age-ms" | "cmsd-dynamic")
     };
-    let (own, for_all): (Vec<_>, Vec<_>) = received.iter().partition(|(name, _)| is_own(name));
+    let is_essential = |name: &HeaderName| {
+        matches!(name.as_str(), "cache-control" | "cdn-cache-control" | "date" | "expires" | "vary" | "via")
+            || matches!(name.as_str(), "content-encoding" | "content-length" | "content-range" | "content-type")
+            || matches!(name.as_str(), "etag" | "last-modified" | "access-control-allow-origin")
+    };
+    let stays_own = |name| is_own(name) || !is_essential(name) && received.get_all(name).iter().any(&is_personal);
+    let (own, for_all): (Vec<_>, Vec<_>) = received.iter().partition(|(name, _)| stays_own(name));
     let mut values = Bytes::from(for_all.iter().map(|(_, value)| value.as_bytes()).collect::<Vec<_>>().concat());
     let mut shared = HeaderMap::with_capacity(for_all.len());
     for (name, value) in for_all {
@@ -79,18 +83,17 @@ pub(crate) fn is_digest(name: &HeaderName) -> bool {
     matches!(name.as_str(), "content-md5" | "content-digest" | "repr-digest" | "digest")
 }
 
-/// Tells browsers and caches below that they may keep the response for `lifetime` at most.
-pub(crate) fn limit_lifetime(headers: &mut HeaderMap, lifetime: Duration) {
-    let said = Directives::of_response(headers);
-    let flags = [
-        ("no-store, ", said.no_store),
-        ("no-cache, ", said.no_cache),
-        ("private, ", said.private),
-        ("public, ", said.public),
-    ];
-    let flags: String = flags.into_iter().filter_map(|(word, set)| set.then_some(word)).collect();
-    remove_where(headers, |name| matches!(name.as_str(), "expires" | "cdn-cache-control" | "surrogate-control"));
-    headers.insert(header::CACHE_CONTROL, fields::value(format!("{flags}max-age={}", lifetime.as_secs())));
+/// Marks a response whose body the proxy has changed: what vouched for the origin's bytes is dropped or weakened. Tells
+/// whether there was a strong tag.
+pub(crate) fn disown_bytes(headers: &mut HeaderMap) -> bool {
+    remove_where(headers, is_digest);
+    let weak = fields::text(headers, header::ETAG).filter(|tag| tag.starts_with('"')).map(|tag| format!("W/{tag}"));
+    weak.map(|weak| headers.insert(header::ETAG, fields::value(weak))).is_some()
+}
+
+/// The media type and its parameters, in lower case.
+pub(crate) fn content_type(headers: &HeaderMap) -> String {
+    fields::text(headers, header::CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase()
 }
 
 /// Adds a member to a list field, keeping it on one line for clients that read only the first.

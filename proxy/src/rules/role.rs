@@ -1,9 +1,7 @@
 use std::time::{Duration, SystemTime};
 
 use http::HeaderMap;
-use http::header::CONTENT_TYPE;
-use riffle_dash::{SegmentIdentity, TitleId};
-use riffle_net::fields;
+use riffle_dash::{Located, MediaKind, SegmentIdentity, TitleId};
 use serde::{Deserialize, Serialize};
 
 /// What a response is to DASH. This is part of the disk format.
@@ -30,6 +28,18 @@ pub(crate) enum Role {
 const CLAIM_TOLERANCE: u64 = 16;
 
 impl Role {
+    pub(crate) fn of(located: &Located) -> Self {
+        Self::Segment { identity: located.identity, live: located.live, expires: located.expires }
+    }
+
+    pub(crate) fn is_live_segment(&self) -> bool {
+        matches!(self, Self::Segment { live: true, .. })
+    }
+
+    pub(crate) fn is_manifest(&self) -> bool {
+        matches!(self, Self::Manifest { .. })
+    }
+
     pub(crate) fn identity(&self) -> Option<&SegmentIdentity> {
         match self {
             Self::Segment { identity, .. } | Self::Claimed(identity) => Some(identity),
@@ -48,8 +58,12 @@ impl Role {
     /// The role, unless a successful response with these headers and this size belies it.
     pub(crate) fn checked_against(self, headers: &HeaderMap, size: Option<u64>) -> Self {
         // A manifest can name any path. It must not get somebody's account page, or an error page, cached as a segment.
-        let content_type = fields::text(headers, CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
-        if self.identity().is_some() && ["html", "json", "javascript"].iter().any(|kind| content_type.contains(kind)) {
+        let content_type = super::headers::content_type(headers);
+        let is_page = ["html", "json", "javascript"].iter().any(|kind| content_type.contains(kind));
+        let is_belied = |segment: &SegmentIdentity| {
+            is_page || content_type.starts_with("image/") && matches!(segment.kind, MediaKind::Video | MediaKind::Audio)
+        };
+        if self.identity().is_some_and(is_belied) {
             return Self::Plain;
         }
         let (Self::Claimed(claim), Some(size)) = (&self, size) else { return self };

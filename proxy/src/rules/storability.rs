@@ -35,7 +35,7 @@ pub(crate) fn may_store(
         ("set-cookie", sets_cookie && !shareable && !head.role.is_known_segment()),
         ("missing-segment", status.as_u16() >= 400 && head.role.identity().is_some()),
         ("status", !explicit && !is_heuristically_cacheable(status)),
-        ("no-freshness", !head.freshness.has_a_use(now) && head.validators().is_empty()),
+        ("no-freshness", !head.freshness.has_a_use(now) && !head.has_validator()),
     ];
     obstacles.into_iter().find(|(_, applies)| *applies).map_or(Ok(()), |(reason, _)| Err(reason))
 }

@@ -290,6 +290,7 @@ impl Mapping {
         unsafe {
             mmap(mapping.at(0).cast_mut().cast(), length, ProtFlags::READ, MapFlags::SHARED | MapFlags::FIXED, file, 0)?
         };
+        system::leave_out_of_dumps(&mapping)?;
         Ok(mapping)
     }
 
@@ -310,7 +311,16 @@ impl Drop for Mapping {
 mod system {
     use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create};
 
-    use super::{File, io};
+    use rustix::mm::{Advice, madvise};
+
+    use super::{File, HUGE_PAGE, Mapping, io};
+
+    /// A core dump reads all of a mapping, which would give every hole of the sparse file a page.
+    pub(super) fn leave_out_of_dumps(mapping: &Mapping) -> io::Result<()> {
+        let reserved = std::ptr::with_exposed_provenance_mut(mapping.reserved);
+        // SAFETY: these addresses are the mapping's own, and this advice changes no byte and unmaps nothing.
+        Ok(unsafe { madvise(reserved, mapping.length + HUGE_PAGE as usize, Advice::LinuxDontDump) }?)
+    }
 
     pub(super) fn memory_file() -> io::Result<File> {
         Ok(memfd_create("riffle-bodies", MemfdFlags::CLOEXEC)?.into())
@@ -331,7 +341,11 @@ mod system {
 /// Elsewhere there is no arena, and bodies stay on the heap.
 #[cfg(not(target_os = "linux"))]
 mod system {
-    use super::{File, io};
+    use super::{File, Mapping, io};
+
+    pub(super) fn leave_out_of_dumps(_: &Mapping) -> io::Result<()> {
+        Ok(())
+    }
 
     pub(super) fn memory_file() -> io::Result<File> {
         Err(io::ErrorKind::Unsupported.into())

@@ -1,6 +1,6 @@
 //! Bodies in files, one an object, with the recently used ones in memory too.
 //!
-//! One thread writes and deletes, in order. Nothing is synced: a file appears under its name only when it is whole, and
+//! One thread writes and deletes, in order. No write is synced: a file appears under its name only when it is whole, and
 //! is checked whenever it comes off the disk, so a crash can lose an object but not change one.
 
 use std::fs::{self, File};
@@ -14,8 +14,9 @@ use parking_lot::RwLock;
 use riffle_dash::ByteSize;
 use tokio::sync::oneshot;
 
+use super::deletions::Deletions;
 use super::direct::{Checked, FileSpan, Known, OpenFiles};
-use super::folder::{claim, scan};
+use super::folder::{claim, name, scan};
 use super::format::{self, damaged};
 use super::resident::Resident;
 use super::{Held, Memory};
@@ -36,7 +37,8 @@ pub(super) struct Disk {
     jobs: mpsc::Sender<Job>,
     next_serial: AtomicU64,
     errors: AtomicU64,
-    _lock: File,
+    /// The cache folder, which this process has locked.
+    lock: File,
 }
 
 pub(super) struct DiskFile {
@@ -46,15 +48,32 @@ pub(super) struct DiskFile {
     known: Arc<RwLock<Known>>,
 }
 
-pub(super) enum ReadError {
+/// Why a stored body is not to be had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ReadError {
+    /// Its file is gone or damaged.
     Lost,
+    /// The device failed to read it. The file stays until a new copy replaces it.
+    Failed,
+    /// Descriptors, memory or permission are lacking, which says nothing of the file.
     Busy,
 }
 
 enum Job {
     Write(Arc<DiskFile>, Key, Arc<Head>),
     Delete(u64),
-    Flush(oneshot::Sender<()>),
+    Sync(oneshot::Sender<io::Result<()>>),
+}
+
+impl ReadError {
+    fn of(error: &io::Error) -> Self {
+        use io::ErrorKind::{InvalidData, IsADirectory, NotFound, UnexpectedEof};
+        match error.kind() {
+            InvalidData | IsADirectory | NotFound | UnexpectedEof => Self::Lost,
+            _ if error.raw_os_error() == Some(libc::EIO) => Self::Failed,
+            _ => Self::Busy,
+        }
+    }
 }
 
 impl DiskFile {
@@ -80,7 +99,7 @@ impl Disk {
             jobs,
             next_serial: AtomicU64::new(serials.last().map_or(0, |last| last + 1)),
             errors: AtomicU64::new(0),
-            _lock: lock,
+            lock,
         });
         let worker = Arc::downgrade(&disk);
         std::thread::Builder::new()
@@ -91,13 +110,24 @@ impl Disk {
     }
 
     /// The entry in a file from an earlier run. A damaged file is deleted.
-    pub(super) fn recover(&self, serial: u64, defaults: &config::Cache) -> Option<(Key, Head, Arc<DiskFile>)> {
+    pub(super) fn recover(
+        &self,
+        serial: u64,
+        defaults: &config::Cache,
+    ) -> Result<(Key, Head, Arc<DiskFile>), ReadError> {
         let recovered = self.open_object(serial, 4096).and_then(|(_, record)| {
             let file = DiskFile::new(serial, record.body_size, None);
             let (key, head) = record.into_entry(defaults).ok_or_else(|| damaged("its record is malformed"))?;
             Ok((key, head, file))
         });
-        recovered.inspect_err(|error| self.report(serial, error)).inspect_err(|_| self.send(Job::Delete(serial))).ok()
+        recovered.map_err(|error| {
+            self.report(serial, &error);
+            let error = ReadError::of(&error);
+            if error == ReadError::Lost {
+                self.send(Job::Delete(serial));
+            }
+            error
+        })
     }
 
     pub(super) fn write(&self, key: &Key, head: &Arc<Head>, body: Held) -> Arc<DiskFile> {
@@ -147,10 +177,11 @@ impl Disk {
         tokio::task::spawn_blocking(move || disk.load(&file)).await.unwrap_or(Err(ReadError::Busy))
     }
 
-    pub(super) async fn flush(&self) {
-        let (done, flushed) = oneshot::channel();
-        self.send(Job::Flush(done));
-        let _ = flushed.await;
+    /// Returns once all that is queued has been done, and what has been deleted cannot come back.
+    pub(super) async fn sync(&self) -> io::Result<()> {
+        let (done, synced) = oneshot::channel();
+        self.send(Job::Sync(done));
+        synced.await.map_err(io::Error::other)?
     }
 
     pub(super) fn errors(&self) -> u64 {
@@ -200,7 +231,7 @@ impl Disk {
             if error.kind() != io::ErrorKind::NotFound {
                 self.report(file.serial, &error);
             }
-            ReadError::Lost
+            ReadError::of(&error)
         })
     }
 
@@ -239,10 +270,7 @@ impl Disk {
     fn report(&self, serial: u64, error: &io::Error) {
         let count = self.errors.fetch_add(1, Ordering::Relaxed) + 1;
         if count.is_power_of_two() {
-            tracing::warn!(
-                "{}: {error}; the object will be fetched again (disk error {count})",
-                self.path(serial).display()
-            );
+            tracing::warn!("{}: {error} (disk error {count})", self.path(serial).display());
         }
     }
 
@@ -256,20 +284,23 @@ impl Disk {
     }
 }
 
-fn name(serial: u64) -> PathBuf {
-    format!("{:02x}/{serial:016x}.object", serial & 0xff).into()
-}
-
 fn work(disk: &Weak<Disk>, queue: mpsc::Receiver<Job>) {
+    let mut deletions = Deletions::default();
     for job in queue {
-        match (job, disk.upgrade()) {
-            (Job::Write(file, key, head), Some(disk)) => disk.persist(&file, &key, &head),
-            (Job::Delete(serial), Some(disk)) => drop(fs::remove_file(disk.path(serial))),
-            (Job::Flush(done), disk) => {
-                drop(disk);
-                let _ = done.send(());
+        let Some(disk) = disk.upgrade() else { return };
+        match job {
+            Job::Write(file, key, head) => disk.persist(&file, &key, &head),
+            Job::Delete(serial) => {
+                if let Err(error) = deletions.delete(disk.path(serial)) {
+                    disk.report(serial, &error);
+                }
             }
-            (_, None) => return,
+            Job::Sync(done) => {
+                let synced = deletions.sync(&disk.lock);
+                // Whoever waits may let go of the folder next.
+                drop(disk);
+                let _ = done.send(synced);
+            }
         }
     }
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cache::Key;
 use crate::config;
-use crate::rules::{Head, Role, Slice, Variant};
+use crate::rules::{Head, Notes, Role, Slice, Variant};
 
 pub(super) const VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"RIFFLOBJ";
@@ -30,6 +30,8 @@ pub(super) struct Record {
     slice: Option<(u64, u64, u64)>,
     role: Role,
     born: SystemTime,
+    #[serde(default, skip_serializing_if = "is_blank")]
+    notes: Notes,
 }
 
 pub(super) fn write(mut file: impl Write, serial: u64, key: &Key, head: &Head, body: &[u8]) -> io::Result<()> {
@@ -44,6 +46,7 @@ pub(super) fn write(mut file: impl Write, serial: u64, key: &Key, head: &Head, b
         slice: head.slice.map(|slice| (slice.range.first(), slice.range.last(), slice.total)),
         role: head.role.clone(),
         born: head.freshness.born,
+        notes: head.notes,
     })?;
     file.write_all(&framed(&record))?;
     file.write_all(body)
@@ -85,12 +88,18 @@ impl Record {
             |(name, value): &(String, Option<String>)| Some((name.parse().ok()?, value.as_deref().map(to_bytes)));
         let headers = self.headers.iter().map(header).collect::<Option<_>>()?;
         let mut head = Head::new(StatusCode::from_u16(self.status).ok()?, headers, self.role, self.born, defaults);
+        head.notes = self.notes;
+        head.recheck_after(self.notes.recheck_after);
         head.variant = Variant(self.variant.iter().map(varied).collect::<Option<_>>()?);
         if let Some((first, last, total)) = self.slice {
             head.slice = Some(Slice { range: ByteRange::new(first, last).filter(|_| first < total)?, total });
         }
         Some((Key::from_stored(&self.key)?, head))
     }
+}
+
+fn is_blank(notes: &Notes) -> bool {
+    *notes == Notes::default()
 }
 
 fn to_text(bytes: &[u8]) -> String {

@@ -113,20 +113,14 @@ impl Index {
             if is_reserved(role) { self.reserve.insert(id, ByteSize(size)) } else { Admission::Decline };
         if admission == Admission::Decline && size <= self.policy_capacity {
             while self.policy.used().0 + size > self.policy_capacity && self.remove_one_expired(SystemTime::now()) {}
-            let mut object = Object::new(id, ByteSize(size), role.identity().copied());
-            object.live = matches!(role, Role::Segment { live: true, .. });
-            self.now = self.clock.now();
-            let mut context = Context::new(self.now, &mut self.rng);
-            context.path = path;
-            admission = self.policy.offer(&object, &mut context);
+            admission = self.offer(id, size, role, path);
         }
         let Admission::Keep { evict } = admission else { return None };
-        self.evictions += evict.len() as u64;
-        evict.into_iter().for_each(|victim| self.vacate(victim));
+        self.evict(evict);
 
         self.tickets += 1;
         let class = Class::of(role);
-        let expires = if let Role::Segment { expires, .. } = role { *expires } else { None };
+        let expires = expiry_of(role);
         self.expiries.extend(expires.map(|at| (at, id)));
         self.holdings[class.index()].objects += 1;
         self.holdings[class.index()].bytes += size;
@@ -135,6 +129,20 @@ impl Index {
         let arrival = if path.is_some_and(|path| !path.unasked) { Change::Missed } else { Change::Gained };
         self.slots.insert(id, Slot { ticket: self.tickets, size, class, bitrate, expires, arrival, entry: None });
         Some(self.tickets)
+    }
+
+    fn offer(&mut self, id: ObjectId, size: u64, role: &Role, path: Option<Path>) -> Admission {
+        let mut object = Object::new(id, ByteSize(size), role.identity().copied());
+        object.live = role.is_live_segment();
+        self.now = self.clock.now();
+        let mut context = Context::new(self.now, &mut self.rng);
+        context.path = path;
+        self.policy.offer(&object, &mut context)
+    }
+
+    fn evict(&mut self, victims: Vec<ObjectId>) {
+        self.evictions += victims.len() as u64;
+        victims.into_iter().for_each(|victim| self.vacate(victim));
     }
 
     /// Whether the room behind a ticket has not been taken back.
@@ -157,17 +165,34 @@ impl Index {
 
     /// Swaps an entry for one with the same body, if it is still there.
     pub(super) fn replace(&mut self, old: &Arc<Entry>, new: Arc<Entry>) {
-        if let Some(slot) = self.slots.get_mut(&old.id).filter(|_| self.directory.replace(old, &new)) {
-            slot.entry = Some(new);
+        let (id, role) = (old.id, new.head.role.clone());
+        let Some(slot) = self.slots.get_mut(&id).filter(|_| self.directory.replace(old, &new)) else { return };
+        slot.entry = Some(new);
+        if let Some(at) = std::mem::replace(&mut slot.expires, expiry_of(&role)) {
+            self.expiries.remove(&(at, id));
         }
+        self.expiries.extend(slot.expires.map(|at| (at, id)));
+        // A policy may let live segments go first, so it has to hear of one that an on-demand title now names.
+        if old.head.role.is_live_segment() && !role.is_live_segment() && !is_reserved(&old.head.role) {
+            let size = slot.size;
+            self.policy.remove(id);
+            match self.offer(id, size, &role, None) {
+                Admission::Keep { evict } => self.evict(evict),
+                Admission::Decline => self.vacate(id),
+            }
+        }
+    }
+
+    pub(super) fn expiring(&self) -> Vec<Arc<Entry>> {
+        self.expiries.iter().filter_map(|(_, id)| self.slots.get(id)?.entry.clone()).collect()
     }
 
     /// Drops the slices, and the whole, of other versions than the one that the origin has just shown.
     pub(super) fn remove_superseded(&mut self, key: &Key, head: &Head) {
-        let superseded = |other: &Arc<Entry>| other.head.variant == head.variant && !other.head.is_same_version(head);
+        let is_alike = |other: &&Arc<Entry>| other.head.variant.is_alike(&head.variant);
+        let superseded = |other: &Arc<Entry>| is_alike(&other) && !other.head.is_same_version(head);
         // A variant's entries agree among themselves, so the last of a huge file's slices speaks for all.
-        let is_outdated =
-            |all: &[Arc<Entry>]| all.iter().rfind(|other| other.head.variant == head.variant).is_some_and(superseded);
+        let is_outdated = |all: &[Arc<Entry>]| all.iter().rfind(is_alike).is_some_and(superseded);
         if self.directory.resource(key, is_outdated) {
             self.remove_from(key, superseded);
         }
@@ -226,6 +251,10 @@ impl Index {
         self.directory.remove(&entry);
         self.removed.push(entry);
     }
+}
+
+fn expiry_of(role: &Role) -> Option<SystemTime> {
+    if let Role::Segment { expires, .. } = role { *expires } else { None }
 }
 
 fn is_reserved(role: &Role) -> bool {

@@ -1,6 +1,7 @@
 //! Complete responses, within a byte capacity, in memory or on disk.
 
 mod arena;
+mod deletions;
 mod direct;
 mod directory;
 mod disk;
@@ -14,17 +15,19 @@ mod journal;
 mod memory;
 mod page_cache;
 mod purge;
+mod recovery;
 mod reservation;
 mod resident;
 #[cfg(test)]
 mod tests;
 
 use std::hash::{BuildHasher, RandomState};
+use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use http::HeaderMap;
 use parking_lot::{Mutex, MutexGuard};
 use riffle_dash::{Bitrate, ByteRange, Rung, TitleId};
 use riffle_net::clock::Clock;
@@ -32,10 +35,11 @@ use riffle_placement::planning::Order;
 use riffle_placement::steady::Presence;
 use riffle_placement::{ObjectId, Path, Settings};
 
-use self::arena::Held;
+pub(crate) use self::arena::Held;
 pub(crate) use self::direct::FileSpan;
 use self::directory::Directory;
-use self::disk::{Disk, DiskFile, ReadError};
+pub(crate) use self::disk::ReadError;
+use self::disk::{Disk, DiskFile};
 use self::hot::{Heat, Hot};
 use self::index::{Index, Request};
 pub(crate) use self::memory::{Buffer, Memory};
@@ -46,7 +50,7 @@ use crate::cache::{Content, Key};
 use crate::class::Class;
 use crate::config;
 use crate::per_thread::Notes;
-use crate::rules::Head;
+use crate::rules::{Head, Selector};
 
 /// What the index and the policy spend on an entry, and what its headers may grow by when it is revalidated.
 const ENTRY_OVERHEAD: u64 = 512;
@@ -69,6 +73,8 @@ pub(crate) struct Store {
     clock: Clock,
     purges: PurgeLog,
     disk: Option<Arc<Disk>>,
+    /// The serials of the files of an earlier run that have not been read yet, the oldest first.
+    unread: Mutex<Vec<u64>>,
     /// Keyed at random, so that nobody can craft two URLs with one id.
     ids: RandomState,
 }
@@ -81,6 +87,8 @@ pub(crate) struct Entry {
     admitted_weight: u64,
     body: Body,
     heat: Heat,
+    /// The last generation of the known titles that was found not to outdate it.
+    pub(crate) current_in: AtomicU64,
 }
 
 #[derive(Clone)]
@@ -112,29 +120,22 @@ impl Store {
             memory,
             purges: PurgeLog::default(),
             disk,
+            unread: Mutex::new(files.unwrap_or_default()),
             ids: RandomState::new(),
         });
-        if let Some((disk, serials)) = store.disk.as_ref().zip(files) {
-            for (key, head, file) in serials.into_iter().filter_map(|serial| disk.recover(serial, config)) {
-                match store.reserve(&key, &Arc::new(head), file.size, None) {
-                    Some(room) => drop(room.fill(store.mark(), |_, _| Body::Disk(file))),
-                    None => disk.delete(&file),
-                }
-            }
-        }
+        store.recover(config);
         Ok(store)
     }
 
     /// The newest entry that suits the request, fresh or not. Nothing is counted.
-    pub(crate) fn find(&self, key: &Key, slice: Option<ByteRange>, request: &HeaderMap) -> Option<Arc<Entry>> {
-        self.directory
-            .variants(key, slice, |variants| variants.iter().find(|entry| entry.head.variant.suits(request)).cloned())
+    pub(crate) fn find(&self, key: &Key, slice: Option<ByteRange>, request: &impl Selector) -> Option<Arc<Entry>> {
+        self.directory.variants(key, slice, |variants| variants.iter().find(|entry| entry.head.suits(request)).cloned())
     }
 
-    /// The entry that every request for the whole resource would find, whatever its headers.
-    pub(crate) fn find_unvaried(&self, key: &Key) -> Option<Arc<Entry>> {
-        self.directory
-            .variants(key, None, |variants| variants.first().filter(|entry| entry.head.variant.0.is_empty()).cloned())
+    /// The head of any slice of a resource that suits the request.
+    pub(crate) fn any_slice(&self, key: &Key, request: &impl Selector) -> Option<Arc<Head>> {
+        let is_wanted = |head: &&Arc<Head>| head.slice.is_some() && head.suits(request);
+        self.directory.resource(key, |entries| entries.iter().rev().map(|entry| &entry.head).find(is_wanted).cloned())
     }
 
     pub(crate) fn has_variants(&self, key: &Key, slice: Option<ByteRange>) -> bool {
@@ -179,32 +180,33 @@ impl Store {
         Some(Content::Whole(body))
     }
 
-    /// The body for a hit, wherever it is best sent from. `None` as for [`Self::body`].
-    pub(crate) async fn content(&self, entry: &Arc<Entry>) -> Option<Content> {
+    /// The body for a hit, wherever it is best sent from. It fails as [`Self::body`] does.
+    pub(crate) async fn content(&self, entry: &Arc<Entry>) -> Result<Content, ReadError> {
         if let Some(content) = self.at_hand(entry) {
-            return Some(content);
+            return Ok(content);
         }
-        let (Body::Disk(file), Some(disk)) = (&entry.body, &self.disk) else { return None };
-        match self.unless_lost(entry, Box::pin(disk.check(file)).await)? {
-            Some(span) => Some(Content::File(span)),
-            None => self.body(entry).await.map(Content::Whole),
+        if let (Body::Disk(file), Some(disk)) = (&entry.body, &self.disk)
+            && let Some(span) = self.remove_if_lost(entry, Box::pin(disk.check(file)).await)?
+        {
+            return Ok(Content::File(span));
+        }
+        self.body(entry).await.map(Content::Whole)
+    }
+
+    /// The body in memory. An entry whose body is lost is removed.
+    pub(crate) async fn body(&self, entry: &Arc<Entry>) -> Result<Bytes, ReadError> {
+        match (&entry.body, &self.disk) {
+            (Body::Memory(held), _) => Ok(held.lend()),
+            (Body::Disk(file), Some(disk)) => self.remove_if_lost(entry, Box::pin(disk.read(file)).await),
+            (Body::Disk(_), None) => Err(ReadError::Lost),
         }
     }
 
-    /// `None` if the body is damaged, which removes the entry, or if there is no memory to read it into.
-    pub(crate) async fn body(&self, entry: &Arc<Entry>) -> Option<Bytes> {
-        let file = match &entry.body {
-            Body::Memory(held) => return Some(held.lend()),
-            Body::Disk(file) => file,
-        };
-        self.unless_lost(entry, Box::pin(self.disk.as_ref()?.read(file)).await)
-    }
-
-    fn unless_lost<T>(&self, entry: &Arc<Entry>, read: Result<T, ReadError>) -> Option<T> {
+    fn remove_if_lost<T>(&self, entry: &Arc<Entry>, read: Result<T, ReadError>) -> Result<T, ReadError> {
         if let Err(ReadError::Lost) = read {
             self.remove(entry);
         }
-        read.ok()
+        read
     }
 
     /// Takes memory with `attempt`, freeing some for as long as that fails and something can go.
@@ -244,7 +246,7 @@ impl Store {
         MutexGuard::unlock_fair(index);
     }
 
-    /// Gives an entry the head that a 304 brought.
+    /// Gives an entry another head, as after a 304.
     pub(crate) fn refresh(&self, entry: &Arc<Entry>, head: &Arc<Head>) {
         if head.variant != entry.head.variant || head.weight() > entry.admitted_weight + ENTRY_OVERHEAD {
             return self.remove(entry);
@@ -254,9 +256,20 @@ impl Store {
             head: Arc::clone(head),
             body: entry.body.clone(),
             heat: Heat::default(),
+            current_in: AtomicU64::default(),
             ..**entry
         });
-        self.index().replace(entry, refreshed);
+        self.edit(|index| index.replace(entry, refreshed));
+    }
+
+    /// The live segments that are due to leave with their time-shift window.
+    pub(crate) fn expiring(&self) -> Vec<Arc<Entry>> {
+        self.index().expiring()
+    }
+
+    /// Drops all that is stored of a resource, without voiding its fills as a purge does.
+    pub(crate) fn forget(&self, key: &Key) {
+        self.edit(|index| index.remove_from(key, |_| true));
     }
 
     pub(crate) fn remove(&self, entry: &Arc<Entry>) {
@@ -305,10 +318,11 @@ impl Store {
         while self.edit(|index| index.remove_one_expired(SystemTime::now() - EXPIRY_GRACE) || index.expire_one()) {}
     }
 
-    /// Returns once the disk shows every change made so far.
-    pub(crate) async fn flush(&self) {
-        if let Some(disk) = &self.disk {
-            disk.flush().await;
+    /// Returns once the disk shows every change made so far, and no crash can bring back what was removed.
+    pub(crate) async fn sync(&self) -> io::Result<()> {
+        match &self.disk {
+            Some(disk) => disk.sync().await,
+            None => Ok(()),
         }
     }
 

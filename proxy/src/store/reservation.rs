@@ -1,6 +1,7 @@
 //! Room that is taken before a body arrives, so that fills under way count against the capacity too.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use riffle_placement::{ObjectId, Path};
 
@@ -43,6 +44,11 @@ impl Store {
 }
 
 impl Reservation {
+    /// Shortens the life of the response, once its body has shown that it is unfinished.
+    pub(crate) fn recheck_after(&mut self, limit: Duration) {
+        Arc::make_mut(&mut self.head).recheck_after(Some(limit));
+    }
+
     /// Stores the complete body, unless it was evicted or purged after `mark`. Tells whether it did.
     pub(crate) fn commit(self, body: Held, mark: Mark) -> bool {
         let disk = self.store.disk.clone();
@@ -66,6 +72,7 @@ impl Reservation {
                     admitted_weight,
                     body,
                     heat: Heat::default(),
+                    current_in: Default::default(),
                 }));
             }
             valid

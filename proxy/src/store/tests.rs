@@ -97,7 +97,7 @@ async fn run(config: config::Cache, steps: Vec<Step>) {
             Step::Restart if config.dir.is_some() => {
                 fills.clear();
                 let before = contents(&store).await;
-                store.flush().await;
+                store.sync().await.unwrap();
                 drop(store);
                 store = Store::open(&config, &Settings::new(config.policy_capacity()), Clock::start(1)).unwrap();
                 assert!(contents(&store).await == before, "a restart changed what is held");
@@ -109,7 +109,7 @@ async fn run(config: config::Cache, steps: Vec<Step>) {
     }
     drop(fills);
     store.purge(Purge::Matching(Arc::new(|_| true)));
-    store.flush().await;
+    store.sync().await.unwrap();
     assert_eq!(
         (store.holdings().iter().map(|held| held.bytes + held.objects).sum::<u64>(), store.memory.used()),
         (0, 0)
@@ -165,7 +165,7 @@ fn put(store: &Arc<Store>, object: u8, size: usize) {
 }
 
 fn hit(store: &Store, object: u8) -> Option<Bytes> {
-    let entry = store.find_unvaried(&key(object))?;
+    let entry = store.find(&key(object), None, &HeaderMap::new())?;
     store.count_hit(&entry);
     let Content::Whole(body) = store.at_hand(&entry)? else { unreachable!() };
     Some(body)

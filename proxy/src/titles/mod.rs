@@ -1,30 +1,42 @@
 //! The titles that manifests have taught, bounded in number and in memory.
 
+mod edition;
+
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::SystemTime;
 
 use parking_lot::{Mutex, RwLock};
 use riffle_dash::{
-    ByteRange, ByteSize, Catalogue, Located, MediaKind, Presentation, Resource, Rung, SegmentIdentity, TitleId,
+    Bitrate, ByteRange, ByteSize, Catalogue, ClockSource, Located, MediaKind, Overlap, Presentation, Resource, Rung,
+    SegmentIdentity, Site, TitleId,
 };
 use riffle_placement::planning::{Library, SegmentKey};
-use riffle_placement::{Admission, Lru, ObjectId};
+use riffle_placement::{Admission, Lru, ObjectId, Policy};
+use url::Url;
 
+use self::edition::Edition;
+pub(crate) use self::edition::Stamp;
 use crate::cache::Key;
 use crate::config::Limits;
+use crate::rules::Head;
+use crate::rules::unfinished::Schedule;
 
 /// The catalogue's rules take about this many times a presentation's own memory.
 const CATALOGUE_FACTOR: u64 = 4;
 
 pub(crate) struct Titles {
     known: RwLock<Known>,
+    /// Goes up whenever [`Self::outdates`] may have become true of something.
+    generation: AtomicU64,
     /// Every title weighs at least this, which bounds their number.
     min_weight: u64,
 }
 
 struct Known {
-    /// One for each origin, by its scope.
-    catalogues: HashMap<String, Catalogue>,
+    /// Its sites are the scopes of the origins, and the [other hosts](foreign_site) that manifests name.
+    catalogue: Catalogue,
     records: HashMap<TitleId, Record>,
     /// By the hash of the path of their manifest.
     by_path: HashMap<TitleId, TitleId>,
@@ -34,52 +46,125 @@ struct Known {
 struct Record {
     manifest: Key,
     fingerprint: u64,
+    edition: Edition,
+    live_since: Option<SystemTime>,
+    clocks: Vec<ClockSource>,
+}
+
+/// A manifest to be learnt.
+pub(crate) struct Lesson<'a> {
+    pub(crate) manifest: &'a Key,
+    pub(crate) presentation: Presentation,
+    /// A hash of its text.
+    pub(crate) fingerprint: u64,
+    pub(crate) stamp: Stamp,
+    pub(crate) seen_at: SystemTime,
+    /// What it is called upstream.
+    pub(crate) named: Option<TitleId>,
+    /// The scope of the origin that serves an absolute URL, if this proxy is known to be its host.
+    pub(crate) scope_of: &'a dyn Fn(&Url) -> Option<String>,
+}
+
+/// What a request asks for, and under which `Host`.
+#[derive(Clone, Copy)]
+pub(crate) struct Target<'a> {
+    pub(crate) key: &'a Key,
+    pub(crate) host: &'a str,
+}
+
+/// What learning a manifest came to.
+#[derive(Clone, Copy)]
+pub(crate) struct Learnt {
+    pub(crate) title: TitleId,
+    /// Its files have been replaced under the same names.
+    pub(crate) is_new_edition: bool,
+    /// It is a new title that names files of a live one, and may want them for longer.
+    pub(crate) shares_live_files: bool,
+}
+
+/// A request that a known manifest names.
+pub(crate) struct Named {
+    pub(crate) located: Located,
+    pub(crate) schedule: Schedule,
+    /// The manifest has it on a host that no setting names, and only the request says that this proxy is that host.
+    pub(crate) is_by_hearsay: bool,
 }
 
 impl Titles {
     pub(crate) fn new(limits: &Limits) -> Self {
         let known = Known {
-            catalogues: HashMap::new(),
+            catalogue: Catalogue::default(),
             records: HashMap::new(),
             by_path: HashMap::new(),
             recency: Mutex::new(Lru::new(limits.title_memory)),
         };
-        Self { known: RwLock::new(known), min_weight: (limits.title_memory.0 / limits.titles as u64).max(1) }
+        let min_weight = (limits.title_memory.0 / limits.titles as u64).max(1);
+        Self { known: RwLock::new(known), generation: AtomicU64::new(1), min_weight }
     }
 
-    /// Takes in a manifest. `fingerprint` is a hash of its bytes, and `named` what it is called upstream.
-    pub(crate) fn learn(
-        &self,
-        manifest: &Key,
-        fingerprint: u64,
-        presentation: Presentation,
-        named: Option<TitleId>,
-    ) -> TitleId {
-        let (own_name, known) = (title_id(manifest, &presentation), &mut *self.known.write());
+    pub(crate) fn learn(&self, lesson: Lesson<'_>) -> Learnt {
+        let Lesson { manifest, presentation, fingerprint, stamp, seen_at, named, scope_of } = lesson;
+        let (own_name, weight) = (title_id(manifest, &presentation), weight(&presentation).max(self.min_weight));
+        let known = &mut *self.known.write();
         // One origin must not be able to take the name of another's title.
         let is_free =
             |id: &TitleId| known.records.get(id).is_none_or(|record| record.manifest.scope() == manifest.scope());
         let id = named.filter(is_free).unwrap_or(own_name);
-        if known.recency.get_mut().touch(ObjectId(id.0)) && known.records[&id].fingerprint == fingerprint {
-            return id;
-        }
-        let weight = (presentation.weight as u64 * CATALOGUE_FACTOR).max(self.min_weight);
-        let Admission::Keep { evict } = known.recency.get_mut().insert(ObjectId(id.0), ByteSize(weight)) else {
-            tracing::warn!("{:?} is too large for limits.title_memory; its segments are plain HTTP", manifest.path());
-            return id;
+        let mut learnt = Learnt { title: id, is_new_edition: false, shares_live_files: false };
+        let live_since = presentation.live.as_ref().map(|live| live.availability_start);
+        let clocks = presentation.live.iter().flat_map(|live| &live.clocks);
+        let clocks: Vec<_> = clocks.filter(|clock| !matches!(clock, ClockSource::Direct(_))).cloned().collect();
+
+        let (is_known, mut edition) = match known.records.get_mut(&id) {
+            Some(record) => {
+                let is_same_text = record.fingerprint == fingerprint;
+                learnt.is_new_edition = live_since.is_none() && record.edition.restamp(stamp, is_same_text);
+                if is_same_text && !learnt.is_new_edition {
+                    known.touch(id);
+                    return learnt;
+                }
+                (true, record.edition.clone())
+            }
+            None => (false, Edition::first(stamp, live_since, seen_at)),
         };
-        for victim in evict.into_iter().map(|victim| TitleId(victim.0)) {
-            let Some(Record { manifest, .. }) = known.records.remove(&victim) else { continue };
-            known.catalogues.get_mut(manifest.scope()).into_iter().for_each(|catalogue| catalogue.remove(victim));
-            let path = TitleId::of(manifest.path());
-            if known.by_path.get(&path) == Some(&victim) {
-                known.by_path.remove(&path);
+        if !known.make_room(id, weight) {
+            tracing::warn!("{:?} is too large for limits.title_memory; its segments are plain HTTP", manifest.path());
+            return learnt;
+        }
+        let site_of = |url: &str| {
+            let url = Url::parse(url).ok()?;
+            Some(scope_of(&url).unwrap_or_else(|| foreign_site(url.authority())))
+        };
+        for Overlap { title, live, contradicts, is_discontinuous, .. } in
+            known.catalogue.insert_by_site(id, presentation, site_of)
+        {
+            let has_same_url = known.records.get(&title).is_some_and(|record| record.manifest == *manifest);
+            let is_replaced = contradicts || is_discontinuous && has_same_url;
+            // Two manifests that go on disagreeing must not outdate each other's files at every refresh.
+            learnt.is_new_edition |= is_replaced && (title == id || !is_known);
+            learnt.shares_live_files |= live && !is_known;
+            if is_replaced && has_same_url && title != id {
+                known.forget(title);
             }
         }
+        if learnt.is_new_edition {
+            edition.replace(seen_at);
+        }
         known.by_path.insert(TitleId::of(manifest.path()), id);
-        known.catalogues.entry(manifest.scope().to_owned()).or_default().insert(id, presentation);
-        known.records.insert(id, Record { manifest: manifest.clone(), fingerprint });
-        id
+        let has_new_clocks = known.records.get(&id).is_none_or(|record| record.clocks != clocks);
+        let record = Record { manifest: manifest.clone(), fingerprint, edition, live_since, clocks };
+        known.records.insert(id, record);
+        if learnt.is_new_edition || !is_known || has_new_clocks {
+            self.generation.fetch_add(1, Ordering::Release);
+        }
+        learnt
+    }
+
+    /// The origin has said that a title's manifest is unchanged.
+    pub(crate) fn confirm(&self, id: TitleId) {
+        if let Some(record) = self.known.write().records.get_mut(&id) {
+            record.edition.confirm();
+        }
     }
 
     /// Notes a use of the title, and tells whether it is still known.
@@ -89,21 +174,45 @@ impl Titles {
         known.records.contains_key(&id)
     }
 
-    pub(crate) fn locate(&self, key: &Key, range: Option<ByteRange>) -> Option<Located> {
+    pub(crate) fn locate(&self, target: Target<'_>, range: Option<ByteRange>) -> Option<Named> {
         let known = self.known.read();
-        let located = known.catalogues.get(key.scope())?.locate(key.target(), range)?;
+        let (located, is_by_hearsay) = known.search(target, |site| site.locate(target.key.target(), range))?;
+        let Record { edition, live_since, .. } = known.records.get(&located.identity.title)?;
         known.touch(located.identity.title);
-        Some(located)
+        let restarted_at = live_since.filter(|_| edition.is_replacement);
+        let schedule = Schedule { complete_at: located.complete_at, restarted_at };
+        Some(Named { located, schedule, is_by_hearsay })
+    }
+
+    /// Whether a manifest has players read the time from this URL.
+    pub(crate) fn is_clock(&self, target: Target<'_>) -> bool {
+        self.known.read().is_clock(target)
+    }
+
+    /// What [`Self::outdates`] says holds for as long as this stays the same.
+    pub(crate) fn generation(&self) -> u64 {
+        self.generation.load(Ordering::Acquire)
+    }
+
+    /// Whether a manifest has shown that a response may be of an earlier broadcast or encode, or is a clock's.
+    pub(crate) fn outdates(&self, target: Target<'_>, head: &Head) -> bool {
+        let known = self.known.read();
+        let readings =
+            |site: Site<'_>| Some(site.locate_all(target.key.target(), head.range())).filter(|all| !all.is_empty());
+        let Some((all, _)) = known.search(target, readings) else {
+            return !head.role.is_manifest() && known.is_clock(target);
+        };
+        let since = |located: &Located| known.records.get(&located.identity.title)?.edition.since;
+        all.iter().filter_map(since).any(|since| head.checked < since)
+            || head.notes.encoding.is_some_and(|encoding| all.iter().all(|located| located.encoding != encoding))
     }
 
     /// Takes in the bytes of a single file's index, unless they are known.
-    pub(crate) fn learn_index(&self, key: &Key, bytes: &[u8]) {
-        if !self.known.read().catalogues.get(key.scope()).is_some_and(|catalogue| catalogue.lacks_index(key.target())) {
-            return;
-        }
-        let mut known = self.known.write();
-        let catalogue = known.catalogues.get_mut(key.scope());
-        if let Some(Err(error)) = catalogue.map(|catalogue| catalogue.load_index(key.target(), bytes)) {
+    pub(crate) fn learn_index(&self, target: Target<'_>, bytes: &[u8]) {
+        let key = target.key;
+        let lacking = |site: Site<'_>| site.lacks_index(key.target()).then(|| site.name().to_owned());
+        let Some((site, _)) = self.known.read().search(target, lacking) else { return };
+        if let Err(error) = self.known.write().catalogue.load_index_at(&site, key.target(), bytes) {
             tracing::debug!("{:?}: {error}", key.path());
         }
     }
@@ -119,24 +228,30 @@ impl Titles {
     }
 
     pub(crate) fn names(&self, title: TitleId, key: &Key) -> bool {
-        self.known.read().catalogues.get(key.scope()).is_some_and(|catalogue| catalogue.names(title, key.target()))
+        self.known.read().names(title, key)
     }
 
     /// Where a segment is, with the key of its manifest.
     pub(crate) fn resource(&self, key: SegmentKey) -> Option<(Key, Resource)> {
         let known = self.known.read();
-        let (manifest, catalogue) = known.home_of(key.title)?;
         let is_its_rung = |track: &SegmentIdentity| {
             (track.period, track.bitrate, track.kind == MediaKind::Audio) == (key.period, key.bitrate, key.audio)
         };
-        Some((manifest.clone(), catalogue.resource(key.title, is_its_rung, key.number)?))
+        let resource = known.catalogue.resource(key.title, is_its_rung, key.number)?;
+        Some((known.records.get(&key.title)?.manifest.clone(), resource))
     }
 
     /// Each with the key of the manifest.
     pub(crate) fn missing_indexes(&self, title: TitleId) -> Vec<(Key, Resource)> {
         let known = self.known.read();
-        let Some((manifest, catalogue)) = known.home_of(title) else { return Vec::new() };
-        catalogue.missing_indexes(title).into_iter().map(|index| (manifest.clone(), index)).collect()
+        let Some(Record { manifest, .. }) = known.records.get(&title) else { return Vec::new() };
+        known.catalogue.missing_indexes(title).into_iter().map(|index| (manifest.clone(), index)).collect()
+    }
+
+    /// The highest bitrates of a title's video and of its audio.
+    pub(crate) fn top_bitrates(&self, title: TitleId) -> [Option<Bitrate>; 2] {
+        let known = self.known.read();
+        [MediaKind::Video, MediaKind::Audio].map(|kind| known.catalogue.top_bitrate(title, kind))
     }
 
     /// That of its manifest.
@@ -156,7 +271,7 @@ impl Titles {
 
 impl Library for Titles {
     fn rungs(&self, title: TitleId) -> Vec<Rung> {
-        self.known.read().home_of(title).map(|(_, catalogue)| catalogue.rungs(title)).unwrap_or_default()
+        self.known.read().catalogue.rungs(title)
     }
 }
 
@@ -166,21 +281,72 @@ impl Known {
         self.recency.try_lock().map(|mut recency| recency.touch(ObjectId(title.0)));
     }
 
-    fn home_of(&self, title: TitleId) -> Option<(&Key, &Catalogue)> {
-        let manifest = &self.records.get(&title)?.manifest;
-        Some((manifest, self.catalogues.get(manifest.scope())?))
+    /// The first that `look` finds among the files of the request's origin, and then among those of its host. The flag
+    /// tells which.
+    fn search<T>(&self, target: Target<'_>, look: impl Fn(Site<'_>) -> Option<T>) -> Option<(T, bool)> {
+        let by_hearsay = || look(self.catalogue.site(&foreign_site(target.host))).map(|found| (found, true));
+        look(self.catalogue.site(target.key.scope())).map(|found| (found, false)).or_else(by_hearsay)
+    }
+
+    fn is_clock(&self, target: Target<'_>) -> bool {
+        self.search(target, |site| site.is_clock(target.key.target()).then_some(())).is_some()
+    }
+
+    fn names(&self, title: TitleId, key: &Key) -> bool {
+        let is_its_origin = self.records.get(&title).is_some_and(|record| record.manifest.scope() == key.scope());
+        let may_be_here =
+            |site: &Site<'_>| site.name() == key.scope() || is_its_origin && site.name().starts_with("//");
+        self.catalogue.sites_of(title).filter(may_be_here).any(|site| site.names(title, key.target()))
+    }
+
+    /// Forgets the titles used longest ago until one of `weight` fits, and tells whether it does.
+    fn make_room(&mut self, title: TitleId, weight: u64) -> bool {
+        let Admission::Keep { evict } = self.recency.get_mut().insert(ObjectId(title.0), ByteSize(weight)) else {
+            return false;
+        };
+        evict.into_iter().for_each(|victim| self.forget(TitleId(victim.0)));
+        true
+    }
+
+    fn forget(&mut self, title: TitleId) {
+        let Some(Record { manifest, .. }) = self.records.remove(&title) else { return };
+        self.recency.get_mut().remove(ObjectId(title.0));
+        self.catalogue.remove(title);
+        let path = TitleId::of(manifest.path());
+        if self.by_path.get(&path) == Some(&title) {
+            self.by_path.remove(&path);
+        }
     }
 }
 
-/// A manifest's query may pick the title, filter its ladder, or only carry a viewer's token. What it lists tells which.
+/// The catalogue's name for a host that is not known to be this proxy. No scope starts so.
+fn foreign_site(authority: &str) -> String {
+    format!("//{}", authority.trim_end_matches(":80").trim_end_matches(":443").to_ascii_lowercase())
+}
+
+/// The memory that a title takes. Each further base URL may bring rules of its own.
+fn weight(presentation: &Presentation) -> u64 {
+    let representations = presentation.periods.iter().flat_map(|period| period.representations());
+    let mirrors = representations.filter_map(|(_, one)| Some(one.mirrors(&one.segment(0)?.resource.url).len())).max();
+    (presentation.weight * mirrors.unwrap_or(1)) as u64 * CATALOGUE_FACTOR
+}
+
+/// A manifest's query may pick the title, filter its ladder, cut a window out of a channel, or only carry a viewer's
+/// token. What it lists tells which.
 fn title_id(manifest: &Key, presentation: &Presentation) -> TitleId {
     let representations = presentation.periods.iter().take(1).flat_map(|period| period.representations());
+    let bare = |file: Resource| file.url.split('?').next().unwrap_or_default().to_owned();
     let listed = representations.map(|(_, one)| {
-        // A live manifest's first segment changes all the time.
-        let first = || Some(one.segment(0).filter(|_| presentation.live.is_none())?.resource);
-        let file =
-            one.init.clone().or_else(|| one.missing_index()).or_else(first).map(|file| file.url).unwrap_or_default();
-        format!(" {} {} {}", one.id, one.bandwidth.0, file.split('?').next().unwrap_or_default())
+        let header = one.init.clone().or_else(|| one.missing_index());
+        // A live manifest's first segment changes all the time, and some packagers restate its bandwidth too.
+        if presentation.live.is_some() {
+            return format!(" {} live {}", one.id, header.map(bare).unwrap_or_default());
+        }
+        let first = one.segment(0);
+        let window = first.as_ref().filter(|_| manifest.has_query() && one.is_excerpt());
+        let window = window.map(|first| format!(" from {}", bare(first.resource.clone()))).unwrap_or_default();
+        let file = header.or(first.map(|first| first.resource)).map(bare).unwrap_or_default();
+        format!(" {} {} {file}{window}", one.id, one.bandwidth.0)
     });
     TitleId::of(&(manifest.without_query().to_owned() + &listed.collect::<String>()))
 }

@@ -1,10 +1,17 @@
 //! The way out: which origin a request belongs to, and fetching from its servers.
 
 mod body;
+mod client;
+mod connect;
+mod http1;
+mod http2;
 pub(crate) mod peers;
+mod pool;
+mod relocate;
 mod route;
 mod send;
 mod server;
+mod wire;
 
 use std::io;
 
@@ -12,8 +19,10 @@ use http::StatusCode;
 
 pub(crate) use self::body::{Pieces, pieces};
 pub(crate) use self::peers::{Detour, Peers};
+pub(crate) use self::relocate::Relocator;
 pub(crate) use self::route::{Route, Routes};
 pub(crate) use self::send::{Received, send};
+pub(crate) use self::wire::Payload;
 
 /// Why the proxy has to answer with an error of its own. The text goes to the client, so it names no upstream.
 #[derive(Clone, Debug, PartialEq)]

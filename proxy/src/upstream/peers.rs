@@ -4,22 +4,20 @@
 //! loop or deadlock. One that is dead or slow costs one timeout, and is then passed over for a while.
 
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use http::header::{CACHE_CONTROL, HOST};
 use http::{HeaderMap, Method, Request, Response};
-use http_body_util::Full;
-use hyper::body::Incoming;
 use riffle_dash::SegmentIdentity;
 use riffle_net::{fields, root_cause};
 use riffle_placement::planning::{MAX_PEER_STEPS, MAX_PEER_TRIES, NodeId, SegmentKey};
 use url::Url;
 
-use super::Route;
 use super::send::{Received, receive};
 use super::server::Server;
+use super::{Payload, Route};
 use crate::cache::Ask;
 use crate::config::Peer;
 
@@ -45,10 +43,11 @@ impl Peers {
         path: &str,
         headers: HeaderMap,
         body: Bytes,
-    ) -> Option<Response<Incoming>> {
+        patience: Duration,
+    ) -> Option<Response<Payload>> {
         let (_, server) = self.0.iter().find(|(id, _)| *id == peer)?;
         let target = format!("{}{path}", route.config.mount());
-        route.client.request(request(&server.url, route, Method::POST, &target, headers, body)?).await.ok()
+        route.client.request(&request(&server.url, route, Method::POST, &target, headers, body)?, patience).await.ok()
     }
 }
 
@@ -87,7 +86,7 @@ pub(crate) async fn fetch(ask: &Ask, segment: &SegmentIdentity, mut headers: Hea
             request(&server.url, &ask.route, Method::GET, &ask.upstream_target(), headers.clone(), Bytes::new())?,
             SystemTime::now(),
         );
-        match tokio::time::timeout(timeout, ask.route.client.request(request)).await {
+        match tokio::time::timeout(timeout, ask.route.client.request(&request, timeout)).await {
             Ok(Ok(response)) => {
                 server.answered();
                 if response.status().is_success() {
@@ -99,7 +98,7 @@ pub(crate) async fn fetch(ask: &Ask, segment: &SegmentIdentity, mut headers: Hea
                     return Some((*id, received));
                 }
             }
-            Ok(Err(error)) => server.failed(&root_cause(&error), Instant::now()),
+            Ok(Err(error)) => server.failed(&error.to_string(), Instant::now()),
             Err(_) => server.failed(&format!("no response in {timeout:?}"), Instant::now()),
         }
     }
@@ -111,7 +110,7 @@ pub(crate) async fn copy(ask: &Ask, holder: &Url, mut headers: HeaderMap) -> Opt
     headers.insert(CACHE_CONTROL, fields::value("only-if-cached"));
     let request = request(holder, &ask.route, Method::GET, &ask.upstream_target(), headers, Bytes::new())?;
     let (requested, timeout) = (SystemTime::now(), ask.node.initial.plan.peer_timeout);
-    let response = tokio::time::timeout(timeout, ask.route.client.request(request)).await.ok()?.ok()?;
+    let response = tokio::time::timeout(timeout, ask.route.client.request(&request, timeout)).await.ok()?.ok()?;
     response.status().is_success().then(|| receive(ask, &Method::GET, response, requested))
 }
 
@@ -123,10 +122,10 @@ fn request(
     target: &str,
     mut headers: HeaderMap,
     body: Bytes,
-) -> Option<Request<Full<Bytes>>> {
+) -> Option<Request<Bytes>> {
     headers.remove(HOST);
     headers.extend(route.config.hosts.first().map(|host| (HOST, fields::value(host))));
-    let mut request = Request::new(Full::new(body));
+    let mut request = Request::new(body);
     *request.uri_mut() = format!("{}{target}", peer.as_str().trim_end_matches('/')).parse().ok()?;
     (*request.method_mut(), *request.headers_mut()) = (method, headers);
     Some(request)

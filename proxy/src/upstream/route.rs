@@ -1,25 +1,21 @@
 //! Origins, and the mapping between their URLs and ours.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::HOST;
 use http::{HeaderMap, Request, Response};
-use http_body_util::Full;
-use hyper::body::Incoming;
 use riffle_net::fields;
-
-use riffle_net::client::{Client, Dialer};
 use riffle_net::file::FileError;
 use riffle_net::tls::Trust;
 use url::Url;
 
+use super::Payload;
+use super::client::Client;
 use super::server::Server;
 use crate::cache::Key;
 use crate::config::{Config, Origin};
-
-/// Bounds an upstream's response header, and what a slow client's relay holds.
-const READ_BUFFER: usize = 128 * 1024;
 
 /// Origins with hosts before those without, then longer prefixes first.
 pub(crate) struct Routes(Vec<Arc<Route>>);
@@ -31,17 +27,16 @@ pub(crate) struct Route {
     /// Keeps this origin's objects apart from those of any other, also in a store from an earlier run.
     pub(crate) scope: String,
     pub(super) servers: Vec<Arc<Server>>,
-    pub(super) client: Client<Full<Bytes>>,
+    pub(super) client: Client,
     /// Every URL by which the upstream may name its own root.
-    bases: Vec<Url>,
+    pub(super) bases: Vec<Url>,
 }
 
 impl Routes {
     pub(crate) fn new(config: &Config) -> Result<Self, FileError> {
         let route = |(number, origin): (usize, &Origin)| {
-            let dialer =
-                Dialer::new(Trust::new(origin.ca_file.as_deref())?, config.limits.connect_timeout, READ_BUFFER);
-            Ok(Arc::new(Route::new(number, origin.clone(), dialer.client())))
+            let client = Client::new(Trust::new(origin.ca_file.as_deref())?, &config.limits);
+            Ok(Arc::new(Route::new(number, origin.clone(), client)))
         };
         let mut routes = config.origins.iter().enumerate().map(route).collect::<Result<Vec<_>, _>>()?;
         routes.sort_by_key(|route| (route.config.hosts.is_empty(), std::cmp::Reverse(route.config.mount().len())));
@@ -54,13 +49,17 @@ impl Routes {
         self.0.iter().find(|route| route.serves_path(path) && route.serves_host(host))
     }
 
+    pub(crate) fn with_scope(&self, scope: &str) -> Option<&Arc<Route>> {
+        self.0.iter().find(|route| route.scope == scope)
+    }
+
     pub(crate) fn all(&self) -> &[Arc<Route>] {
         &self.0
     }
 }
 
 impl Route {
-    fn new(number: usize, config: Origin, client: Client<Full<Bytes>>) -> Self {
+    fn new(number: usize, config: Origin, client: Client) -> Self {
         let by_host_header = config.upstreams.iter().filter_map(|url| {
             Url::parse(&format!("{}://{}{}", url.scheme(), config.host_header.as_ref()?, url.path())).ok()
         });
@@ -88,7 +87,16 @@ impl Route {
     }
 
     pub(crate) fn serves_host(&self, host: &str) -> bool {
-        self.config.hosts.is_empty() || self.config.hosts.iter().any(|known| known.eq_ignore_ascii_case(host))
+        self.config.hosts.is_empty() || self.lists_host(host)
+    }
+
+    pub(crate) fn lists_host(&self, host: &str) -> bool {
+        self.config.hosts.iter().any(|known| known.eq_ignore_ascii_case(host))
+    }
+
+    /// A host under which requests reach it.
+    pub(crate) fn any_host(&self) -> &str {
+        self.config.hosts.first().map_or("", String::as_str)
     }
 
     pub(crate) fn key(&self, path: &str, query: Option<&str>) -> Key {
@@ -101,14 +109,20 @@ impl Route {
     }
 
     /// Posts to a path under the root of the first upstream that can be reached. No upstream's health follows from it.
-    pub(crate) async fn post(&self, path: &str, mut headers: HeaderMap, body: Bytes) -> Option<Response<Incoming>> {
+    pub(crate) async fn post(
+        &self,
+        path: &str,
+        mut headers: HeaderMap,
+        body: Bytes,
+        patience: Duration,
+    ) -> Option<Response<Payload>> {
         headers.extend(self.config.host_header.as_deref().map(|host| (HOST, fields::value(host))));
         for server in &self.servers {
             let mut request = Request::post(format!("{}{path}", server.url.as_str().trim_end_matches('/')))
-                .body(Full::new(body.clone()))
+                .body(body.clone())
                 .ok()?;
             *request.headers_mut() = headers.clone();
-            if let Ok(response) = self.client.request(request).await {
+            if let Ok(response) = self.client.request(&request, patience).await {
                 return Some(response);
             }
         }
@@ -120,38 +134,10 @@ impl Route {
         let rest = below(self.config.mount(), target).unwrap_or(target);
         format!("{}{rest}", server.url.as_str().trim_end_matches('/'))
     }
-
-    /// The replacement for a URL that the upstream wrote and that would lead a player off the proxy.
-    ///
-    /// It is relative to the root unless `public_url` is set, so it is right under any name and through any chain, and
-    /// no client's `Host` gets into it. That works only `on_own_host`, where it resolves against the proxy.
-    pub(crate) fn relocate(&self, url: &str, on_own_host: bool) -> Option<String> {
-        let from_root = url.starts_with('/') && !url.starts_with("//");
-        let target = self.own_target(url).filter(|target| !from_root || on_own_host && target != url)?;
-        match &self.config.public_url {
-            Some(public) => Some(format!("{}{target}", public.as_str().trim_end_matches('/'))),
-            // Two slashes would name another host.
-            None if target.starts_with("//") || target.starts_with("/\\") => on_own_host.then(|| format!("/.{target}")),
-            None => on_own_host.then_some(target),
-        }
-    }
-
-    /// Our path and query for a URL of the upstream, absolute or from its root.
-    fn own_target(&self, url: &str) -> Option<String> {
-        let (site, path) = match url.split_once("//") {
-            Some((scheme, rest)) if scheme.is_empty() || scheme.ends_with(':') && !scheme.contains(['/', '?']) => {
-                url.split_at(scheme.len() + 2 + rest.find(['/', '?', '#']).unwrap_or(rest.len()))
-            }
-            _ => ("", Some(url).filter(|url| url.starts_with('/'))?),
-        };
-        let mut here = self.bases.iter().filter(|base| base.join(site).is_ok_and(|url| url.origin() == base.origin()));
-        let rest = here.find_map(|base| below(base.path().trim_end_matches('/'), path))?;
-        Some(format!("{}{}{rest}", self.config.mount(), if rest.starts_with('/') { "" } else { "/" }))
-    }
 }
 
 /// What follows `folder`, which has no last slash, in `target`.
-fn below<'a>(folder: &str, target: &'a str) -> Option<&'a str> {
+pub(super) fn below<'a>(folder: &str, target: &'a str) -> Option<&'a str> {
     target.strip_prefix(folder).filter(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#']))
 }
 
@@ -181,31 +167,5 @@ mod tests {
         for (host, path, expected) in cases {
             assert_eq!(routes.find(host, path).unwrap().config.name.as_deref(), Some(expected), "{host} {path}");
         }
-    }
-
-    #[test]
-    fn only_urls_of_the_upstream_are_relocated() {
-        let plain = routes(r#"origin = [{ upstream = "http://o", aliases = ["https://alias/x"] }]"#);
-        let mounted = routes(r#"origin = [{ upstream = "http://o/vod/", prefix = "/v", public_url = "https://cdn" }]"#);
-        let cases = [
-            (&plain, "http://o/a/$Number$?x=//y", Some("/a/$Number$?x=//y")),
-            (&plain, "HTTP://O:80", Some("/")),
-            (&plain, "//o/a", Some("/a")),
-            (&plain, "https://alias/x/a", Some("/a")),
-            (&plain, "http://o//evil.example/", Some("/.//evil.example/")),
-            (&plain, "http://o:81/a", None),
-            (&plain, "https://o/a", None),
-            (&plain, "http://o.evil.example/a", None),
-            (&plain, "http://o@evil.example/a", None),
-            (&plain, "/a", None),
-            (&plain, "a?u=http://o/", None),
-            (&mounted, "http://o/vod/a", Some("https://cdn/v/a")),
-            (&mounted, "/vod/a", Some("https://cdn/v/a")),
-            (&mounted, "http://o/vodka", None),
-        ];
-        for (routes, url, expected) in cases {
-            assert_eq!(routes.0[0].relocate(url, true).as_deref(), expected, "{url}");
-        }
-        assert_eq!(plain.0[0].relocate("http://o/a", false), None);
     }
 }

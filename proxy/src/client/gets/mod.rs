@@ -87,7 +87,7 @@ async fn send_hit<T: Io>(
 async fn respond<T: Io>(connection: &Connection, wire: &mut Wire<T>, request: Parts) -> io::Result<()> {
     let settings = connection.node.settings.load_full();
     let answer = connection.answer(&settings, request, async |ask| cache::get(&ask).await);
-    let (parts, mut body) = wire.while_connected(answer).await?.into_parts();
+    let (parts, mut body) = wire.while_connected(answer, false).await?.into_parts();
     let closing = connection.activity.draining.load(Ordering::Relaxed);
     let (head, framing) = response::head(parts.status, &parts.headers, body.length(), closing, |_| {});
     drop((parts, settings));
@@ -131,7 +131,7 @@ async fn send_as_it_arrives<T: Io>(
             None => {
                 body.stop_waiting();
                 wire.send([&std::mem::take(&mut lead)]).await?;
-                wire.while_connected(body.frame()).await?
+                wire.while_connected(body.frame(), true).await?
             }
         };
         let piece = frame.transpose()?.and_then(|frame| frame.into_data().ok());

@@ -4,14 +4,19 @@ use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::time::timeout;
 use tokio_rustls::server::TlsStream;
 
 use crate::client::socket::Socket;
 
 const READ_SIZE: usize = 8192;
+/// Only a write shows whether a client that has closed in the middle of a body has gone. With nothing to write for this
+/// long, it is taken to have.
+const CLOSED_PATIENCE: Duration = Duration::from_secs(2);
 
 /// A socket, or TLS over one.
 pub(in crate::client) trait Io: AsyncRead + AsyncWrite + Unpin + Send + 'static {
@@ -23,6 +28,8 @@ pub(in crate::client) trait Io: AsyncRead + AsyncWrite + Unpin + Send + 'static 
 pub(in crate::client) struct Wire<T> {
     pub(super) io: T,
     pub(super) unread: Bytes,
+    /// The client has closed its sending half, which does not mean that it has stopped reading (RFC 9112, 9.6).
+    is_half_closed: bool,
 }
 
 impl Io for Socket {
@@ -39,7 +46,7 @@ impl Io for Box<TlsStream<Socket>> {
 
 impl<T: Io> Wire<T> {
     pub(in crate::client) fn new(io: T) -> Self {
-        Self { io, unread: Bytes::new() }
+        Self { io, unread: Bytes::new(), is_half_closed: false }
     }
 
     /// Adds to what is unread. The end of the stream is an error.
@@ -54,18 +61,26 @@ impl<T: Io> Wire<T> {
         Poll::Ready(Ok(()))
     }
 
-    /// Fails if the client goes away first. One that has sent its next request is taken to be there.
-    pub(super) async fn while_connected<F: Future>(&mut self, work: F) -> io::Result<F::Output> {
+    /// Fails if the connection breaks first. A client that has sent its next request is taken to be there.
+    /// `is_mid_body` tells whether the client has had a part of its response.
+    pub(super) async fn while_connected<F: Future>(&mut self, work: F, is_mid_body: bool) -> io::Result<F::Output> {
         let mut work = pin!(work);
-        std::future::poll_fn(|context| match work.as_mut().poll(context) {
+        let watch = std::future::poll_fn(|context| match work.as_mut().poll(context) {
             Poll::Ready(output) => Poll::Ready(Ok(output)),
-            Poll::Pending if self.unread.is_empty() => {
+            Poll::Pending if self.unread.is_empty() && !self.is_half_closed => {
                 ready!(self.poll_more(context))?;
                 Poll::Pending
             }
             Poll::Pending => Poll::Pending,
-        })
-        .await
+        });
+        match watch.await {
+            Err::<_, io::Error>(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                let output = if is_mid_body { Box::pin(timeout(CLOSED_PATIENCE, work)).await? } else { work.await };
+                self.is_half_closed = true;
+                Ok(output)
+            }
+            result => result,
+        }
     }
 
     pub(super) async fn send<const N: usize>(&mut self, parts: [&[u8]; N]) -> io::Result<()> {
