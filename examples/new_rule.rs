@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rand::Rng;
 use riffle_lab::{Options, Source, Study};
-use riffle_player::abr::{Choice, Download, Rule, RuleSpec, Situation};
+use riffle_player::abr::{AbrContext, Choice, Download, Rule, RuleSpec};
 
 const WINDOW: usize = 4;
 const BUFFER: Duration = Duration::from_secs(30);
@@ -18,15 +18,15 @@ struct Pessimist {
 }
 
 impl Rule for Pessimist {
-    fn idle(&mut self, situation: &Situation<'_>, _: &mut dyn Rng) -> Duration {
+    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
         situation.until_room(BUFFER)
     }
 
-    fn choose(&mut self, situation: &Situation<'_>) -> Choice {
+    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
         situation.fit(self.recent_kbps.iter().copied().reduce(f64::min).unwrap_or(0.0)).into()
     }
 
-    fn on_complete(&mut self, _: &Situation<'_>, download: &Download) {
+    fn on_complete(&mut self, _: &AbrContext<'_>, download: &Download) {
         self.recent_kbps.push_front(download.kbps());
         self.recent_kbps.truncate(WINDOW);
     }

@@ -10,7 +10,7 @@ use riffle_dash::units::parse_duration;
 use riffle_net::tls::Trust;
 use riffle_player::HttpSettings;
 use riffle_player::abr::Mix;
-use riffle_player::playback::Habits;
+use riffle_player::playback::ViewerBehaviour;
 use riffle_player::results::{Gate, Recorder, RunInfo, Summary, Viewing};
 use riffle_player::swarm::Shard;
 
@@ -85,8 +85,8 @@ impl ViewerFlags {
         self.abr.clone().with_defaults(self.buffer, self.no_abandon).map_err(Failure::bad_input)
     }
 
-    pub(crate) fn habits(&self) -> Habits {
-        let mut habits = Habits::default();
+    pub(crate) fn habits(&self) -> ViewerBehaviour {
+        let mut habits = ViewerBehaviour::default();
         (habits.leave_after, habits.seek_every) = (self.leave_after, self.seek_every);
         habits.prebuffer = self.prebuffer.unwrap_or_default();
         habits
@@ -152,7 +152,7 @@ pub(crate) fn positive_duration(text: &str) -> Result<Duration, String> {
 }
 
 pub(crate) fn rate(text: &str) -> Result<Bitrate, String> {
-    riffle_net::settings::Written::read(text)
+    riffle_net::settings::ParsedSetting::read(text)
 }
 
 fn header(text: &str) -> Result<(HeaderName, HeaderValue), String> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use riffle_dash::advice::{Advice, Source};
 use riffle_dash::{Bitrate, TitleId};
-use riffle_placement::sabr::{self, Change, Orders, Outlook, Report, Spread};
+use riffle_placement::sabr::{self, BandwidthForecast, Change, Orders, Replication, Report};
 
 use crate::cache_map::{CacheMap, Caches, members};
 use crate::gauge::{Gauge, Meter};
@@ -50,7 +50,7 @@ pub(crate) struct Cache {
     pub(crate) url: Arc<str>,
     /// The sequence of the last report that was taken, and when that came.
     heard: Option<(u64, Duration)>,
-    spread: Option<Spread>,
+    spread: Option<Replication>,
     /// Whether an operator wants no players there.
     pub(crate) drained: bool,
 }
@@ -162,7 +162,7 @@ impl Controller {
         orders.errands =
             self.spreading.errands(cache, sabr::MAX_COPIES.saturating_sub(report.copying), &self.map, best, now);
         orders.pathways = self.caches.iter().map(|cache| (Arc::clone(&cache.name), Arc::clone(&cache.url))).collect();
-        let outlook = |(group, Prospect { kbps, miss_kbps, .. }): (usize, Prospect)| Outlook {
+        let outlook = |(group, Prospect { kbps, miss_kbps, .. }): (usize, Prospect)| BandwidthForecast {
             networks: Arc::clone(&self.groups[group].networks),
             kbps,
             miss_kbps,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use riffle_placement::planning::SegmentKey;
-use riffle_placement::sabr::{Errand, Spread};
+use riffle_placement::sabr::{Replication, ReplicationCommand};
 
 use crate::Config;
 use crate::cache_map::{CacheMap, Caches, members};
@@ -41,7 +41,7 @@ pub(crate) struct Miss {
     pub(crate) cache: usize,
     pub(crate) segment: SegmentKey,
     pub(crate) title: Arc<str>,
-    pub(crate) spread: Spread,
+    pub(crate) spread: Replication,
     /// The caches that are up and have the same policy, this one included.
     pub(crate) team: Caches,
     /// The caches that are up and hold it.
@@ -62,9 +62,9 @@ impl Spreading {
         let Miss { cache, segment, title, spread, team, holders } = miss;
         let (own, is_high) = (1 << cache, segment.bitrate >= config.high_from);
         let wanted = match spread {
-            Spread::FullReplication => team,
-            Spread::NoReplication => holders & team & !own,
-            Spread::ByQuality => team & if is_high { self.high } else { !self.high },
+            Replication::FullReplication => team,
+            Replication::NoReplication => holders & team & !own,
+            Replication::ByQuality => team & if is_high { self.high } else { !self.high },
             _ => own,
         };
         let task = Task { segment, title, wanted, deadline: now + HAND_OVER };
@@ -83,10 +83,10 @@ impl Spreading {
         map: &CacheMap,
         best: impl Fn(Caches) -> Option<usize>,
         now: Duration,
-    ) -> Vec<Errand> {
+    ) -> Vec<ReplicationCommand> {
         let copy = |Task { segment, title, .. }| {
             let holders = Some(map.holders(segment)).filter(|holders| holders >> cache & 1 == 0)?;
-            Some(Errand { segment, title, from: Some(best(holders)?) })
+            Some(ReplicationCommand { segment, title, from: Some(best(holders)?) })
         };
         let mut errands: Vec<_> =
             std::iter::from_fn(|| self.copies[cache].pop_front()).filter_map(copy).take(room).collect();
@@ -94,7 +94,7 @@ impl Spreading {
             let elsewhere = map.holders(segment) & wanted;
             let is_due = elsewhere == wanted || now >= deadline;
             // The last copy is never dropped.
-            errands.extend((is_due && elsewhere != 0).then(|| Errand {
+            errands.extend((is_due && elsewhere != 0).then(|| ReplicationCommand {
                 segment,
                 title: Arc::clone(title),
                 from: None,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use riffle_controller::{Config, Controller, Question};
 use riffle_dash::{Bitrate, TitleId};
 use riffle_placement::planning::SegmentKey;
-use riffle_placement::sabr::{Change, Report, Spread};
+use riffle_placement::sabr::{Change, Replication, Report};
 
 const SAMPLE: &str = include_str!("../../deploy/controller.toml");
 /// Ways, by the order of its links.
@@ -15,13 +15,13 @@ const C1_TO_EAST: usize = 9;
 
 struct Site {
     controller: Controller,
-    spread: Option<Spread>,
+    spread: Option<Replication>,
     sequences: [u64; 4],
     now: Duration,
 }
 
 impl Site {
-    fn new(spread: Option<Spread>) -> Self {
+    fn new(spread: Option<Replication>) -> Self {
         let mut site = Self { controller: controller(SAMPLE).unwrap(), spread, sequences: [0; 4], now: Duration::ZERO };
         site.round();
         site
@@ -110,14 +110,14 @@ fn a_silent_cache_is_left_out_and_a_gap_in_its_reports_makes_it_start_over() {
 
 #[test]
 fn local_caching_leaves_a_miss_where_it_was() {
-    let mut site = Site::new(Some(Spread::Local));
+    let mut site = Site::new(Some(Replication::Local));
     assert_eq!([site.report(0, &[(Change::Missed, 300)]), site.report(1, &[(Change::Missed, 300)])], [[], []]);
     assert_eq!(site.round(), [[], [], [], []]);
 }
 
 #[test]
 fn full_replication_copies_a_miss_to_all_that_lack_it_and_a_copy_to_none() {
-    let mut site = Site::new(Some(Spread::FullReplication));
+    let mut site = Site::new(Some(Replication::FullReplication));
     site.report(3, &[(Change::Gained, 300), (Change::Gained, 900)]);
     site.report(2, &[(Change::Missed, 300)]);
     assert_eq!(site.round(), [vec![(300, Some(2))], vec![(300, Some(2))], vec![], vec![]]);
@@ -128,14 +128,14 @@ fn full_replication_copies_a_miss_to_all_that_lack_it_and_a_copy_to_none() {
 
 #[test]
 fn without_replication_the_second_copy_goes_unless_it_has_become_the_last() {
-    let mut site = Site::new(Some(Spread::NoReplication));
+    let mut site = Site::new(Some(Replication::NoReplication));
     assert_eq!(site.report(0, &[(Change::Missed, 300), (Change::Missed, 900), (Change::Lost, 900)]), []);
     assert_eq!(site.report(1, &[(Change::Missed, 300), (Change::Missed, 900)]), [(300, None)]);
 }
 
 #[test]
 fn by_quality_a_miss_is_handed_over_before_it_is_dropped() {
-    let mut site = Site::new(Some(Spread::ByQuality));
+    let mut site = Site::new(Some(Replication::ByQuality));
     assert_eq!(site.report(0, &[(Change::Missed, 790), (Change::Missed, 2400)]), []);
     assert_eq!(site.round(), [vec![], vec![(790, Some(0))], vec![(2400, Some(0))], vec![(2400, Some(0))]]);
     site.report(2, &[(Change::Gained, 2400)]);

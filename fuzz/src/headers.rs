@@ -5,7 +5,7 @@ use riffle_dash::cache_status::Source;
 use riffle_dash::cmcd::ServerHints;
 use riffle_dash::{Hops, SegmentIdentity};
 use riffle_net::conditional::{self, Selection};
-use riffle_placement::steady::{Outlook, Viewings};
+use riffle_placement::steady::{CacheDigest, Viewings};
 
 /// Lines of `name: value`, which stand for the request's fields and for the response's.
 pub(crate) fn range(input: &[u8]) {
@@ -36,7 +36,7 @@ pub(crate) fn signalling(input: &[u8]) {
         )*};
     }
     let text = String::from_utf8_lossy(input);
-    round_trip!(&text, Hops, SegmentIdentity, Outlook, Viewings);
+    round_trip!(&text, Hops, SegmentIdentity, CacheDigest, Viewings);
     Hops::from_header(&text).map(|hops| hops.through(riffle_dash::ByteSize(u64::MAX)).to_header());
     SegmentIdentity::from_cmcd(&text).map(|claim| (claim.to_header(), claim.bitrate.bytes_in(claim.duration)));
     ServerHints::parse(&text).entry("a");

@@ -49,6 +49,26 @@ impl Dialer {
     }
 }
 
+/// A client for control traffic: reports, planners' messages and the lab's polling. It follows no redirect and uses no
+/// proxy from the environment, as its requests are signed for one receiver. `timeout` is for a whole exchange.
+pub fn control_client(trust: Trust, connect_timeout: Duration, timeout: Duration) -> reqwest::Client {
+    let builder = reqwest::Client::builder().tls_backend_preconfigured(trust.into_config(&["http/1.1"]));
+    let builder = builder.no_proxy().redirect(reqwest::redirect::Policy::none()).pool_idle_timeout(POOL_IDLE_TIMEOUT);
+    builder.connect_timeout(connect_timeout).timeout(timeout).build().expect("the TLS settings are of reqwest's rustls")
+}
+
+/// All of a response's body; `None` if it breaks off or has more than `limit` bytes.
+pub async fn limited_body(mut response: reqwest::Response, limit: usize) -> Option<Vec<u8>> {
+    let mut body = Vec::new();
+    while let Some(piece) = response.chunk().await.ok()? {
+        if body.len() + piece.len() > limit {
+            return None;
+        }
+        body.extend_from_slice(&piece);
+    }
+    Some(body)
+}
+
 /// Reads an `http` or `https` URL.
 pub fn parse_url(text: &str) -> Result<Url, String> {
     let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));

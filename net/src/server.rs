@@ -6,9 +6,9 @@ use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderValue, Request, Response, StatusCode};
-use http_body_util::{BodyExt, Limited};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, HOST, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderValue, Request, Response, StatusCode, Version};
+use http_body_util::{BodyExt, Either, Empty, Limited};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -16,6 +16,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_util::sync::CancellationToken;
+use tower::{Service, ServiceExt};
 
 use crate::BoxError;
 
@@ -93,18 +94,44 @@ where
     F: Future<Output = Response<B>> + Send + 'static,
     B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
 {
+    let service = tower::service_fn(move |request| {
+        let response = handle(request);
+        async move { Ok(response.await) }
+    });
+    serve_service(listener, shutdown, service).await;
+}
+
+/// The same with a tower service, which can have tower-http's layers around it.
+///
+/// A request without one valid `Host` gets 400 and never reaches the service (RFC 9112, 3.2).
+pub async fn serve_service<S, B>(listener: TcpListener, shutdown: CancellationToken, service: S)
+where
+    S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send> + Clone + Send + 'static,
+    B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
+{
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_HEADER_SIZE);
+    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_HEADER_SIZE).half_close(true);
     while let Some((stream, client)) = shutdown.run_until_cancelled(accept(&listener)).await {
-        let handle = handle.clone();
+        let service = service.clone();
         let service = service_fn(move |mut request: Request<Incoming>| {
             request.extensions_mut().insert(client);
-            let response = handle(request);
-            async move { Ok::<_, Infallible>(response.await) }
+            let response = has_one_host(&request).then(|| service.clone().oneshot(request));
+            async move {
+                let Some(response) = response else {
+                    return Ok(plain(StatusCode::BAD_REQUEST, "").map(|_| Either::Right(Empty::new())));
+                };
+                response.await.map(|response| response.map(Either::Left))
+            }
         });
         let connection = builder.serve_connection(TokioIo::new(stream), service);
         tokio::spawn(shutdown.child_token().run_until_cancelled_owned(connection));
     }
+}
+
+fn has_one_host<B>(request: &Request<B>) -> bool {
+    let mut hosts = request.headers().get_all(HOST).iter();
+    hosts.next().map_or(request.version() == Version::HTTP_10, |host| is_host(host.as_bytes()))
+        && hosts.next().is_none()
 }
 
 /// All of a body; `None` if it breaks off or has more than `limit` bytes.

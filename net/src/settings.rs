@@ -19,7 +19,7 @@ const VERSION: u32 = 1;
 const MAX_FILE: ByteSize = ByteSize::mib(1);
 
 /// A value with a spelling of its own.
-pub trait Written: Sized {
+pub trait ParsedSetting: Sized {
     /// The error tells how it should be written.
     fn read(text: &str) -> Result<Self, String>;
 }
@@ -65,18 +65,18 @@ pub fn many_parsed<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
 }
 
 /// One value, as text or as a number.
-pub fn one<'de, D: Deserializer<'de>, T: Written>(deserializer: D) -> Result<T, D::Error> {
+pub fn one<'de, D: Deserializer<'de>, T: ParsedSetting>(deserializer: D) -> Result<T, D::Error> {
     let mut values = many(deserializer)?;
     values.pop().filter(|_| values.is_empty()).ok_or_else(|| Error::custom("expected one value"))
 }
 
 /// The same for a key that may be left out.
-pub fn some<'de, D: Deserializer<'de>, T: Written>(deserializer: D) -> Result<Option<T>, D::Error> {
+pub fn some<'de, D: Deserializer<'de>, T: ParsedSetting>(deserializer: D) -> Result<Option<T>, D::Error> {
     one(deserializer).map(Some)
 }
 
 /// A list, or one value that stands for a list of one.
-pub fn many<'de, D: Deserializer<'de>, T: Written>(deserializer: D) -> Result<Vec<T>, D::Error> {
+pub fn many<'de, D: Deserializer<'de>, T: ParsedSetting>(deserializer: D) -> Result<Vec<T>, D::Error> {
     deserializer.deserialize_any(Values(PhantomData))
 }
 
@@ -95,7 +95,7 @@ impl<'de> Deserialize<'de> for Version {
 
 struct Values<T>(PhantomData<T>);
 
-impl<'de, T: Written> Visitor<'de> for Values<T> {
+impl<'de, T: ParsedSetting> Visitor<'de> for Values<T> {
     type Value = Vec<T>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -122,46 +122,50 @@ impl<'de, T: Written> Visitor<'de> for Values<T> {
 
 struct Parsed<T>(T);
 
-impl<T: FromStr<Err: fmt::Display>> Written for Parsed<T> {
+impl<T: FromStr<Err: fmt::Display>> ParsedSetting for Parsed<T> {
     fn read(text: &str) -> Result<Self, String> {
         text.parse().map(Self).map_err(|error: T::Err| error.to_string())
     }
 }
 
-impl Written for String {
+impl ParsedSetting for String {
     fn read(text: &str) -> Result<Self, String> {
         Ok(text.trim().to_owned())
     }
 }
 
-impl Written for SocketAddr {
+impl ParsedSetting for SocketAddr {
     fn read(text: &str) -> Result<Self, String> {
         crate::server::parse_address(text)
     }
 }
 
-impl Written for Url {
+impl ParsedSetting for Url {
     fn read(text: &str) -> Result<Self, String> {
         crate::client::parse_url(text)
     }
 }
 
-impl Written for Duration {
+impl ParsedSetting for Duration {
     fn read(text: &str) -> Result<Self, String> {
         riffle_dash::units::parse_duration(text).map_err(|error| error.to_string())
     }
 }
 
-impl Written for Bitrate {
+impl ParsedSetting for Bitrate {
     fn read(text: &str) -> Result<Self, String> {
         let rate = text.parse::<Self>().map_err(|error| error.to_string())?;
         if rate.0 < 1000 { Err("a rate must be 1k or more; write the unit, as in 5M".to_owned()) } else { Ok(rate) }
     }
 }
 
-impl Written for IpNet {
+impl ParsedSetting for IpNet {
     fn read(text: &str) -> Result<Self, String> {
         let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(Self::from));
         network.map_err(|_| format!("{text:?} is not an IP address or a network such as 10.0.0.0/8"))
     }
 }
+
+/// The former name of [`ParsedSetting`].
+#[deprecated(note = "renamed to `ParsedSetting`")]
+pub use ParsedSetting as Written;

@@ -50,8 +50,8 @@ pub trait Policy: Send {
     /// Takes in a part of its planner's plan.
     fn obey(&mut self, _order: &planning::Order) {}
 
-    /// What it has of each of a title's rungs, if it has a [`steady::Guide`] to tell.
-    fn presence(&self, _rungs: &[Rung]) -> Vec<steady::Presence> {
+    /// What it has of each of a title's rungs, if it has a [`steady::Pacer`] to tell.
+    fn presence(&self, _rungs: &[Rung]) -> Vec<steady::Residency> {
         Vec::new()
     }
 

@@ -21,9 +21,9 @@ use crate::planning::{
 use crate::probcache::ProbCache;
 use crate::probcache_ripple::ProbCacheRipple;
 use crate::quotas::Quotas;
-use crate::sabr::Spread;
+use crate::sabr::Replication;
 use crate::selective::Selective;
-use crate::steady::{Guide, Levers, Shelf};
+use crate::steady::{Levers, Pacer, Steady};
 use crate::tinylfu::TinyLfu;
 use crate::{Eviction, Lru, Policy, Shares};
 
@@ -64,7 +64,7 @@ const POLICIES: &[Entry] = &[
     ("sabr-global-fr", Eviction::build, None),
     ("sabr-global-nr", Eviction::build, None),
     ("sabr-quality", Eviction::build, None),
-    ("steady", |settings| Box::new(Shelf::new(settings)), None),
+    ("steady", |settings| Box::new(Steady::new(settings)), None),
 ];
 
 /// What policies are built from.
@@ -132,12 +132,12 @@ impl PolicyKind {
     }
 
     /// What it has a controller do with a miss, if it is one of SABR's.
-    pub fn spread(self) -> Option<Spread> {
+    pub fn spread(self) -> Option<Replication> {
         match self.name() {
-            "sabr-local" => Some(Spread::Local),
-            "sabr-global-fr" => Some(Spread::FullReplication),
-            "sabr-global-nr" => Some(Spread::NoReplication),
-            "sabr-quality" => Some(Spread::ByQuality),
+            "sabr-local" => Some(Replication::Local),
+            "sabr-global-fr" => Some(Replication::FullReplication),
+            "sabr-global-nr" => Some(Replication::NoReplication),
+            "sabr-quality" => Some(Replication::ByQuality),
             _ => None,
         }
     }
@@ -163,8 +163,8 @@ impl PolicyKind {
     }
 
     /// The guide that goes with such an instance, if it has one.
-    pub fn guide(self, settings: &Settings) -> Option<Guide> {
-        self.guides().then(|| Guide::new(settings))
+    pub fn guide(self, settings: &Settings) -> Option<Pacer> {
+        self.guides().then(|| Pacer::new(settings))
     }
 
     /// The planner that goes with such an instance, if it has one.

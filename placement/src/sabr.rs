@@ -1,7 +1,7 @@
 //! What a cache and SABR's controller tell each other (Bhat, Rizk, Zink and Steinmetz, ACM TOMM 2018).
 //!
 //! A cache keeps what its clients miss, and sends a [`Report`] of its gains and losses at each interval. The [`Orders`]
-//! that come back have it copy segments from other caches, or drop them, as its [`Spread`] demands. Here a title's id
+//! that come back have it copy segments from other caches, or drop them, as its [`Replication`] demands. Here a title's id
 //! is [`TitleId::of`] its manifest's path, by which players know it too.
 
 use std::collections::BTreeMap;
@@ -23,7 +23,7 @@ pub const REPORT_PATH: &str = "/v1/reports";
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
-pub enum Spread {
+pub enum Replication {
     /// At the client's own cache: algorithm 2.
     Local,
     /// At every cache: algorithm 3.
@@ -56,7 +56,7 @@ pub struct Report {
     /// The cache's name.
     pub cache: String,
     /// That of its policy; with any other policy it is only mapped.
-    pub spread: Option<Spread>,
+    pub spread: Option<Replication>,
     /// One more than that of the last report, or 0 to say that all earlier ones are void.
     pub sequence: u64,
     /// All that it has sent to clients and to other caches.
@@ -81,18 +81,18 @@ pub struct Orders {
     /// The wall time until the next report.
     pub interval_ms: u64,
     /// What to do.
-    pub errands: Vec<Errand>,
+    pub errands: Vec<ReplicationCommand>,
     /// The paths of manifests to know, as their players may come.
     pub titles: Vec<Arc<str>>,
     /// Each cache's name and URL.
     pub pathways: Vec<(Arc<str>, Arc<str>)>,
     /// For each group that may use this cache, the nearest first.
-    pub outlooks: Vec<Outlook>,
+    pub outlooks: Vec<BandwidthForecast>,
 }
 
 /// A segment to copy or to drop.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Errand {
+pub struct ReplicationCommand {
     /// Which.
     pub segment: SegmentKey,
     /// Its manifest's path.
@@ -103,7 +103,7 @@ pub struct Errand {
 
 /// The forecast from a cache to a group of clients.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Outlook {
+pub struct BandwidthForecast {
     /// The group's addresses.
     pub networks: Arc<[String]>,
     /// The bandwidth that will be free for a hit.
@@ -114,7 +114,19 @@ pub struct Outlook {
 
 impl Report {
     /// One with no news.
-    pub fn new(cache: &str, spread: Option<Spread>, sequence: u64) -> Self {
+    pub fn new(cache: &str, spread: Option<Replication>, sequence: u64) -> Self {
         Self { version: VERSION, cache: cache.to_owned(), spread, sequence, ..Self::default() }
     }
 }
+
+/// The former name of [`ReplicationCommand`].
+#[deprecated(note = "renamed to `ReplicationCommand`")]
+pub type Errand = ReplicationCommand;
+
+/// The former name of [`BandwidthForecast`].
+#[deprecated(note = "renamed to `BandwidthForecast`")]
+pub type Outlook = BandwidthForecast;
+
+/// The former name of [`Replication`].
+#[deprecated(note = "renamed to `Replication`")]
+pub use Replication as Spread;

@@ -11,7 +11,7 @@ use riffle_net::trace::Trace;
 
 use crate::abr::Rule;
 use crate::event::Event;
-use crate::playback::{Action, Delivery, Habits, Playback, Progress, Request};
+use crate::playback::{Action, Delivery, Playback, Progress, Request, ViewerBehaviour};
 use crate::programme::Programme;
 
 /// The rule hears of progress once this much time has passed and this much has arrived.
@@ -32,7 +32,7 @@ pub fn replay(
     programme: &dyn Programme,
     trace: &Trace,
     rule: Box<dyn Rule>,
-    habits: Habits,
+    habits: ViewerBehaviour,
     seed: u64,
 ) -> Vec<(Duration, Event)> {
     let mut playback = Playback::new(rule, habits, ChaCha8Rng::seed_from_u64(seed), Duration::ZERO);

@@ -8,7 +8,7 @@ use riffle_dash::Bitrate;
 use riffle_net::trace::Trace;
 use riffle_player::abr::RuleSpec;
 use riffle_player::event::Event;
-use riffle_player::playback::Habits;
+use riffle_player::playback::ViewerBehaviour;
 use riffle_player::programme::SizeTable;
 use riffle_player::replay::replay;
 
@@ -33,7 +33,8 @@ fn movie(corpus: &Path) -> SizeTable {
 
 fn play(table: &SizeTable, trace: &Trace, rule: &str) -> Played {
     let (mut played, mut since) = (Played { bitrates: Vec::new(), stalled: Duration::ZERO, abandoned: 0 }, None);
-    for (time, event) in replay(table, trace, rule.parse::<RuleSpec>().unwrap().build(), Habits::default(), 1) {
+    for (time, event) in replay(table, trace, rule.parse::<RuleSpec>().unwrap().build(), ViewerBehaviour::default(), 1)
+    {
         match event {
             Event::Segment(segment) => played.bitrates.push(segment.bitrate_kbps),
             Event::Stall { .. } => since = Some(time),

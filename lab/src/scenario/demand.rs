@@ -6,7 +6,7 @@ use rand::rngs::ChaCha8Rng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_distr::{Exp1, Geometric, Zipf};
-use riffle_player::playback::Habits;
+use riffle_player::playback::ViewerBehaviour;
 
 use super::Catalogue;
 use super::keys::{Keys, Read};
@@ -25,7 +25,7 @@ pub(crate) struct Demand {
     keep_watching: f64,
     /// The share of the viewings that do not stop at a random segment.
     complete: f64,
-    habits: Habits,
+    habits: ViewerBehaviour,
     /// How often ranks change, and the share of the titles that then swap theirs.
     shift: Option<(Duration, f64)>,
     /// Viewers go on coming after the measured time, so that the last measured viewings have company.
@@ -72,7 +72,7 @@ impl Demand {
     pub(super) fn read(keys: &Keys<'_>, catalogue: &Catalogue, viewers: usize, end: Duration) -> Read<Self> {
         let demand = keys.table("demand");
         let time = |key| demand.within(key, Duration::from_millis(100)..=LONGEST);
-        let mut habits = Habits::default();
+        let mut habits = ViewerBehaviour::default();
         (habits.leave_after, habits.seek_every) = (time("leave_after")?, time("seek_every")?);
         habits.heed_cmsd = keys.table("players").get("cmsd")?.unwrap_or(false);
         habits.prebuffer =
@@ -145,7 +145,7 @@ impl Demand {
         weights().map(|weight| weight / sum).collect()
     }
 
-    pub(crate) fn habits(&self, visit: &Visit) -> Habits {
+    pub(crate) fn habits(&self, visit: &Visit) -> ViewerBehaviour {
         let mut habits = self.habits;
         habits.stop_at = visit.stop_at;
         habits

@@ -6,7 +6,7 @@ use std::time::Duration;
 use riffle_dash::MediaKind;
 use riffle_net::file::FileError;
 use riffle_origin::Synthetic;
-use riffle_player::programme::{Layering, Reel, SizeTable, Span, Track};
+use riffle_player::programme::{Layering, MediaTrack, SizeTable, Span, Track};
 
 use super::keys::{Read, Table};
 use super::title::Strip;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use riffle_dash::{Bitrate, ByteSize, MediaKind, Resource};
-use riffle_player::programme::{Layering, Next, Programme, Reel, Span, Track};
+use riffle_player::programme::{Layering, MediaTrack, Next, Programme, Span, Track};
 
 pub(crate) struct Title {
     /// Those of each track are in the order of their times.
@@ -90,7 +90,7 @@ impl Programme for Title {
     }
 }
 
-impl Reel for Strip {
+impl MediaTrack for Strip {
     fn kind(&self) -> MediaKind {
         self.kind
     }

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use riffle_dash::{Bitrate, ByteSize, Rung, TitleId};
 use riffle_placement::planning::{Library, Order, SegmentKey};
 use riffle_placement::sabr::Change;
-use riffle_placement::steady::{Guide, Presence, Stock};
+use riffle_placement::steady::{CacheView, Pacer, Residency};
 use riffle_placement::{Admission, Context, Object, ObjectId, Path, Policy};
 
 use super::flows::FlowId;
@@ -18,7 +18,7 @@ use crate::transcode::Transcoder;
 
 pub(super) struct Cache {
     policy: Box<dyn Policy>,
-    pub(super) guide: Option<Guide>,
+    pub(super) guide: Option<Pacer>,
     pub(super) room: ByteSize,
     objects: HashMap<ObjectId, State>,
     pub(super) transcoder: Option<Transcoder>,
@@ -126,7 +126,7 @@ impl Cache {
         self.objects.get(&id).is_some_and(|state| state.fill.is_some())
     }
 
-    pub(super) fn guide_with<'a>(&'a mut self, catalogue: &'a Catalogue) -> Option<(&'a mut Guide, impl Stock)> {
+    pub(super) fn guide_with<'a>(&'a mut self, catalogue: &'a Catalogue) -> Option<(&'a mut Pacer, impl CacheView)> {
         Some((self.guide.as_mut()?, Survey { policy: &mut *self.policy, objects: &self.objects, catalogue }))
     }
 
@@ -162,12 +162,12 @@ impl Cache {
     }
 }
 
-impl Stock for Survey<'_> {
+impl CacheView for Survey<'_> {
     fn rungs(&self, title: TitleId) -> Vec<Rung> {
         self.catalogue.rungs(title)
     }
 
-    fn presence(&self, rungs: &[Rung]) -> Vec<Presence> {
+    fn presence(&self, rungs: &[Rung]) -> Vec<Residency> {
         self.policy.presence(rungs)
     }
 

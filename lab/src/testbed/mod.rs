@@ -14,7 +14,7 @@ use riffle_dash::Bitrate;
 use riffle_net::BoxError;
 use riffle_net::client::parse_url;
 use riffle_net::clock::Clock;
-use riffle_player::swarm::{Audience, Seat, measure_machine};
+use riffle_player::swarm::{Audience, PlayerSession, measure_machine};
 use riffle_player::{Assist, HttpSettings, Viewer};
 use tokio::sync::mpsc::unbounded_channel;
 use tokio_util::sync::CancellationToken;
@@ -151,7 +151,7 @@ async fn conduct(
 
 async fn watch(
     trial: Arc<Trial>,
-    mut seat: Seat,
+    mut seat: PlayerSession,
     entrance: SocketAddr,
     assist: Option<Assist>,
     clock: Clock,

@@ -11,7 +11,7 @@ use super::ladder::Ladder;
 use super::recent::Recent;
 use super::uplink::Uplink;
 use super::viewing::Viewing;
-use super::{Lever, Levers, Outlook, Presence, Viewings};
+use super::{CacheDigest, Lever, Levers, Residency, Viewings};
 use crate::Settings;
 use crate::planning::SegmentKey;
 
@@ -24,7 +24,7 @@ const AHEAD_PART: u64 = 128;
 const MAX_AHEAD: usize = 256;
 
 /// Decides how one cache's video segments go out. It is given only those of on-demand titles.
-pub struct Guide {
+pub struct Pacer {
     levers: Levers,
     capacity: ByteSize,
     uplinks: HashMap<u64, Uplink>,
@@ -38,12 +38,12 @@ pub struct Guide {
 }
 
 /// What a guide needs of its cache.
-pub trait Stock {
+pub trait CacheView {
     /// The representations of an on-demand title; none if it is live or not known.
     fn rungs(&self, title: TitleId) -> Vec<Rung>;
 
     /// The policy's [`presence`](crate::Policy::presence).
-    fn presence(&self, rungs: &[Rung]) -> Vec<Presence>;
+    fn presence(&self, rungs: &[Rung]) -> Vec<Residency>;
 
     /// The policy's [`weigh`](crate::Policy::weigh).
     fn weigh(&mut self, title: TitleId, weight: f64);
@@ -54,7 +54,7 @@ pub trait Stock {
 
 /// How a cache reaches a title's origin.
 #[derive(Clone, Copy, Debug)]
-pub struct Way {
+pub struct UpstreamId {
     origin: usize,
     uplink: u64,
 }
@@ -62,7 +62,7 @@ pub struct Way {
 /// What to do about one request.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
-pub struct Guidance {
+pub struct Pacing {
     /// The response is to come no faster than this.
     pub pace: Option<Bitrate>,
     /// The highest rung that the viewer should ask for, if that is not the top one.
@@ -78,31 +78,31 @@ struct Origin {
     beyond: Option<Vec<f64>>,
 }
 
-impl Way {
+impl UpstreamId {
     /// `origin` is its place among the cache's origins. `uplink` names the next server, which origins may share.
     pub fn new(origin: usize, uplink: u64) -> Self {
         Self { origin, uplink }
     }
 }
 
-impl Guide {
+impl Pacer {
     pub(crate) fn new(settings: &Settings) -> Self {
         let (uplinks, origins, ladders, viewings, ahead) = Default::default();
         Self { levers: settings.levers, capacity: settings.capacity, uplinks, origins, ladders, viewings, ahead }
     }
 
     /// A segment has come whole, `elapsed` after it was asked for. `caches_above` were passed on its way.
-    pub fn on_fetched(&mut self, way: Way, size: ByteSize, elapsed: Duration, caches_above: u32, now: Duration) {
+    pub fn on_fetched(&mut self, way: UpstreamId, size: ByteSize, elapsed: Duration, caches_above: u32, now: Duration) {
         self.uplinks.entry(way.uplink).or_default().on_fetched(size, elapsed, caches_above == 0, now);
     }
 
     /// What to send up with a request, if there is a proxy above that listens.
-    pub fn report(&mut self, way: Way) -> Option<Viewings> {
+    pub fn report(&mut self, way: UpstreamId) -> Option<Viewings> {
         self.origins.get_mut(&way.origin).filter(|origin| origin.beyond.is_some())?.audience.report()
     }
 
     /// Takes in what came up with a request.
-    pub fn count(&mut self, way: Way, Viewings(viewings): Viewings, now: Duration) {
+    pub fn count(&mut self, way: UpstreamId, Viewings(viewings): Viewings, now: Duration) {
         if self.levers.has(Lever::Audience) {
             let audience = &mut self.origins.entry(way.origin).or_default().audience;
             viewings.into_iter().for_each(|(title, count)| audience.count(title, count, now));
@@ -110,15 +110,21 @@ impl Guide {
     }
 
     /// What to send down with a segment that a proxy has asked for.
-    pub fn outlook(&mut self, way: Way, segment: &SegmentIdentity, stock: &mut dyn Stock, now: Duration) -> Outlook {
+    pub fn outlook(
+        &mut self,
+        way: UpstreamId,
+        segment: &SegmentIdentity,
+        stock: &mut dyn CacheView,
+        now: Duration,
+    ) -> CacheDigest {
         let (share, spares) = (self.weigh(way, segment.title, stock, now), self.spares(way, now));
         let ladder = self.ladders.entry((segment.title, segment.period), Ladder::default);
         ladder.survey(segment, stock, now);
-        Outlook::new(ladder.hops(&spares), share)
+        CacheDigest::new(ladder.hops(&spares), share)
     }
 
     /// Takes in what came down with a segment.
-    pub fn hear(&mut self, way: Way, segment: &SegmentIdentity, Outlook { hops, share }: Outlook) {
+    pub fn hear(&mut self, way: UpstreamId, segment: &SegmentIdentity, CacheDigest { hops, share }: CacheDigest) {
         let heeded = hops.into_iter().filter(|_| self.levers.has(Lever::Outlook));
         let (spares, above) = heeded.map(|hop| (hop.spare, hop.rungs)).unzip();
         let origin = self.origins.entry(way.origin).or_default();
@@ -131,20 +137,20 @@ impl Guide {
     pub fn guide(
         &mut self,
         client: u64,
-        way: Way,
+        way: UpstreamId,
         segment: &SegmentIdentity,
-        stock: &mut dyn Stock,
+        stock: &mut dyn CacheView,
         now: Duration,
-    ) -> Guidance {
+    ) -> Pacing {
         let (levers, spares) = (self.levers, self.spares(way, now));
-        let Some(key) = SegmentKey::of(segment).filter(|key| !key.audio) else { return Guidance::default() };
+        let Some(key) = SegmentKey::of(segment).filter(|key| !key.audio) else { return Pacing::default() };
         let ladder = self.ladders.entry((segment.title, segment.period), Ladder::default);
         ladder.survey(segment, stock, now);
-        let Some(position) = ladder.position(key) else { return Guidance::default() };
+        let Some(position) = ladder.position(key) else { return Pacing::default() };
         let viewing = self.viewings.entry((client, segment.title), || Viewing::new(segment, now));
         viewing.on_request(segment, position, now);
 
-        let (mut guidance, is_new) = (Guidance::default(), viewing.is_new());
+        let (mut guidance, is_new) = (Pacing::default(), viewing.is_new());
         if viewing.is_playback() {
             let sustainable = ladder.sustainable(position, &spares, levers.has(Lever::Growth));
             let ceiling = viewing.ceiling(sustainable, segment.duration);
@@ -169,20 +175,20 @@ impl Guide {
     ///
     /// Players compare it with video and audio together, and keep it until another comes. So it includes the audio, and
     /// names the top rung while there is no ceiling.
-    pub fn max_bitrate(&self, segment: &SegmentIdentity, guidance: &Guidance) -> Option<Bitrate> {
+    pub fn max_bitrate(&self, segment: &SegmentIdentity, guidance: &Pacing) -> Option<Bitrate> {
         let ladder = self.ladders.0.get(&(segment.title, segment.period)).filter(|_| self.levers.has(Lever::Cmsd))?;
         ladder.position(SegmentKey::of(segment)?).map(|_| ladder.max_bitrate(guidance.ceiling))
     }
 
     /// What each link has to spare, from the uplink on.
-    fn spares(&self, way: Way, now: Duration) -> Vec<f64> {
+    fn spares(&self, way: UpstreamId, now: Duration) -> Vec<f64> {
         let own = self.uplinks.get(&way.uplink).map_or(f64::INFINITY, |uplink| uplink.spare(now));
         let beyond = self.origins.get(&way.origin).and_then(|origin| origin.beyond.as_deref());
         [&[own], beyond.unwrap_or_default()].concat()
     }
 
     /// Tells the policy what the wider audience makes of a title, and returns its share of the viewings.
-    fn weigh(&self, way: Way, title: TitleId, stock: &mut dyn Stock, now: Duration) -> Option<f64> {
+    fn weigh(&self, way: UpstreamId, title: TitleId, stock: &mut dyn CacheView, now: Duration) -> Option<f64> {
         let (counted, likely) = self.origins.get(&way.origin)?.audience.shares(title, now)?;
         stock.weigh(title, likely / counted);
         Some(likely)

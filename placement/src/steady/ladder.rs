@@ -6,7 +6,7 @@ use riffle_dash::cmcd::ServerHints;
 use riffle_dash::{Bitrate, MediaKind, Rung, SegmentIdentity};
 
 use super::outlook::{Hop, MAX_RUNGS};
-use super::{Presence, Stock};
+use super::{CacheView, Residency};
 use crate::planning::SegmentKey;
 
 /// The cache is asked this often what it has.
@@ -33,10 +33,10 @@ pub(super) struct Ladder {
     /// The highest bitrates of video and of audio in any period of the title.
     top_video: Bitrate,
     top_audio: Bitrate,
-    own: Vec<Presence>,
+    own: Vec<Residency>,
     surveyed: Option<Duration>,
     /// The same as `own` for each cache above, the nearest first.
-    pub(super) above: Vec<Vec<Presence>>,
+    pub(super) above: Vec<Vec<Residency>>,
 }
 
 /// A segment's place in its rung.
@@ -47,7 +47,7 @@ pub(super) struct Position {
 }
 
 impl Ladder {
-    pub(super) fn survey(&mut self, segment: &SegmentIdentity, stock: &dyn Stock, now: Duration) {
+    pub(super) fn survey(&mut self, segment: &SegmentIdentity, stock: &dyn CacheView, now: Duration) {
         if self.surveyed.is_some_and(|at| now < at + SURVEY_INTERVAL) {
             return;
         }
@@ -79,7 +79,7 @@ impl Ladder {
 
     /// The highest bitrate at which the rest of the title could follow; the lowest if none could.
     pub(super) fn sustainable(&self, position: Position, spares: &[f64], may_grow: bool) -> Bitrate {
-        let rest = Presence::bits_from((position.index + 1).max(CLIMBED_SEGMENTS), position.count);
+        let rest = Residency::bits_from((position.index + 1).max(CLIMBED_SEGMENTS), position.count);
         let highest = |hope| (0..self.rungs.len()).rfind(|level| self.can_sustain(*level, rest, spares, hope));
         let safe = highest(0.0).unwrap_or(0);
         let is_starved = spares.iter().any(|spare| *spare < STARVED * self.rungs[0].first.bitrate.0 as f64);
@@ -102,7 +102,7 @@ impl Ladder {
     /// Each link has to carry those of the segments in `rest` that no cache below it has.
     fn can_sustain(&self, level: usize, rest: u64, spares: &[f64], hope: f64) -> bool {
         let share_without = |bits: u64| f64::from((rest & !bits).count_ones()) / f64::from(rest.count_ones());
-        let mut below = Presence::default();
+        let mut below = Residency::default();
         spares.iter().zip(self.caches()).all(|(spare, rungs)| {
             below = below.with(rungs.get(level).copied().unwrap_or_default());
             let misses = (1.0 - hope) * share_without(below.held) + hope * share_without(below.held | below.welcome);
@@ -111,7 +111,7 @@ impl Ladder {
     }
 
     /// A cache that has not been heard of for this title is taken to have none of it.
-    fn caches(&self) -> impl Iterator<Item = &[Presence]> {
+    fn caches(&self) -> impl Iterator<Item = &[Residency]> {
         [&self.own].into_iter().chain(&self.above).map(Vec::as_slice).chain(std::iter::repeat(&[][..]))
     }
 }

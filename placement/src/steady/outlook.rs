@@ -12,7 +12,7 @@ pub(super) const PROBES: u64 = 64;
 
 /// How a title fares at the caches on the way to its origin.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Outlook {
+pub struct CacheDigest {
     /// The nearest first.
     pub(super) hops: Vec<Hop>,
     /// The title's share of the viewings.
@@ -24,18 +24,18 @@ pub(super) struct Hop {
     /// In bit/s.
     pub(super) spare: f64,
     /// From the lowest rung up.
-    pub(super) rungs: Vec<Presence>,
+    pub(super) rungs: Vec<Residency>,
 }
 
 /// What one cache has of one rung: a bit for each of up to 64 segments, spread evenly over the title.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Presence {
+pub struct Residency {
     pub(super) held: u64,
     /// Those that it would keep, if their viewers went over to this rung.
     pub(super) welcome: u64,
 }
 
-impl Presence {
+impl Residency {
     /// The segment that a bit stands for.
     pub(super) fn probe(rung: &Rung, bit: u64) -> Option<SegmentKey> {
         let (first, probes) = (SegmentKey::of(&rung.first)?, rung.count.min(PROBES));
@@ -57,7 +57,7 @@ impl Presence {
     }
 }
 
-impl Outlook {
+impl CacheDigest {
     /// The response header that carries it.
     pub const HEADER: &str = "riffle-outlook";
 
@@ -74,7 +74,7 @@ impl Outlook {
     /// The value of [`Self::HEADER`]: the version and the share, then for each hop its spare kbit/s and each rung's bits in hexadecimal.
     pub fn to_header(&self) -> String {
         let hop = |Hop { spare, rungs }: &Hop| {
-            let rungs = rungs.iter().map(|Presence { held, welcome }| format!(" {held:x}/{welcome:x}"));
+            let rungs = rungs.iter().map(|Residency { held, welcome }| format!(" {held:x}/{welcome:x}"));
             format!(", {}{}", (spare / 1000.0) as u32, rungs.collect::<String>())
         };
         let share = self.share.map(|share| format!(" {share:.3e}")).unwrap_or_default();
@@ -85,7 +85,7 @@ impl Outlook {
     pub fn from_header(value: &str) -> Option<Self> {
         let presence = |word: &str| {
             let (held, welcome) = word.split_once('/')?;
-            Some(Presence {
+            Some(Residency {
                 held: u64::from_str_radix(held, 16).ok()?,
                 welcome: u64::from_str_radix(welcome, 16).ok()?,
             })

@@ -19,7 +19,7 @@ use riffle_dash::{Bitrate, ByteSize, Rung, SegmentIdentity, TitleId};
 use super::audience::MAX_TITLES;
 use super::outlook::PROBES;
 use super::recent::Recent;
-use super::{Lever, Levers, Presence};
+use super::{Lever, Levers, Residency};
 use crate::frequencies::enough;
 use crate::planning::SegmentKey;
 use crate::{Admission, Context, Object, ObjectId, Policy, Settings};
@@ -42,7 +42,7 @@ const RUN_VICTIMS: usize = 9;
 /// Counted from a guest's last request.
 const STAY: Duration = Duration::from_secs(30);
 
-pub(crate) struct Shelf {
+pub(crate) struct Steady {
     capacity: u64,
     used: u64,
     levers: Levers,
@@ -92,7 +92,7 @@ struct Guest {
     until: Duration,
 }
 
-impl Shelf {
+impl Steady {
     pub(crate) fn new(settings: &Settings) -> Self {
         let (slots, ranked, order, guests, weights) = Default::default();
         Self {
@@ -168,7 +168,7 @@ impl Shelf {
     }
 }
 
-impl Policy for Shelf {
+impl Policy for Steady {
     fn on_request(&mut self, id: ObjectId, segment: Option<&SegmentIdentity>, context: &mut Context<'_>) {
         match self.guests.to_back(&id) {
             Some(guest) if guest.is_live => guest.until = context.now + STAY,
@@ -200,15 +200,15 @@ impl Policy for Shelf {
         Admission::Keep { evict }
     }
 
-    fn presence(&self, rungs: &[Rung]) -> Vec<Presence> {
+    fn presence(&self, rungs: &[Rung]) -> Vec<Residency> {
         let last_victim = self.order.keys().nth(RUN_VICTIMS.min(self.order.len() / 3));
         let bar = last_victim.map_or(f64::MAX, |(rank, _)| f64::from_bits(*rank) + RUN_MARGIN);
-        let mut presences = vec![Presence::default(); rungs.len()];
+        let mut presences = vec![Residency::default(); rungs.len()];
         for bit in 0..PROBES {
             // The rungs mostly share a slot.
             let mut last = None;
             for (rung, presence) in rungs.iter().zip(&mut presences) {
-                let Some(key) = Presence::probe(rung, bit) else { continue };
+                let Some(key) = Residency::probe(rung, bit) else { continue };
                 let name = self.slot_of(key);
                 let look_up = || (name, self.slots.get(&name).map(|slot| (slot, slot.rank(1.0) > bar)));
                 last = Some(last.filter(|(own, _)| *own == name).unwrap_or_else(look_up));

@@ -17,14 +17,14 @@ const SEGMENTS: u64 = 100;
 const LENGTH: Duration = Duration::from_secs(4);
 
 struct Cache {
-    shelf: Shelf,
+    shelf: Steady,
     held: HashSet<ObjectId>,
 }
 
 /// A cache with its guide, and a clock.
 struct Node {
     cache: Cache,
-    guide: Guide,
+    guide: Pacer,
     now: Duration,
 }
 
@@ -37,16 +37,16 @@ fn object(title: u64, level: usize, index: u64) -> Object {
     Object::new(ObjectId(title << 32 | index << 8 | level as u64), segment.bitrate.bytes_in(LENGTH), Some(segment))
 }
 
-fn way() -> Way {
-    Way::new(0, 0)
+fn way() -> UpstreamId {
+    UpstreamId::new(0, 0)
 }
 
 impl Node {
     fn new(megabytes: u64, without: &[Lever]) -> Self {
         let mut settings = Settings::new(ByteSize(megabytes * 1_000_000));
         settings.levers = Levers::without(without);
-        let cache = Cache { shelf: Shelf::new(&settings), held: HashSet::default() };
-        Self { cache, guide: Guide::new(&settings), now: Duration::ZERO }
+        let cache = Cache { shelf: Steady::new(&settings), held: HashSet::default() };
+        Self { cache, guide: Pacer::new(&settings), now: Duration::ZERO }
     }
 
     /// Tells whether it was a hit.
@@ -75,7 +75,7 @@ impl Node {
         self.guide.on_fetched(way(), ByteSize(kbps * 125), Duration::from_secs(1), 0, self.now);
     }
 
-    fn ask(&mut self, title: u64, level: usize, index: u64) -> Guidance {
+    fn ask(&mut self, title: u64, level: usize, index: u64) -> Pacing {
         self.guide.guide(1, way(), &segment(title, level, index), &mut self.cache, self.now)
     }
 
@@ -89,16 +89,16 @@ impl Node {
         parent.now += Duration::from_secs(5);
         self.guide.report(way()).into_iter().for_each(|viewings| parent.guide.count(way(), viewings, parent.now));
         let outlook = parent.guide.outlook(way(), &segment(title, 0, 0), &mut parent.cache, parent.now);
-        self.guide.hear(way(), &segment(title, 0, 0), Outlook::from_header(&outlook.to_header()).unwrap());
+        self.guide.hear(way(), &segment(title, 0, 0), CacheDigest::from_header(&outlook.to_header()).unwrap());
     }
 }
 
-impl Stock for Cache {
+impl CacheView for Cache {
     fn rungs(&self, TitleId(title): TitleId) -> Vec<Rung> {
         (0..KBPS.len()).rev().map(|level| Rung::new(segment(title, level, 0), SEGMENTS)).collect()
     }
 
-    fn presence(&self, rungs: &[Rung]) -> Vec<Presence> {
+    fn presence(&self, rungs: &[Rung]) -> Vec<Residency> {
         self.shelf.presence(rungs)
     }
 
@@ -114,7 +114,7 @@ impl Stock for Cache {
 #[test]
 fn the_ceiling_is_what_the_uplink_or_the_cache_can_sustain() {
     let mut node = Node::new(1000, &[]);
-    assert_eq!(node.ask(1, 0, 0), Guidance::default(), "nothing is paced before the uplink has been seen");
+    assert_eq!(node.ask(1, 0, 0), Pacing::default(), "nothing is paced before the uplink has been seen");
     node.fetch_at(3000);
     assert_eq!(node.ceiling(1), Some(2500));
     assert_eq!(node.ask(1, 0, 1).pace, Some(Bitrate(4_750_000)));
@@ -260,17 +260,17 @@ fn live_segments_get_into_a_full_cache_and_leave_the_rest_alone() {
 #[test]
 fn a_long_chain_is_merged_into_its_last_hop() {
     let hop =
-        |place: u64| Hop { spare: 1e6 * (20 - place) as f64, rungs: vec![Presence { held: 1 << place, welcome: 0 }] };
-    let outlook = Outlook::new((0..10).map(hop).collect(), Some(0.25));
+        |place: u64| Hop { spare: 1e6 * (20 - place) as f64, rungs: vec![Residency { held: 1 << place, welcome: 0 }] };
+    let outlook = CacheDigest::new((0..10).map(hop).collect(), Some(0.25));
     assert_eq!(outlook.hops.len(), MAX_HOPS);
     assert!(
         outlook.to_header().starts_with("v=1 2.500e-1, 20000 1/0, ") && outlook.to_header().ends_with(", 11000 380/0")
     );
-    assert_eq!(Outlook::from_header(&outlook.to_header()), Some(outlook));
+    assert_eq!(CacheDigest::from_header(&outlook.to_header()), Some(outlook));
     assert!(
         ["", "v=2, 1", "v=10, 1", "v=1 NaN, 1", "v=1, -1", "v=1, 1 f"]
             .iter()
-            .all(|bad| Outlook::from_header(bad).is_none())
+            .all(|bad| CacheDigest::from_header(bad).is_none())
     );
 }
 
@@ -302,7 +302,7 @@ proptest! {
     ) {
         let mut node = Node::new(100, &[]);
         node.guide.count(way(), Viewings::from_header(&viewings).unwrap(), node.now);
-        node.guide.hear(way(), &segment(1, level, index), Outlook::from_header(&outlook).unwrap());
+        node.guide.hear(way(), &segment(1, level, index), CacheDigest::from_header(&outlook).unwrap());
         prop_assert!(node.ask(1, level, index).pace.is_none_or(|pace| pace.0 >= KBPS[level] * 1100));
         let report = node.guide.report(way()).unwrap();
         prop_assert_eq!(Viewings::from_header(&report.to_header()), Some(report));

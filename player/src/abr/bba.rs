@@ -8,7 +8,7 @@ use std::time::Duration;
 use rand::Rng;
 
 use super::settings::Settings;
-use super::{Choice, Rule, Situation};
+use super::{AbrContext, Choice, Rule};
 
 pub(super) struct Bba {
     buffer_size: Duration,
@@ -25,7 +25,7 @@ impl Bba {
 }
 
 impl Rule for Bba {
-    fn idle(&mut self, situation: &Situation<'_>, _: &mut dyn Rng) -> Duration {
+    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
         situation.until_room(self.buffer_size)
     }
 
@@ -33,7 +33,7 @@ impl Rule for Bba {
         false
     }
 
-    fn choose(&mut self, situation: &Situation<'_>) -> Choice {
+    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
         let Some(current) = situation.current else { return 0.into() };
         // Where the buffer cannot reach the end of the cushion, as on a live stream, the map shrinks to fit.
         let reach = situation.capacity(self.buffer_size) - situation.segment_seconds();

@@ -9,7 +9,7 @@ use rand::Rng;
 
 use super::average::DoubleAverage;
 use super::settings::Settings;
-use super::{Choice, Download, Rule, Situation, seconds};
+use super::{AbrContext, Choice, Download, Rule, seconds};
 
 /// Abandonment is weighed whenever this much time has passed and this much has arrived.
 const CHECK_INTERVAL: Duration = Duration::from_millis(50);
@@ -43,19 +43,19 @@ pub(super) struct Scoring {
 }
 
 impl Scoring {
-    pub(super) fn utility(situation: &Situation<'_>, level: usize) -> f64 {
+    pub(super) fn utility(situation: &AbrContext<'_>, level: usize) -> f64 {
         (situation.kbps(level) / situation.kbps(0)).ln()
     }
 
     /// The buffer at which a level's score falls to zero.
-    pub(super) fn zero_point(self, situation: &Situation<'_>, level: usize) -> f64 {
+    pub(super) fn zero_point(self, situation: &AbrContext<'_>, level: usize) -> f64 {
         self.v * (Self::utility(situation, level) + self.gamma)
     }
 
     /// Each level, rising, with its score at this buffer.
     pub(super) fn scores(
         self,
-        situation: &Situation<'_>,
+        situation: &AbrContext<'_>,
         buffer: f64,
     ) -> impl DoubleEndedIterator<Item = (usize, f64)> {
         (0..=situation.top())
@@ -63,7 +63,7 @@ impl Scoring {
     }
 
     /// The buffer at which a level overtakes the one below it.
-    pub(super) fn takeover(self, situation: &Situation<'_>, level: usize) -> f64 {
+    pub(super) fn takeover(self, situation: &AbrContext<'_>, level: usize) -> f64 {
         let Some(below) = level.checked_sub(1) else { return 0.0 };
         let (high, low) = (situation.kbps(level), situation.kbps(below));
         (high * self.zero_point(situation, below) - low * self.zero_point(situation, level)) / (high - low)
@@ -85,7 +85,7 @@ impl Bola {
         })
     }
 
-    fn propose(&mut self, situation: &Situation<'_>) -> usize {
+    fn propose(&mut self, situation: &AbrContext<'_>) -> usize {
         let (segment, mut size) = (situation.segment_seconds(), situation.capacity(self.buffer_size));
         if self.finite {
             let from_an_end = situation.fetched.min(situation.remaining.unwrap_or(u64::MAX));
@@ -99,11 +99,11 @@ impl Bola {
 }
 
 impl Rule for Bola {
-    fn idle(&mut self, situation: &Situation<'_>, _: &mut dyn Rng) -> Duration {
+    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
         situation.until_room(self.buffer_size)
     }
 
-    fn choose(&mut self, situation: &Situation<'_>) -> Choice {
+    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
         self.last_check = Default::default();
         let proposal = self.propose(situation);
         let Some((current, throughput)) = situation.current.zip(self.throughput.lower()) else { return 0.into() };
@@ -124,7 +124,7 @@ impl Rule for Bola {
         self.abandon
     }
 
-    fn on_progress(&mut self, situation: &Situation<'_>, download: &Download) -> Option<usize> {
+    fn on_progress(&mut self, situation: &AbrContext<'_>, download: &Download) -> Option<usize> {
         let due =
             download.elapsed >= self.last_check.0 + CHECK_INTERVAL && download.bytes >= self.last_check.1 + CHECK_BYTES;
         if !self.abandon || !due || download.bytes >= download.size {
@@ -140,7 +140,7 @@ impl Rule for Bola {
         best(scores.rev()).filter(|(_, score)| *score > running).map(|(level, _)| level)
     }
 
-    fn on_complete(&mut self, situation: &Situation<'_>, download: &Download) {
+    fn on_complete(&mut self, situation: &AbrContext<'_>, download: &Download) {
         self.throughput.add(download.transfer_kbps(), download.transfer_time().as_secs_f64());
         self.latency.add(download.latency.as_secs_f64(), situation.segment_seconds());
     }
@@ -176,7 +176,7 @@ mod tests {
 
     #[test]
     fn finite_aims_lower_near_the_start() {
-        let early = Situation { fetched: 10, remaining: Some(90), ..situation(6.0, 0) };
+        let early = AbrContext { fetched: 10, remaining: Some(90), ..situation(6.0, 0) };
         let mut rule = Bola { finite: true, ..basic(Variant::Utility) };
         assert_eq!((rule.propose(&early), format!("{:.6}", rule.scoring.v).as_str()), (3, "1.044034"));
         assert_eq!(basic(Variant::Utility).propose(&early), 0);

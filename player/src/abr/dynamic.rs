@@ -10,7 +10,7 @@ use rand::Rng;
 use super::average::DoubleAverage;
 use super::bola::{Scoring, best};
 use super::settings::Settings;
-use super::{Choice, Download, Rule, Situation};
+use super::{AbrContext, Choice, Download, Rule};
 
 const FIRST_GUESS_KBPS: f64 = 1000.0;
 const SAMPLE_WEIGHT: f64 = 1.5;
@@ -46,13 +46,13 @@ impl Dynamic {
         })
     }
 
-    fn scoring(&self, situation: &Situation<'_>) -> Scoring {
+    fn scoring(&self, situation: &AbrContext<'_>) -> Scoring {
         let span = self.target.as_secs_f64().max(BOLA_FLOOR + 2.0 * situation.ladder().len() as f64);
         let gamma = Scoring::utility(situation, situation.top()) / (span / BOLA_FLOOR - 1.0);
         Scoring { v: BOLA_FLOOR / gamma, gamma }
     }
 
-    fn by_bola(&mut self, situation: &Situation<'_>, current: usize, by_throughput: usize) -> usize {
+    fn by_bola(&mut self, situation: &AbrContext<'_>, current: usize, by_throughput: usize) -> usize {
         let (scoring, buffer) = (self.scoring(situation), situation.buffer.as_secs_f64());
         let Some(extra) = self.virtual_buffer else {
             self.virtual_buffer = Some((scoring.takeover(situation, by_throughput) - buffer).max(0.0));
@@ -63,7 +63,7 @@ impl Dynamic {
 }
 
 impl Rule for Dynamic {
-    fn idle(&mut self, situation: &Situation<'_>, _: &mut dyn Rng) -> Duration {
+    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
         let length =
             situation.remaining.map_or(0.0, |left| (left + situation.fetched) as f64 * situation.segment_seconds());
         let at_top = TOP_TARGET * if length >= LONG_TITLE_SECONDS { 2 } else { 1 };
@@ -74,7 +74,7 @@ impl Rule for Dynamic {
         })
     }
 
-    fn choose(&mut self, situation: &Situation<'_>) -> Choice {
+    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
         self.reports = 0;
         let Some((current, throughput)) = situation.current.zip(self.throughput.lower()) else {
             return situation.current.unwrap_or_else(|| situation.fit(FIRST_GUESS_KBPS)).into();
@@ -99,7 +99,7 @@ impl Rule for Dynamic {
         .into()
     }
 
-    fn on_progress(&mut self, situation: &Situation<'_>, download: &Download) -> Option<usize> {
+    fn on_progress(&mut self, situation: &AbrContext<'_>, download: &Download) -> Option<usize> {
         self.reports += 1;
         let judged = self.abandon
             && situation.buffer <= self.target
@@ -113,7 +113,7 @@ impl Rule for Dynamic {
         (judged && too_slow && pays).then(|| self.on_complete(situation, download)).map(|()| lower)
     }
 
-    fn on_complete(&mut self, _: &Situation<'_>, download: &Download) {
+    fn on_complete(&mut self, _: &AbrContext<'_>, download: &Download) {
         self.throughput.add(download.transfer_kbps(), SAMPLE_WEIGHT * download.transfer_time().as_secs_f64());
         self.virtual_buffer = self.virtual_buffer.map(|extra| extra * 0.99);
     }
@@ -136,7 +136,7 @@ mod tests {
         let scoring = example().scoring(&situation(0.0, 0));
         assert_eq!(format!("{:.6} {:.6}", scoring.gamma, scoring.v), "2.218823 4.506894");
         assert_eq!([10.0, 1.5].map(|buffer| example().choose(&situation(buffer, 2)).level), [2, 1]);
-        assert_eq!(with(&[], Dynamic::new).choose(&Situation { current: None, ..situation(0.0, 0) }).level, 1);
+        assert_eq!(with(&[], Dynamic::new).choose(&AbrContext { current: None, ..situation(0.0, 0) }).level, 1);
     }
 
     #[test]

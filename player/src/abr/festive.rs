@@ -10,7 +10,7 @@ use rand::{Rng, RngExt};
 
 use super::average::Window;
 use super::settings::Settings;
-use super::{Choice, Download, Rule, Situation, seconds};
+use super::{AbrContext, Choice, Download, Rule, seconds};
 
 pub(super) struct Festive {
     target: Duration,
@@ -39,7 +39,7 @@ impl Festive {
         })
     }
 
-    fn reference(&self, situation: &Situation<'_>, current: usize, estimate: f64) -> usize {
+    fn reference(&self, situation: &AbrContext<'_>, current: usize, estimate: f64) -> usize {
         let affordable = |level| situation.kbps(level) <= self.threshold * situation.estimate(level, estimate);
         let settled = self.streak.is_some_and(|(level, length)| level == current && length > current);
         if current > 0 && !affordable(current) {
@@ -50,7 +50,7 @@ impl Festive {
     }
 
     /// The costs of staying and of moving.
-    fn costs(&self, situation: &Situation<'_>, current: usize, reference: usize, estimate: f64) -> (f64, f64) {
+    fn costs(&self, situation: &AbrContext<'_>, current: usize, reference: usize, estimate: f64) -> (f64, f64) {
         let inefficiency = |level| (situation.kbps(level) / estimate.min(situation.kbps(reference)) - 1.0).abs();
         let instability = 2f64.powi(self.switches.len() as i32);
         (instability + self.alpha * inefficiency(current), 2.0 * instability + self.alpha * inefficiency(reference))
@@ -58,7 +58,7 @@ impl Festive {
 }
 
 impl Rule for Festive {
-    fn idle(&mut self, situation: &Situation<'_>, rng: &mut dyn Rng) -> Duration {
+    fn idle(&mut self, situation: &AbrContext<'_>, rng: &mut dyn Rng) -> Duration {
         let spread = situation.segment_seconds();
         let target = self.target.as_secs_f64().max(2.0 * spread) + rng.random_range(-spread..=spread);
         situation.buffer.saturating_sub(seconds(target))
@@ -68,7 +68,7 @@ impl Rule for Festive {
         false
     }
 
-    fn choose(&mut self, situation: &Situation<'_>) -> Choice {
+    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
         let estimate = self.samples.harmonic_mean().filter(|_| !self.warm_up || self.samples.is_full());
         let Some((current, estimate)) = situation.current.zip(estimate) else { return 0.into() };
         self.switches.retain(|at| situation.now - *at < self.switch_window);
@@ -81,7 +81,7 @@ impl Rule for Festive {
         reference.into()
     }
 
-    fn on_complete(&mut self, _: &Situation<'_>, download: &Download) {
+    fn on_complete(&mut self, _: &AbrContext<'_>, download: &Download) {
         self.samples.push(download.kbps());
         let before = self.streak.filter(|(level, _)| *level == download.level).map_or(0, |(_, length)| length);
         self.streak = Some((download.level, before + 1));
@@ -121,7 +121,7 @@ mod tests {
     #[test]
     fn it_waits_to_climb_and_forgets_old_switches() {
         assert_eq!(after(&[9000.0; 2], 2, 0).choose(&situation(10.0, 2)).level, 2);
-        let later = Situation { now: Duration::from_secs(1015), ..situation(10.0, 2) };
+        let later = AbrContext { now: Duration::from_secs(1015), ..situation(10.0, 2) };
         assert_eq!(after(&[9000.0; 3], 2, 5).choose(&later).level, 3);
         assert_eq!(Festive { warm_up: true, ..after(&[9000.0; 19], 0, 0) }.choose(&situation(10.0, 0)).level, 0);
     }

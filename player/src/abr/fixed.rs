@@ -6,7 +6,7 @@ use rand::Rng;
 use riffle_dash::Bitrate;
 
 use super::settings::Settings;
-use super::{Choice, Rule, Situation};
+use super::{AbrContext, Choice, Rule};
 
 pub(super) struct Fixed {
     buffer_size: Duration,
@@ -26,7 +26,7 @@ impl Fixed {
 }
 
 impl Rule for Fixed {
-    fn idle(&mut self, situation: &Situation<'_>, _: &mut dyn Rng) -> Duration {
+    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
         situation.until_room(self.buffer_size)
     }
 
@@ -34,7 +34,7 @@ impl Rule for Fixed {
         false
     }
 
-    fn choose(&mut self, situation: &Situation<'_>) -> Choice {
+    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
         self.bitrate.map_or(self.level.min(situation.top()), |bitrate| situation.fit(bitrate.kbps())).into()
     }
 }

@@ -21,18 +21,18 @@ pub use registry::{Mix, RuleError, RuleSpec};
 use riffle_dash::Bitrate;
 use riffle_dash::advice::Advice;
 
-use crate::programme::Reel;
+use crate::programme::MediaTrack;
 
 /// An ABR rule. Before each segment the player calls `idle`, waits, and calls `choose`.
 pub trait Rule: Send {
     /// How much of the buffer to let drain before the next decision.
-    fn idle(&mut self, situation: &Situation<'_>, rng: &mut dyn Rng) -> Duration;
+    fn idle(&mut self, situation: &AbrContext<'_>, rng: &mut dyn Rng) -> Duration;
 
     /// The level of the next segment.
-    fn choose(&mut self, situation: &Situation<'_>) -> Choice;
+    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice;
 
     /// Part of a segment has arrived. Returning a level abandons the download; that level then counts as the current one.
-    fn on_progress(&mut self, _situation: &Situation<'_>, _download: &Download) -> Option<usize> {
+    fn on_progress(&mut self, _situation: &AbrContext<'_>, _download: &Download) -> Option<usize> {
         None
     }
 
@@ -42,7 +42,7 @@ pub trait Rule: Send {
     }
 
     /// A segment has arrived whole.
-    fn on_complete(&mut self, _situation: &Situation<'_>, _download: &Download) {}
+    fn on_complete(&mut self, _situation: &AbrContext<'_>, _download: &Download) {}
 
     /// The part of a download after which the next request may go out, if requests overlap.
     fn overlap(&self) -> Option<f64> {
@@ -63,7 +63,7 @@ pub struct Choice {
 /// What a player knows when its rule decides.
 #[derive(Clone, Copy)]
 #[non_exhaustive]
-pub struct Situation<'a> {
+pub struct AbrContext<'a> {
     /// The time.
     pub now: Duration,
     /// The media that is ready to play.
@@ -78,7 +78,7 @@ pub struct Situation<'a> {
     pub remaining: Option<u64>,
     /// On a live stream, the most that the buffer can hold when a request is made.
     pub headroom: Option<Duration>,
-    pub(crate) reel: &'a dyn Reel,
+    pub(crate) reel: &'a dyn MediaTrack,
     pub(crate) index: u64,
     pub(crate) forecast: Option<Forecast<'a>>,
 }
@@ -114,7 +114,7 @@ impl From<usize> for Choice {
     }
 }
 
-impl Situation<'_> {
+impl AbrContext<'_> {
     /// The bitrates, rising. There is at least one.
     pub fn ladder(&self) -> &[Bitrate] {
         self.reel.ladder()
@@ -212,3 +212,7 @@ fn rate(bytes: u64, time: Duration) -> f64 {
 fn seconds(value: f64) -> Duration {
     Duration::try_from_secs_f64(value).unwrap_or_default()
 }
+
+/// The former name of [`AbrContext`].
+#[deprecated(note = "renamed to `AbrContext`")]
+pub type Situation<'a> = AbrContext<'a>;

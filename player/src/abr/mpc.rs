@@ -9,7 +9,7 @@ use rand::Rng;
 
 use super::average::Window;
 use super::settings::Settings;
-use super::{Choice, Download, Rule, Situation};
+use super::{AbrContext, Choice, Download, Rule};
 
 const SAMPLES: usize = 5;
 /// Plans whose QoE differs by less are tied, and the first one found wins.
@@ -65,7 +65,7 @@ impl Mpc {
     }
 
     /// The best QoE, and the plan that reaches it.
-    fn plan(&self, situation: &Situation<'_>, current: usize, kbps: f64) -> (f64, Vec<usize>) {
+    fn plan(&self, situation: &AbrContext<'_>, current: usize, kbps: f64) -> (f64, Vec<usize>) {
         let (levels, steps) =
             (0..=situation.top(), situation.remaining.unwrap_or(u64::MAX).clamp(1, self.horizon as u64));
         let mut search = Search {
@@ -142,7 +142,7 @@ impl Search<'_> {
 }
 
 impl Rule for Mpc {
-    fn idle(&mut self, situation: &Situation<'_>, _: &mut dyn Rng) -> Duration {
+    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
         situation.until_room(self.buffer_size)
     }
 
@@ -150,12 +150,12 @@ impl Rule for Mpc {
         false
     }
 
-    fn choose(&mut self, situation: &Situation<'_>) -> Choice {
+    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
         let plan = situation.current.zip(self.capacity()).map(|(current, kbps)| self.plan(situation, current, kbps).1);
         plan.and_then(|plan| plan.first().copied()).unwrap_or(0).into()
     }
 
-    fn on_complete(&mut self, _: &Situation<'_>, download: &Download) {
+    fn on_complete(&mut self, _: &AbrContext<'_>, download: &Download) {
         let sample = download.kbps();
         self.errors.push(self.samples.harmonic_mean().map_or(0.0, |predicted| (predicted - sample).abs() / sample));
         self.samples.push(sample);
@@ -189,7 +189,7 @@ mod tests {
 
         #[test]
         fn pruning_finds_what_brute_force_finds(start in 0.0..20.0, current in 0..6usize, kbps in 100.0..6000.0) {
-            let situation = Situation { remaining: Some(4), ..situation(start, current) };
+            let situation = AbrContext { remaining: Some(4), ..situation(start, current) };
             let mut best = (f64::MIN, Vec::new());
             for plan in (0..6 * 6 * 6 * 6).map(|n| vec![n / 216, n / 36 % 6, n / 6 % 6, n % 6]) {
                 let (mut buffer, mut previous, mut qoe): (f64, _, _) = (start, situation.kbps(current), 0.0);

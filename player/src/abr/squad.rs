@@ -9,7 +9,7 @@ use rand::Rng;
 
 use super::average::Window;
 use super::settings::Settings;
-use super::{Choice, Download, Rule, Situation, seconds};
+use super::{AbrContext, Choice, Download, Rule, seconds};
 use crate::results::Spectrum;
 
 const BLOCK_BYTES: u64 = 15_000;
@@ -54,7 +54,7 @@ impl Squad {
         })
     }
 
-    fn capacity(&self, situation: &Situation<'_>) -> Duration {
+    fn capacity(&self, situation: &AbrContext<'_>) -> Duration {
         self.buffer_size.unwrap_or(seconds(BUFFER_SEGMENTS * situation.segment_seconds()))
     }
 
@@ -76,7 +76,7 @@ impl Squad {
     }
 
     /// The rates that downloads had reached at the size of a level's next segment, sorted.
-    fn samples(&self, situation: &Situation<'_>, level: usize) -> Vec<f64> {
+    fn samples(&self, situation: &AbrContext<'_>, level: usize) -> Vec<f64> {
         let blocks = (situation.kbit(level, 0) * 125.0 / BLOCK_BYTES as f64).ceil() as usize;
         let mut lengths: Vec<_> = self.profiles.iter().map(Vec::len).collect();
         lengths.sort_unstable_by(|a, b| b.cmp(a));
@@ -89,7 +89,7 @@ impl Squad {
         samples
     }
 
-    fn score(&self, situation: &Situation<'_>, level: usize) -> f64 {
+    fn score(&self, situation: &AbrContext<'_>, level: usize) -> f64 {
         let levels = situation.ladder().len();
         let weight =
             (situation.kbps(1.min(levels - 1)) / situation.kbps(levels - 1)).powf(1.0 / (levels - level + 1) as f64);
@@ -101,7 +101,7 @@ impl Squad {
     }
 
     /// The sustainable level with the lowest score, the higher one on a tie.
-    fn steadiest(&self, situation: &Situation<'_>, estimate: impl Fn(&[f64]) -> f64) -> Option<usize> {
+    fn steadiest(&self, situation: &AbrContext<'_>, estimate: impl Fn(&[f64]) -> f64) -> Option<usize> {
         let sustainable = |level: &usize| {
             let samples = situation.forecast(*level).map_or_else(|| self.samples(situation, *level), |kbps| vec![kbps]);
             !samples.is_empty() && situation.mean_kbit(*level) / estimate(&samples) < situation.segment_seconds()
@@ -110,14 +110,14 @@ impl Squad {
         scored.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(level, _)| level)
     }
 
-    fn propose(&self, situation: &Situation<'_>, current: usize) -> usize {
+    fn propose(&self, situation: &AbrContext<'_>, current: usize) -> usize {
         match self.steadiest(situation, |samples| samples.iter().sum::<f64>() / samples.len() as f64) {
             Some(rise) if rise > current => rise,
             _ => self.steadiest(situation, |samples| percentile(samples, self.percentile)).unwrap_or(0),
         }
     }
 
-    fn start_up(&self, situation: &Situation<'_>, current: usize) -> usize {
+    fn start_up(&self, situation: &AbrContext<'_>, current: usize) -> usize {
         let counter = situation.fetched + 1;
         if counter as f64 <= (situation.mean_kbit(situation.top()) / situation.mean_kbit(0)).min(6.0) {
             return 0;
@@ -139,7 +139,7 @@ impl Squad {
         }
     }
 
-    fn apply_buffer_rules(&mut self, situation: &Situation<'_>, current: usize, proposal: usize) -> usize {
+    fn apply_buffer_rules(&mut self, situation: &AbrContext<'_>, current: usize, proposal: usize) -> usize {
         let fill = situation.buffer.as_secs_f64() / situation.capacity(self.capacity(situation));
         let (high, low, rising) = (fill >= self.high_mark, fill < self.low_mark, proposal > current);
         self.hold &= !(low || high && rising);
@@ -160,13 +160,13 @@ impl Squad {
 }
 
 impl Rule for Squad {
-    fn idle(&mut self, situation: &Situation<'_>, _: &mut dyn Rng) -> Duration {
+    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
         let full = situation.buffer.as_secs_f64()
             >= self.capacity(situation).as_secs_f64().max(2.0 * situation.segment_seconds());
         if full { seconds(situation.segment_seconds()) } else { Duration::ZERO }
     }
 
-    fn choose(&mut self, situation: &Situation<'_>) -> Choice {
+    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
         match situation.current {
             None => 0,
             Some(current) if situation.fetched < START_UP_SEGMENTS => self.start_up(situation, current),
@@ -175,12 +175,12 @@ impl Rule for Squad {
         .into()
     }
 
-    fn on_progress(&mut self, _: &Situation<'_>, download: &Download) -> Option<usize> {
+    fn on_progress(&mut self, _: &AbrContext<'_>, download: &Download) -> Option<usize> {
         self.record(download);
         None
     }
 
-    fn on_complete(&mut self, _: &Situation<'_>, download: &Download) {
+    fn on_complete(&mut self, _: &AbrContext<'_>, download: &Download) {
         self.record(download);
         if !download.bytes.is_multiple_of(BLOCK_BYTES) || self.arriving.is_empty() {
             self.arriving.push(download.kbps() as f32);
@@ -263,7 +263,7 @@ mod tests {
     #[test]
     fn start_up_doubles() {
         let rule = Squad { last_kbps: 9000.0, ..example(&[]) };
-        let levels = [1, 5, 6, 7].map(|fetched| rule.start_up(&Situation { fetched, ..situation(5.0, 0) }, 0));
+        let levels = [1, 5, 6, 7].map(|fetched| rule.start_up(&AbrContext { fetched, ..situation(5.0, 0) }, 0));
         assert_eq!(levels, [0, 0, 4, 5]);
     }
 }

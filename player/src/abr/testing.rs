@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::settings::Settings;
-use super::{Download, Situation};
+use super::{AbrContext, Download};
 use crate::programme::SizeTable;
 
 static TABLE: LazyLock<SizeTable> = LazyLock::new(|| {
@@ -12,8 +12,8 @@ static TABLE: LazyLock<SizeTable> = LazyLock::new(|| {
     SizeTable::parse(&format!("duration_s,300k,750k,1200k,1850k,2850k,4300k\n{rows}")).unwrap()
 });
 
-pub(super) fn situation(buffer_seconds: f64, current: usize) -> Situation<'static> {
-    Situation {
+pub(super) fn situation(buffer_seconds: f64, current: usize) -> AbrContext<'static> {
+    AbrContext {
         now: Duration::from_secs(1000),
         buffer: Duration::from_secs_f64(buffer_seconds),
         stalled: false,

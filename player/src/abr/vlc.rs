@@ -7,7 +7,7 @@ use std::time::Duration;
 use rand::Rng;
 
 use super::settings::Settings;
-use super::{Choice, Download, Rule, Situation};
+use super::{AbrContext, Choice, Download, Rule};
 
 pub(super) struct Vlc {
     buffer_size: Duration,
@@ -38,22 +38,22 @@ impl Vlc {
 }
 
 impl Rule for Vlc {
-    fn idle(&mut self, situation: &Situation<'_>, _: &mut dyn Rng) -> Duration {
+    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
         situation.until_room(self.buffer_size)
     }
 
-    fn choose(&mut self, situation: &Situation<'_>) -> Choice {
+    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
         let low = situation.buffer.as_secs_f64() < self.low_mark * situation.capacity(self.buffer_size);
         if low || self.total().bytes == 0 { 0 } else { situation.fit_estimate(self.total().kbps(), f64::next_down) }
             .into()
     }
 
-    fn on_progress(&mut self, _: &Situation<'_>, download: &Download) -> Option<usize> {
+    fn on_progress(&mut self, _: &AbrContext<'_>, download: &Download) -> Option<usize> {
         self.arriving = *download;
         None
     }
 
-    fn on_complete(&mut self, _: &Situation<'_>, download: &Download) {
+    fn on_complete(&mut self, _: &AbrContext<'_>, download: &Download) {
         self.arriving = *download;
         (self.finished, self.arriving) = (self.total(), Download::default());
     }

@@ -17,7 +17,7 @@ use super::retry::{Attempts, Fault};
 use super::viewing::Viewing;
 use crate::event::Event;
 use crate::playback::{Delivery, Progress, Request};
-use crate::programme::{Layout, Reel, Rungs};
+use crate::programme::{Layout, MediaTrack, Rungs};
 
 const MAX_INIT: ByteSize = ByteSize::mib(16);
 /// A body may be this large, or 100 times what its bitrate suggests if that is more.

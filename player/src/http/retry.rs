@@ -27,11 +27,11 @@ pub(super) struct Fault {
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Kind {
     /// The same request may work in a moment.
-    Passing,
+    Transient,
     /// Worth repeating too, because a live segment may be late.
     NotFound,
     /// Only another server can help.
-    Lasting,
+    Permanent,
     BadContent,
 }
 
@@ -74,11 +74,11 @@ impl Agent {
 
 impl Fault {
     pub(super) fn passing(cause: impl Into<String>) -> Self {
-        Self { cause: cause.into(), kind: Kind::Passing }
+        Self { cause: cause.into(), kind: Kind::Transient }
     }
 
     pub(super) fn lasting(cause: impl Into<String>) -> Self {
-        Self { cause: cause.into(), kind: Kind::Lasting }
+        Self { cause: cause.into(), kind: Kind::Permanent }
     }
 
     pub(super) fn bad_content(cause: impl Into<String>) -> Self {
@@ -92,8 +92,8 @@ impl Fault {
     pub(super) fn status(status: StatusCode) -> Self {
         let kind = match status.as_u16() {
             404 => Kind::NotFound,
-            408 | 425 | 429 | 500.. => Kind::Passing,
-            _ => Kind::Lasting,
+            408 | 425 | 429 | 500.. => Kind::Transient,
+            _ => Kind::Permanent,
         };
         let cause = format!("HTTP {} {}", status.as_u16(), status.canonical_reason().unwrap_or_default());
         Self { cause: cause.trim().to_owned(), kind }
@@ -117,7 +117,7 @@ impl<'a> Attempts<'a> {
             ViewingError { bad_input: fault.kind == Kind::BadContent, ..ViewingError::new(self.url(), fault.cause) };
         self.failures += 1;
         let retry = (self.failures + 1).saturating_sub(self.mirrors.len() as u32);
-        let worth_repeating = matches!(fault.kind, Kind::Passing | Kind::NotFound);
+        let worth_repeating = matches!(fault.kind, Kind::Transient | Kind::NotFound);
         if retry > if worth_repeating { self.agent.commons.settings.retries } else { 0 } {
             return Err(error);
         }

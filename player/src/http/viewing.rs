@@ -22,7 +22,7 @@ use super::download::Download;
 use super::{Agent, Assist, ViewingError, manifest, wall_clock};
 use crate::abr::RuleSpec;
 use crate::event::{Ending, Event};
-use crate::playback::{Action, Channel, Delivery, Habits, Playback, Progress};
+use crate::playback::{Action, Channel, Delivery, Playback, Progress, ViewerBehaviour};
 use crate::programme::{Layout, ManifestProgramme};
 
 /// No manifest is fetched more often than this, whatever it says.
@@ -40,7 +40,7 @@ pub struct Viewer<'a> {
     /// The ABR rule.
     pub rule: &'a RuleSpec,
     /// What the viewer does besides watching.
-    pub habits: Habits,
+    pub habits: ViewerBehaviour,
     /// How far behind a live edge to play, if not as the manifest suggests.
     pub live_delay: Option<Duration>,
     /// The generator for everything that happens in the viewing.
@@ -51,7 +51,7 @@ pub struct Viewer<'a> {
 
 impl<'a> Viewer<'a> {
     /// One who plays a live stream as its manifest suggests.
-    pub fn new(url: &'a Url, rule: &'a RuleSpec, habits: Habits, rng: ChaCha8Rng) -> Self {
+    pub fn new(url: &'a Url, rule: &'a RuleSpec, habits: ViewerBehaviour, rng: ChaCha8Rng) -> Self {
         Self { url, rule, habits, live_delay: None, rng, assist: None }
     }
 }

@@ -34,7 +34,7 @@ const STALL_GRACE: Duration = Duration::from_millis(1);
 /// What a viewer does besides watching.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
-pub struct Habits {
+pub struct ViewerBehaviour {
     /// The mean time watched before leaving; exponentially distributed.
     pub leave_after: Option<Duration>,
     /// The mean time watched between jumps to a random place; exponentially distributed.
@@ -50,7 +50,7 @@ pub struct Habits {
 /// One viewing.
 pub struct Playback {
     rule: Box<dyn Rule>,
-    habits: Habits,
+    habits: ViewerBehaviour,
     rng: ChaCha8Rng,
     now: Duration,
     phase: Phase,
@@ -92,7 +92,7 @@ enum Phase {
 
 impl Playback {
     /// A viewing that begins at `now`.
-    pub fn new(rule: Box<dyn Rule>, habits: Habits, mut rng: ChaCha8Rng, now: Duration) -> Self {
+    pub fn new(rule: Box<dyn Rule>, habits: ViewerBehaviour, mut rng: ChaCha8Rng, now: Duration) -> Self {
         let mut whims = rand::SeedableRng::from_rng(&mut rng);
         Self {
             rule,
@@ -386,3 +386,7 @@ fn exponential(mean: Option<Duration>, rng: &mut ChaCha8Rng) -> Duration {
         mean.mul_f64(rng.sample::<f64, _>(rand_distr::Exp1)).max(Duration::from_millis(1))
     })
 }
+
+/// The former name of [`ViewerBehaviour`].
+#[deprecated(note = "renamed to `ViewerBehaviour`")]
+pub type Habits = ViewerBehaviour;

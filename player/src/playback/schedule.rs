@@ -6,8 +6,8 @@ use riffle_dash::Bitrate;
 
 use super::lane::Plan;
 use super::{Channel, Phase, Playback, Request};
-use crate::abr::Situation;
-use crate::programme::{Next, Programme, Reel, Span, Track};
+use crate::abr::AbrContext;
+use crate::programme::{MediaTrack, Next, Programme, Span, Track};
 
 impl Playback {
     /// A request, or else the time at which to ask again.
@@ -63,7 +63,7 @@ impl Playback {
     /// For a whole segment.
     pub(super) fn request(
         &mut self,
-        reel: &dyn Reel,
+        reel: &dyn MediaTrack,
         track: Track,
         position: Duration,
         level: usize,
@@ -91,7 +91,7 @@ impl Playback {
     }
 
     /// Takes the rule through idling, choosing and waiting. Waits are spent in buffer, so they pause in a stall.
-    fn decide(&mut self, programme: &dyn Programme, reel: &dyn Reel, span: Span) -> Result<usize, Duration> {
+    fn decide(&mut self, programme: &dyn Programme, reel: &dyn MediaTrack, span: Span) -> Result<usize, Duration> {
         let (situation, buffer) = (self.situation(programme, reel, span), self.main.buffer);
         loop {
             self.main.plan = match self.main.plan {
@@ -109,7 +109,7 @@ impl Playback {
                 }
                 Plan::Idle { .. } => {
                     let forecast = self.assistance.forecast(span.number, self.now);
-                    let choice = self.rule.choose(&Situation { forecast, ..situation });
+                    let choice = self.rule.choose(&AbrContext { forecast, ..situation });
                     Plan::Chosen { level: choice.level, until_buffer: buffer.saturating_sub(choice.wait) }
                 }
                 Plan::Chosen { level, .. } => {
@@ -120,11 +120,11 @@ impl Playback {
         }
     }
 
-    fn situation<'a>(&self, programme: &dyn Programme, reel: &'a dyn Reel, span: Span) -> Situation<'a> {
+    fn situation<'a>(&self, programme: &dyn Programme, reel: &'a dyn MediaTrack, span: Span) -> AbrContext<'a> {
         // Dividing 128-bit numbers is slow, and 64 bits hold centuries.
         let nanos = |time: Duration| u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
         let left = programme.end().map(|end| end.saturating_sub(span.start));
-        Situation {
+        AbrContext {
             now: self.now,
             buffer: self.main.buffer,
             stalled: self.phase == Phase::Stalled,
@@ -141,7 +141,7 @@ impl Playback {
     }
 
     /// `None` for audio beside video, and if a new manifest has changed the ladder under the request.
-    pub(super) fn situation_of<'a>(&self, programme: &'a dyn Programme, request: &Request) -> Option<Situation<'a>> {
+    pub(super) fn situation_of<'a>(&self, programme: &'a dyn Programme, request: &Request) -> Option<AbrContext<'a>> {
         let Next::Reel(reel) = programme.at(request.track, request.position) else { return None };
         let same = request.track == Track::Main && reel.ladder().get(request.level) == Some(&request.bitrate);
         same.then(|| self.situation(programme, reel, request.span))

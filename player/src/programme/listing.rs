@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use riffle_dash::{Bitrate, MediaKind, Presentation, Resource};
 
-use super::{Layering, Layout, Reel, Rungs, Span, Track};
+use super::{Layering, Layout, MediaTrack, Rungs, Span, Track};
 
 const MAX_SEGMENTS: usize = 100_000;
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use riffle_dash::{Live, Presentation, Representation};
 
 use super::tracks::{Rungs, select};
-use super::{LiveWindow, Next, Programme, Reel, Track};
+use super::{LiveWindow, MediaTrack, Next, Programme, Track};
 
 /// The periods that can be played, on one time line. Players that got the same manifest share one.
 pub(crate) struct Layout {

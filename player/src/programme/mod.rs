@@ -41,7 +41,7 @@ pub trait Programme {
 /// What a track has at a position.
 pub enum Next<'a> {
     /// Segments, of which one ends after the position.
-    Reel(&'a dyn Reel),
+    Reel(&'a dyn MediaTrack),
     /// Nothing until this later position, and nothing is needed.
     Absent(Duration),
     /// Nothing until the manifest is fetched again.
@@ -51,7 +51,7 @@ pub enum Next<'a> {
 }
 
 /// One track of one period, at each bitrate.
-pub trait Reel: Sync {
+pub trait MediaTrack: Sync {
     /// What it carries.
     fn kind(&self) -> MediaKind;
 
@@ -103,3 +103,7 @@ pub struct LiveWindow {
     /// The most that the buffer can hold when a request is made.
     pub headroom: Duration,
 }
+
+/// The former name of [`MediaTrack`].
+#[deprecated(note = "renamed to `MediaTrack`")]
+pub use MediaTrack as Reel;

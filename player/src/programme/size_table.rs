@@ -8,7 +8,7 @@ use riffle_net::file::{FileError, read_text};
 use riffle_net::table::Table;
 use serde::Deserialize;
 
-use super::{Next, Programme, Reel, Span, Track};
+use super::{MediaTrack, Next, Programme, Span, Track};
 
 const MAX_FILE: ByteSize = ByteSize::mib(32);
 const MAX_SEGMENT_BYTES: f64 = 1e9;
@@ -117,7 +117,7 @@ impl Programme for SizeTable {
     }
 }
 
-impl Reel for SizeTable {
+impl MediaTrack for SizeTable {
     fn kind(&self) -> MediaKind {
         MediaKind::Video
     }

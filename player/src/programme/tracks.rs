@@ -1,10 +1,10 @@
-//! Which of a period's representations a player uses, and those as a [`Reel`].
+//! Which of a period's representations a player uses, and those as a [`MediaTrack`].
 
 use std::time::Duration;
 
 use riffle_dash::{AdaptationSet, Bitrate, ByteSize, MediaKind, Period, Representation};
 
-use super::{Layering, Reel, Span};
+use super::{Layering, MediaTrack, Span};
 
 const MAX_LEVELS: usize = 64;
 /// Packagers finish a segment a little after its time, so asking on the dot would often get a 404.
@@ -112,7 +112,7 @@ impl Rungs {
     }
 }
 
-impl Reel for Rungs {
+impl MediaTrack for Rungs {
     fn kind(&self) -> MediaKind {
         self.kind
     }

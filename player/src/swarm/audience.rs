@@ -14,7 +14,7 @@ use crate::{HttpSettings, Viewer};
 pub struct Audience(Arc<Commons>);
 
 /// One player, with its connections and cookies.
-pub struct Seat(Agent);
+pub struct PlayerSession(Agent);
 
 impl Audience {
     /// For so many `players`, whose events go to `sink`.
@@ -23,8 +23,8 @@ impl Audience {
     }
 
     /// The player with this number, behind a link of its own if one is given.
-    pub fn seat(&self, player: u32, link: Option<Link>) -> Seat {
-        Seat(Agent::new(Arc::clone(&self.0), ViewingId { player, ..ViewingId::default() }, link))
+    pub fn seat(&self, player: u32, link: Option<Link>) -> PlayerSession {
+        PlayerSession(Agent::new(Arc::clone(&self.0), ViewingId { player, ..ViewingId::default() }, link))
     }
 
     /// Stops the clock for the viewings that are about to be cancelled, so that none stalls while the others end.
@@ -33,7 +33,7 @@ impl Audience {
     }
 }
 
-impl Seat {
+impl PlayerSession {
     /// The viewing that it will play next.
     pub fn id(&self) -> ViewingId {
         self.0.id

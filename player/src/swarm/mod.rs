@@ -15,7 +15,7 @@ use riffle_net::link::Link;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub use self::audience::{Audience, Seat};
+pub use self::audience::{Audience, PlayerSession};
 pub use self::lag::measure_machine;
 pub use self::shard::Shard;
 
@@ -79,7 +79,13 @@ pub async fn run(
     Ok(recorder)
 }
 
-async fn play(mut seat: Seat, workload: Arc<Workload>, rule_point: f64, clock: Clock, stop: CancellationToken) {
+async fn play(
+    mut seat: PlayerSession,
+    workload: Arc<Workload>,
+    rule_point: f64,
+    clock: Clock,
+    stop: CancellationToken,
+) {
     while seat.id().viewing < workload.viewings && !stop.is_cancelled() {
         let (url, rng) = workload.viewing(seat.id());
         let rule = workload.rules.at(rule_point);
@@ -123,3 +129,7 @@ fn write(
         }
     }
 }
+
+/// The former name of [`PlayerSession`].
+#[deprecated(note = "renamed to `PlayerSession`")]
+pub type Seat = PlayerSession;

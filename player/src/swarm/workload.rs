@@ -15,7 +15,7 @@ use super::Shard;
 use crate::Assist;
 use crate::abr::Mix;
 use crate::event::ViewingId;
-use crate::playback::Habits;
+use crate::playback::ViewerBehaviour;
 use crate::results::RunInfo;
 
 /// A swarm, before it is divided among processes.
@@ -35,7 +35,7 @@ pub struct Workload {
     /// The shape of the titles' popularity. Without it, players take the titles in turn.
     pub zipf: Option<f64>,
     /// What viewers do besides watching.
-    pub habits: Habits,
+    pub habits: ViewerBehaviour,
     /// Each player's link follows one of these; without any, links are not limited.
     pub traces: Vec<Arc<Trace>>,
     /// Whether a player starts at a random place in its trace, and not at the beginning.
@@ -91,7 +91,7 @@ impl Workload {
             rules,
             arrivals: Arrivals::Ramp(Duration::ZERO),
             zipf: None,
-            habits: Habits::default(),
+            habits: ViewerBehaviour::default(),
             traces: Vec::new(),
             random_trace_start: false,
             live_delay: None,

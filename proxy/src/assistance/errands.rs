@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use riffle_dash::ByteRange;
-use riffle_placement::sabr::Errand;
+use riffle_placement::sabr::ReplicationCommand;
 
 use crate::cache::{Ask, errand};
 use crate::node::Node;
@@ -26,7 +26,7 @@ pub(super) async fn learn(node: &Arc<Node>, path: &str) {
 }
 
 /// A peer of the holder's name says where this proxy reaches it, if that is not where players do.
-pub(super) async fn copy(node: Arc<Node>, errand: Errand, (name, url): (Arc<str>, Arc<str>)) {
+pub(super) async fn copy(node: Arc<Node>, errand: ReplicationCommand, (name, url): (Arc<str>, Arc<str>)) {
     learn(&node, &errand.title).await;
     let Some((mut ask, slice)) = request(&node, &errand) else { return };
     let peer = ask.settings.config.peers.iter().find(|peer| peer.name.eq_ignore_ascii_case(&name));
@@ -34,13 +34,13 @@ pub(super) async fn copy(node: Arc<Node>, errand: Errand, (name, url): (Arc<str>
     errand::prefetch(&Arc::new(ask), slice).await;
 }
 
-pub(super) fn discard(node: &Arc<Node>, errand: &Errand) {
+pub(super) fn discard(node: &Arc<Node>, errand: &ReplicationCommand) {
     if let Some(entry) = request(node, errand).and_then(|(ask, slice)| node.store.find(&ask.key, slice, &ask)) {
         node.store.remove(&entry);
     }
 }
 
-fn request(node: &Arc<Node>, errand: &Errand) -> Option<(Ask, Option<ByteRange>)> {
+fn request(node: &Arc<Node>, errand: &ReplicationCommand) -> Option<(Ask, Option<ByteRange>)> {
     let mut segment = errand.segment;
     segment.title = node.titles.at_path(&errand.title)?;
     Ask::for_segment(node, segment)

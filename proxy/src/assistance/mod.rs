@@ -26,10 +26,10 @@ pub(crate) struct Assistance {
     /// Each cache's name and URL. They stay while the controller is down, as players can fail over by them.
     pathways: ArcSwap<Vec<(Arc<str>, Arc<str>)>>,
     /// `None` while it is down.
-    outlooks: ArcSwapOption<Vec<Outlook>>,
+    outlooks: ArcSwapOption<Vec<BandwidthForecast>>,
 }
 
-struct Outlook {
+struct BandwidthForecast {
     networks: Vec<IpNet>,
     hit: Bitrate,
     miss: Bitrate,
@@ -79,7 +79,7 @@ impl Assistance {
         }
         let audio = top_video.and(top_audio).unwrap_or_default();
         let outlooks = self.outlooks.load();
-        let narrowest = |one: &&Outlook| {
+        let narrowest = |one: &&BandwidthForecast| {
             one.networks.iter().filter(|network| network.contains(&client)).map(IpNet::prefix_len).max()
         };
         let outlook = outlooks.iter().flat_map(|outlooks| outlooks.iter()).rev().max_by_key(narrowest);
@@ -97,7 +97,7 @@ impl Assistance {
     /// Tells whether manifests that were steered earlier are out of date.
     fn take(&self, orders: &Orders) -> bool {
         let rate = |kbps: u64| Bitrate(kbps.saturating_mul(1000));
-        let outlooks = orders.outlooks.iter().map(|one| Outlook {
+        let outlooks = orders.outlooks.iter().map(|one| BandwidthForecast {
             networks: one.networks.iter().flat_map(|network| network.parse()).collect(),
             hit: rate(one.kbps),
             miss: rate(one.miss_kbps),

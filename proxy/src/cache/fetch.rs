@@ -11,7 +11,7 @@ use riffle_net::conditional::{self, RangeRequest};
 use riffle_net::fields;
 use riffle_placement::Path;
 use riffle_placement::planning::NodeId;
-use riffle_placement::steady::Outlook;
+use riffle_placement::steady::CacheDigest;
 use tokio::task::JoinHandle;
 
 use super::answer::Answer;
@@ -74,7 +74,8 @@ impl Fetch {
         let mut received = self.request(&description.role).await?;
         let above = received.headers.remove(Hops::HEADER);
         self.path.above = above.and_then(|value| Hops::from_header(value.to_str().ok()?)).unwrap_or_default();
-        if let Some((outlook, guidance)) = received.headers.remove(Outlook::HEADER).zip(ask.node.guidance.as_ref()) {
+        if let Some((outlook, guidance)) = received.headers.remove(CacheDigest::HEADER).zip(ask.node.guidance.as_ref())
+        {
             guidance.hear(&ask, &description.role, outlook.to_str().unwrap_or_default());
         }
         if received.status == StatusCode::NOT_MODIFIED {

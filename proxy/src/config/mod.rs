@@ -266,7 +266,7 @@ impl Config {
 
 /// Reads an IP address, or a network such as `10.0.0.0/8`.
 pub fn parse_network(text: &str) -> Result<IpNet, String> {
-    settings::Written::read(text)
+    settings::ParsedSetting::read(text)
 }
 
 impl Cache {

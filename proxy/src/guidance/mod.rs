@@ -13,7 +13,7 @@ use riffle_dash::{Bitrate, ByteSize, MediaKind, Rung, SegmentIdentity, TitleId};
 use riffle_net::clock::Clock;
 use riffle_net::fields;
 use riffle_placement::planning::{Library, SegmentKey};
-use riffle_placement::steady::{Guide, Outlook, Presence, Stock, Viewings, Way};
+use riffle_placement::steady::{CacheDigest, CacheView, Pacer, Residency, UpstreamId, Viewings};
 
 use self::client::Client;
 use crate::Config;
@@ -22,7 +22,7 @@ use crate::node::Node;
 use crate::rules::Role;
 
 pub(crate) struct Guiding {
-    guide: Mutex<Guide>,
+    guide: Mutex<Pacer>,
     clock: Clock,
 }
 
@@ -44,7 +44,7 @@ impl Guiding {
     }
 
     pub(crate) fn hear(&self, ask: &Ask, role: &Role, outlook: &str) {
-        if let Some((segment, outlook)) = guided(role).zip(Outlook::from_header(outlook)) {
+        if let Some((segment, outlook)) = guided(role).zip(CacheDigest::from_header(outlook)) {
             self.guide.lock().hear(way(ask), segment, outlook);
         }
     }
@@ -75,7 +75,7 @@ impl Guiding {
                 ask.viewings().into_iter().for_each(|viewings| guide.count(way(ask), viewings, self.clock.now()));
                 let outlook = guide.outlook(way(ask), segment, &mut survey, self.clock.now());
                 drop(guide);
-                headers.insert(Outlook::HEADER, fields::value(outlook.to_header()));
+                headers.insert(CacheDigest::HEADER, fields::value(outlook.to_header()));
                 return (content, None);
             }
         };
@@ -97,12 +97,12 @@ impl Guiding {
     }
 }
 
-impl Stock for Survey<'_> {
+impl CacheView for Survey<'_> {
     fn rungs(&self, title: TitleId) -> Vec<Rung> {
         self.0.titles.rungs(title)
     }
 
-    fn presence(&self, rungs: &[Rung]) -> Vec<Presence> {
+    fn presence(&self, rungs: &[Rung]) -> Vec<Residency> {
         self.0.store.presence(rungs)
     }
 
@@ -133,6 +133,6 @@ fn is_for_anyone(ask: &Ask, response: &HeaderMap) -> bool {
     is_anonymous && !is_private && !response.contains_key(VARY)
 }
 
-fn way(ask: &Ask) -> Way {
-    Way::new(ask.route.number, TitleId::of(ask.route.config.upstreams[0].authority()).0)
+fn way(ask: &Ask) -> UpstreamId {
+    UpstreamId::new(ask.route.number, TitleId::of(ask.route.config.upstreams[0].authority()).0)
 }

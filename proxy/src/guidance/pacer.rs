@@ -13,7 +13,7 @@ use crate::upstream::Pieces;
 const TURN: Duration = Duration::from_millis(50);
 const MIN_TURN_BYTES: u64 = 1024;
 
-struct Pacer {
+struct Throttle {
     pieces: Pieces,
     rest: Bytes,
     sent: usize,
@@ -24,7 +24,7 @@ struct Pacer {
 /// may catch up, so a slow miss is not slowed again.
 pub(super) fn paced(pieces: Pieces, pace: Bitrate, clock: Clock) -> Pieces {
     let turn_bytes = pace.bytes_in(TURN).0.max(MIN_TURN_BYTES) as usize;
-    let next = move |mut pacer: Pacer| async move {
+    let next = move |mut pacer: Throttle| async move {
         while pacer.rest.is_empty() {
             let Some(piece) = pacer.pieces.try_next().await? else { return Ok(None) };
             pacer.rest = piece;
@@ -35,5 +35,5 @@ pub(super) fn paced(pieces: Pieces, pace: Bitrate, clock: Clock) -> Pieces {
         clock.sleep_until(*pacer.first_byte.get_or_insert_with(|| clock.now()) + due).await;
         Ok(Some((turn, pacer)))
     };
-    stream::try_unfold(Pacer { pieces, rest: Bytes::new(), sent: 0, first_byte: None }, next).boxed()
+    stream::try_unfold(Throttle { pieces, rest: Bytes::new(), sent: 0, first_byte: None }, next).boxed()
 }

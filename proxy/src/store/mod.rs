@@ -32,7 +32,7 @@ use parking_lot::{Mutex, MutexGuard};
 use riffle_dash::{Bitrate, ByteRange, Rung, TitleId};
 use riffle_net::clock::Clock;
 use riffle_placement::planning::Order;
-use riffle_placement::steady::Presence;
+use riffle_placement::steady::Residency;
 use riffle_placement::{ObjectId, Path, Settings};
 
 pub(crate) use self::arena::Held;
@@ -231,7 +231,7 @@ impl Store {
         Memory::footprint(size) + head.weight() + key.len() as u64 + ENTRY_OVERHEAD
     }
 
-    pub(crate) fn presence(&self, rungs: &[Rung]) -> Vec<Presence> {
+    pub(crate) fn presence(&self, rungs: &[Rung]) -> Vec<Residency> {
         self.index().policy.presence(rungs)
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use riffle_controller::{Controller, Question};
 use riffle_dash::advice::Advice;
-use riffle_placement::sabr::{Errand, Report};
+use riffle_placement::sabr::{ReplicationCommand, Report};
 use riffle_placement::{Context, Object, ObjectId, Path};
 
 use super::{Delivery, Receiver, Transfer};
@@ -58,7 +58,7 @@ impl Delivery<'_> {
         let caches = &assistance.assist.caches;
         self.caches.iter_mut().for_each(|cache| cache.expire(now));
         for (place, &node) in caches.iter().enumerate() {
-            for Errand { segment, from, .. } in self.report(place, node, now).unwrap_or_default() {
+            for ReplicationCommand { segment, from, .. } in self.report(place, node, now).unwrap_or_default() {
                 match (self.scenario.catalogue.piece_of(segment), from) {
                     (Some(piece), Some(holder)) => self.copy(place, node, holder, piece, now),
                     (Some(piece), None) => self.caches[node].discard(self.scenario.catalogue.object(piece).id),
@@ -95,7 +95,7 @@ impl Delivery<'_> {
     }
 
     /// A cache that has failed says nothing, and one that is back starts over.
-    fn report(&mut self, place: usize, node: usize, now: Duration) -> Option<Vec<Errand>> {
+    fn report(&mut self, place: usize, node: usize, now: Duration) -> Option<Vec<ReplicationCommand>> {
         let (assistance, cache) =
             (self.assistance.as_mut()?, Some(&mut self.caches[node]).filter(|cache| cache.room.0 > 0)?);
         let ((sequence, copies), journal) = (&mut assistance.reporters[place], cache.journal.replace(Vec::new()));

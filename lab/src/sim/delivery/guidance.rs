@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use riffle_dash::cmcd::ServerHints;
 use riffle_dash::{MediaKind, SegmentIdentity};
-use riffle_placement::steady::Way;
+use riffle_placement::steady::UpstreamId;
 
 use super::{Answerer, Delivery};
 use crate::scenario::Piece;
@@ -71,9 +71,9 @@ impl Delivery<'_> {
         }
     }
 
-    fn way(&self, node: usize, piece: Piece) -> Option<Way> {
+    fn way(&self, node: usize, piece: Piece) -> Option<UpstreamId> {
         let origin = self.scenario.network.origin_of(piece.title);
-        Some(Way::new(origin, self.routing.routes.arrival(origin, node)?.number as u64))
+        Some(UpstreamId::new(origin, self.routing.routes.arrival(origin, node)?.number as u64))
     }
 }
 

@@ -8,7 +8,7 @@ use crate::abr::Download;
 use crate::playback::Request;
 use crate::programme::Levels;
 
-pub(super) struct Errand {
+pub(super) struct Subrequest {
     /// The place of its segment, counted from the last.
     pub(super) stack: usize,
     pub(super) wanted: Levels,
@@ -26,7 +26,7 @@ pub(super) struct Errand {
     pub(super) hints: ServerHints,
 }
 
-impl Errand {
+impl Subrequest {
     pub(super) fn new(stack: usize, wanted: Levels, started: Duration) -> Self {
         let (flying, hints) = Default::default();
         Self {

@@ -11,11 +11,11 @@ use std::time::Duration;
 
 use riffle_dash::ByteSize;
 
-use self::errand::Errand;
+use self::errand::Subrequest;
 use super::lane::Plan;
 use super::{Channel, Delivery, Phase, Playback, Progress, Request};
 use crate::event::{Event, SegmentEvent, seconds};
-use crate::programme::{Layering, Levels, Next, Programme, Reel, Track};
+use crate::programme::{Layering, Levels, MediaTrack, Next, Programme, Track};
 
 /// With fewer segments than this in the buffer, layers are fetched one by one from the base up.
 const SIDE_BY_SIDE_FROM: u32 = 2;
@@ -26,7 +26,7 @@ const UPGRADE_MARGIN: f64 = 2.0;
 pub(super) struct Layers {
     /// The segments that have been asked for and have not begun to play, in order.
     stacks: VecDeque<Stack>,
-    errand: Option<Box<Errand>>,
+    errand: Option<Box<Subrequest>>,
     to_cancel: Levels,
     /// In bytes a second, of the last errand.
     rate: f64,
@@ -55,7 +55,7 @@ impl Layers {
         Some(Channel::Layer(layer as u8))
     }
 
-    fn at_work(&mut self) -> Option<(&mut Errand, &mut Stack)> {
+    fn at_work(&mut self) -> Option<(&mut Subrequest, &mut Stack)> {
         let errand = self.errand.as_deref_mut()?;
         let place = self.stacks.len().checked_sub(errand.stack + 1)?;
         Some((errand, &mut self.stacks[place]))
@@ -64,11 +64,11 @@ impl Layers {
 
 impl Playback {
     /// Takes the request for a whole segment, and returns that for its base layer.
-    pub(super) fn begin_layers(&mut self, reel: &dyn Reel, layering: &Layering, request: Request) -> Request {
+    pub(super) fn begin_layers(&mut self, reel: &dyn MediaTrack, layering: &Layering, request: Request) -> Request {
         let (wanted, time_left) = (layering.needs(request.level), self.time_until(self.watched + self.main.buffer));
         let base = wanted.lowest().expect("a level needs itself");
         let side_by_side = time_left >= SIDE_BY_SIDE_FROM * reel.segment_duration();
-        self.layers.errand = Some(Box::new(Errand { side_by_side, ..Errand::new(0, wanted, self.now) }));
+        self.layers.errand = Some(Box::new(Subrequest { side_by_side, ..Subrequest::new(0, wanted, self.now) }));
         self.layers.stacks.push_back(Stack {
             request,
             due: None,
@@ -114,7 +114,8 @@ impl Playback {
                 ))
             })?;
         let gives_up = Some(self.now + patience);
-        self.layers.errand = Some(Box::new(Errand { gives_up, ..Errand::new(place, Levels::only(layer), self.now) }));
+        self.layers.errand =
+            Some(Box::new(Subrequest { gives_up, ..Subrequest::new(place, Levels::only(layer), self.now) }));
         let (reel, layering) = reel_of(programme, &whole)?;
         Some(self.send(reel, layering, &whole, layer))
     }
@@ -257,7 +258,7 @@ impl Playback {
         }
     }
 
-    fn send(&mut self, reel: &dyn Reel, layering: &Layering, whole: &Request, layer: usize) -> Request {
+    fn send(&mut self, reel: &dyn MediaTrack, layering: &Layering, whole: &Request, layer: usize) -> Request {
         let span = reel.span(layer, whole.position).unwrap_or(whole.span);
         let mut request = self.request(reel, Track::Main, whole.position, layer, span);
         request.channel = Channel::Layer(layer as u8);
@@ -298,11 +299,11 @@ impl Playback {
 }
 
 /// `None` if a new manifest has changed the ladder under the request.
-fn reel_of<'a>(programme: &'a dyn Programme, request: &Request) -> Option<(&'a dyn Reel, &'a Layering)> {
+fn reel_of<'a>(programme: &'a dyn Programme, request: &Request) -> Option<(&'a dyn MediaTrack, &'a Layering)> {
     let Next::Reel(reel) = programme.at(Track::Main, request.position) else { return None };
     Some((reel, reel.layering().filter(|_| reel.ladder().get(request.level) == Some(&request.bitrate))?))
 }
 
-fn own_size(reel: &dyn Reel, layering: &Layering, Request { span, .. }: &Request, layer: usize) -> ByteSize {
+fn own_size(reel: &dyn MediaTrack, layering: &Layering, Request { span, .. }: &Request, layer: usize) -> ByteSize {
     reel.size(layer, span.index).unwrap_or(layering.own_bitrate(layer).bytes_in(span.end - span.start))
 }

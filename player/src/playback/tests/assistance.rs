@@ -7,7 +7,7 @@ use riffle_dash::advice::{Advice, Source};
 
 use super::table;
 use crate::abr::RuleSpec;
-use crate::playback::{Action, Delivery, Habits, Playback, Progress};
+use crate::playback::{Action, Delivery, Playback, Progress, ViewerBehaviour};
 
 /// `far` holds the top bitrate, at `far_kbps`. All else would come through `near`, at 1,500 kbit/s.
 fn advice(from: u64, far_kbps: u64) -> Advice {
@@ -22,7 +22,7 @@ fn last_request(
     mut assist: impl FnMut(&mut Playback, u64, Duration),
 ) -> (usize, Option<String>) {
     let (title, rule, mut now) = (table(100), rule.parse::<RuleSpec>().unwrap().build(), Duration::ZERO);
-    let mut playback = Playback::new(rule, Habits::default(), ChaCha8Rng::seed_from_u64(1), now);
+    let mut playback = Playback::new(rule, ViewerBehaviour::default(), ChaCha8Rng::seed_from_u64(1), now);
     loop {
         let (_, number, _) = playback.upcoming(&title).unwrap();
         assist(&mut playback, number, now);

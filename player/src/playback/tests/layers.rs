@@ -12,7 +12,7 @@ fn layered() -> Layout {
     layout(r#"mediaPresentationDuration="PT40S""#, &format!("<Period>{video}</Period>"))
 }
 
-fn watch_layers(rule: &str, mbps: f64, habits: Habits) -> (Viewing, Vec<usize>, Vec<(Duration, Event)>) {
+fn watch_layers(rule: &str, mbps: f64, habits: ViewerBehaviour) -> (Viewing, Vec<usize>, Vec<(Duration, Event)>) {
     let (viewing, events) =
         watch(&ManifestProgramme { layout: &layered(), edge_offset: 0.0, delay: None }, rule, mbps, habits);
     (viewing, segments(&events, MediaKind::Video).iter().map(|segment| segment.level).collect(), events)
@@ -21,7 +21,7 @@ fn watch_layers(rule: &str, mbps: f64, habits: Habits) -> (Viewing, Vec<usize>, 
 #[test]
 fn late_layers_cost_quality_and_bytes_but_no_stall() {
     // In a segment's 2 s the link brings two layers and 1 Mbit of the third.
-    let (viewing, levels, _) = watch_layers("fixed:level=2", 2.5, Habits::default());
+    let (viewing, levels, _) = watch_layers("fixed:level=2", 2.5, ViewerBehaviour::default());
     assert_eq!(levels, [vec![0], vec![1; 19]].concat());
     let [stalls, startup, smooth, wasted] =
         figures(&viewing, [Metric::RebufferCount, Metric::Startup, Metric::SmoothPercent, Metric::WastedBytePercent]);
@@ -31,7 +31,7 @@ fn late_layers_cost_quality_and_bytes_but_no_stall() {
 
 #[test]
 fn only_a_late_base_layer_stalls() {
-    let (viewing, levels, _) = watch_layers("fixed:level=2", 0.8, Habits::default());
+    let (viewing, levels, _) = watch_layers("fixed:level=2", 0.8, ViewerBehaviour::default());
     assert_eq!(
         (levels, figures(&viewing, [Metric::RebufferTime, Metric::WastedBytePercent])),
         (vec![0; 20], [9.5, 0.0])
@@ -40,8 +40,11 @@ fn only_a_late_base_layer_stalls() {
 
 #[test]
 fn with_time_to_fill_the_buffer_every_layer_is_in_time() {
-    let (viewing, levels, events) =
-        watch_layers("fixed:level=2", 5.0, Habits { prebuffer: Duration::from_secs(6), ..Habits::default() });
+    let (viewing, levels, events) = watch_layers(
+        "fixed:level=2",
+        5.0,
+        ViewerBehaviour { prebuffer: Duration::from_secs(6), ..ViewerBehaviour::default() },
+    );
     assert_eq!(
         (levels, figures(&viewing, [Metric::Startup, Metric::SmoothPercent, Metric::Throughput])),
         (vec![2; 20], [6.0, 100.0, 5000.0])
@@ -54,12 +57,12 @@ fn with_time_to_fill_the_buffer_every_layer_is_in_time() {
 #[test]
 fn every_rule_climbs_the_layers_and_upgrades_what_it_has_buffered() {
     for rule in ["festive", "bola", "bola-u", "squad", "vlc", "bba", "mpc", "dynamic"] {
-        let (viewing, levels, _) = watch_layers(&format!("{rule}:buffer=16s"), 40.0, Habits::default());
+        let (viewing, levels, _) = watch_layers(&format!("{rule}:buffer=16s"), 40.0, ViewerBehaviour::default());
         assert!(levels.len() == 20 && levels[4..].iter().all(|level| *level == 2), "{rule}: {levels:?}");
         assert_eq!(figures(&viewing, [Metric::RebufferCount, Metric::DownSwitches]), [0.0; 2], "{rule}");
     }
     // BBA fetches its first segments at the lowest level, and the third one's top layer after the base of the sixth.
-    let (_, _, events) = watch_layers("bba:buffer=16s", 40.0, Habits::default());
+    let (_, _, events) = watch_layers("bba:buffer=16s", 40.0, ViewerBehaviour::default());
     let arrival = |wanted| {
         events.iter().position(|(_, event)| matches!(event, Event::Layer(one) if (one.number, one.level) == wanted))
     };
@@ -70,7 +73,10 @@ fn every_rule_climbs_the_layers_and_upgrades_what_it_has_buffered() {
 fn layers_survive_seeks_and_a_link_that_collapses() {
     let trace = Trace::from_steps([(7.0, 30e6, 0.01), (23.0, 0.7e6, 0.01)]).unwrap();
     for (seed, rule) in (0..40).zip(["fixed:level=2", "bola", "dynamic", "vlc", "squad"].into_iter().cycle()) {
-        let habits = Habits { seek_every: (seed % 2 == 0).then_some(Duration::from_secs(20)), ..Habits::default() };
+        let habits = ViewerBehaviour {
+            seek_every: (seed % 2 == 0).then_some(Duration::from_secs(20)),
+            ..ViewerBehaviour::default()
+        };
         let rule = format!("{rule}:buffer=10s").parse::<RuleSpec>().unwrap();
         let events = replay(
             &ManifestProgramme { layout: &layered(), edge_offset: 0.0, delay: None },
@@ -99,7 +105,7 @@ fn real_svc_manifests_play_in_both_forms_of_dependency() {
     for (file, [base, middle, top]) in cases {
         let text = std::fs::read(std::path::Path::new(&corpus).join("mpd").join(file)).unwrap();
         let layout = Layout::new(Presentation::parse(&text, "http://h/").unwrap(), false);
-        let habits = Habits { prebuffer: Duration::from_secs(4), ..Habits::default() };
+        let habits = ViewerBehaviour { prebuffer: Duration::from_secs(4), ..ViewerBehaviour::default() };
         let (viewing, events) =
             watch(&ManifestProgramme { layout: &layout, edge_offset: 0.0, delay: None }, "fixed:level=2", 10.0, habits);
         let layers = events

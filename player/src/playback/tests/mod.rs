@@ -8,10 +8,10 @@ use std::time::Duration;
 use riffle_dash::{Bitrate, MediaKind, Presentation};
 use riffle_net::trace::Trace;
 
-use super::Habits;
+use super::ViewerBehaviour;
 use crate::abr::RuleSpec;
 use crate::event::{Ending, Event, Record, SegmentEvent, ViewingId};
-use crate::programme::{Layout, ManifestProgramme, Programme, Reel, SizeTable, Track};
+use crate::programme::{Layout, ManifestProgramme, MediaTrack, Programme, SizeTable, Track};
 use crate::replay::replay;
 use crate::results::{Metric, Recorder, RunInfo, Viewing};
 
@@ -35,7 +35,12 @@ fn set(kind: &str, seconds: u32, kbps: &[u32]) -> String {
     )
 }
 
-fn watch(programme: &dyn Programme, rule: &str, mbps: f64, habits: Habits) -> (Viewing, Vec<(Duration, Event)>) {
+fn watch(
+    programme: &dyn Programme,
+    rule: &str,
+    mbps: f64,
+    habits: ViewerBehaviour,
+) -> (Viewing, Vec<(Duration, Event)>) {
     let trace = Trace::constant(Bitrate((mbps * 1e6) as u64));
     let events = replay(programme, &trace, rule.parse::<RuleSpec>().unwrap().build(), habits, 1);
     let mut recorder = Recorder::new(vec![RunInfo::new("replay", 1, 1)], None).unwrap();
@@ -61,7 +66,7 @@ fn figures<const N: usize>(viewing: &Viewing, metrics: [Metric; N]) -> [f64; N] 
 
 #[test]
 fn a_slow_link_stalls_after_each_segment() {
-    let (viewing, _) = watch(&table(5), "fixed:level=1", 2.0, Habits::default());
+    let (viewing, _) = watch(&table(5), "fixed:level=1", 2.0, ViewerBehaviour::default());
     let metrics = [
         Metric::Startup,
         Metric::RebufferCount,
@@ -76,13 +81,13 @@ fn a_slow_link_stalls_after_each_segment() {
 
 #[test]
 fn a_link_that_is_exactly_fast_enough_never_stalls() {
-    let (viewing, _) = watch(&table(50), "fixed:level=1", 4.0, Habits::default());
+    let (viewing, _) = watch(&table(50), "fixed:level=1", 4.0, ViewerBehaviour::default());
     assert_eq!(figures(&viewing, [Metric::RebufferCount]), [0.0]);
 }
 
 #[test]
 fn the_climb_counts_as_a_switch_and_the_buffer_stays_bounded() {
-    let (viewing, events) = watch(&table(40), "bola:buffer=10s", 40.0, Habits::default());
+    let (viewing, events) = watch(&table(40), "bola:buffer=10s", 40.0, ViewerBehaviour::default());
     let segments = segments(&events, MediaKind::Video);
     let low = segments.iter().filter(|segment| segment.level == 0).count() as f64;
     let sum = low + 4.0 * (40.0 - low);
@@ -108,7 +113,7 @@ fn playback_waits_for_audio_and_crosses_periods() {
         &ManifestProgramme { layout: &layout, edge_offset: 0.0, delay: None },
         "fixed:level=1",
         7.0,
-        Habits::default(),
+        ViewerBehaviour::default(),
     );
     let bitrates = |kind| segments(&events, kind).iter().map(|segment| segment.bitrate_kbps as u32).collect::<Vec<_>>();
     assert_eq!(bitrates(MediaKind::Video), [2000, 2000, 2000, 500, 500, 900, 900, 900, 900]);
@@ -123,7 +128,7 @@ fn playback_waits_for_audio_and_crosses_periods() {
 fn audio_in_one_long_segment_does_not_block_seeks() {
     let periods = format!("<Period>{}{}</Period>", set("video", 1, &[500]), set("audio", 100, &[1]));
     let layout = layout(r#"mediaPresentationDuration="PT100S""#, &periods);
-    let habits = Habits { seek_every: Some(Duration::from_secs(4)), ..Habits::default() };
+    let habits = ViewerBehaviour { seek_every: Some(Duration::from_secs(4)), ..ViewerBehaviour::default() };
     let (viewing, _) =
         watch(&ManifestProgramme { layout: &layout, edge_offset: 0.0, delay: None }, "fixed", 7.0, habits);
     assert!(viewing.ending == Ending::Finished && viewing.figures[Metric::SeekTime] > Some(0.0));
@@ -142,7 +147,7 @@ fn a_period_may_start_late_in_its_timeline_and_a_live_stream_may_declare_its_end
             &ManifestProgramme { layout: &layout, edge_offset: 0.0, delay: None },
             "bola",
             7.0,
-            Habits::default(),
+            ViewerBehaviour::default(),
         );
         let last = segments(&events, MediaKind::Video).last().map(|segment| segment.number);
         assert_eq!((viewing.ending, viewing.played_s, last), (Ending::Finished, 20.0, Some(50)), "{attributes}");
@@ -164,18 +169,22 @@ fn trick_modes_thumbnails_and_commentary_are_not_played() {
         set("audio", 2, &[128, 64]),
     ];
     let layout = layout(r#"mediaPresentationDuration="PT2S""#, &format!("<Period>{}</Period>", sets.concat()));
-    let (_, events) =
-        watch(&ManifestProgramme { layout: &layout, edge_offset: 0.0, delay: None }, "fixed", 7.0, Habits::default());
+    let (_, events) = watch(
+        &ManifestProgramme { layout: &layout, edge_offset: 0.0, delay: None },
+        "fixed",
+        7.0,
+        ViewerBehaviour::default(),
+    );
     let first = |kind| segments(&events, kind).first().map(|segment| (segment.bitrate_kbps, segment.top_kbps));
     assert_eq!([MediaKind::Video, MediaKind::Audio].map(first), [Some((500.0, 900.0)), Some((64.0, 64.0))]);
 }
 
 #[test]
 fn seeks_are_not_stalls_and_viewers_leave() {
-    let habits = Habits {
+    let habits = ViewerBehaviour {
         seek_every: Some(Duration::from_secs(5)),
         leave_after: Some(Duration::from_secs(100)),
-        ..Habits::default()
+        ..ViewerBehaviour::default()
     };
     let (viewing, events) = watch(&table(5000), "fixed", 8.0, habits);
     let mut seeks = 0;
@@ -199,7 +208,7 @@ fn a_live_player_keeps_its_distance_and_every_rule_climbs() {
     );
     let programme = ManifestProgramme { layout: &layout, edge_offset: 1000.5, delay: None };
     for rule in ["festive", "bola", "bola-u", "squad", "vlc", "bba", "mpc", "dynamic"] {
-        let (viewing, events) = watch(&programme, rule, 20.0, Habits::default());
+        let (viewing, events) = watch(&programme, rule, 20.0, ViewerBehaviour::default());
         let segments = segments(&events, MediaKind::Video);
         assert_eq!((segments[0].number, segments.len(), segments[90].level), (498, 103, 2), "{rule}");
         let [latency, stalls] = figures(&viewing, [Metric::Latency, Metric::RebufferCount]);
@@ -223,7 +232,7 @@ fn a_live_player_that_falls_out_of_the_window_jumps_back_in() {
         &ManifestProgramme { layout: &layout, edge_offset: 1000.0, delay: None },
         "fixed",
         1.0,
-        Habits::default(),
+        ViewerBehaviour::default(),
     );
     assert!(events.iter().any(|(_, event)| matches!(event, Event::Skip { .. })));
     assert!(figures(&viewing, [Metric::RebufferPercent])[0] > 48.0, "half of the time is lost, and that shows");
