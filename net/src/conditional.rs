@@ -24,7 +24,12 @@ pub enum RangeRequest {
 impl RangeRequest {
     /// What a request asks for.
     pub fn of(request: &HeaderMap) -> Option<Self> {
-        let (unit, range) = fields::text(request, RANGE)?.split_once('=')?;
+        Self::parse(fields::text(request, RANGE)?)
+    }
+
+    /// Reads the value of a `Range` header.
+    pub fn parse(value: &str) -> Option<Self> {
+        let (unit, range) = value.split_once('=')?;
         let (first, last) = range.trim().split_once('-').filter(|_| unit.trim().eq_ignore_ascii_case("bytes"))?;
         let number = |digits: &str| {
             let valid = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
@@ -79,7 +84,7 @@ impl Selection {
         let failed = if request.contains_key(IF_MATCH) {
             !fields::list(request, IF_MATCH).any(|tag| tag == "*" || is_strong_match(tag, etag()))
         } else {
-            fields::date(request, IF_UNMODIFIED_SINCE).is_some_and(|since| modified() > Some(since))
+            lone_date(request, IF_UNMODIFIED_SINCE).is_some_and(|since| modified() > Some(since))
         };
         if failed {
             return Self::PreconditionFailed;
@@ -88,7 +93,7 @@ impl Selection {
             fields::list(request, IF_NONE_MATCH).any(|tag| tag == "*" || Some(opaque(tag)) == etag().map(opaque))
         } else {
             let last_change = || modified().or_else(|| fields::date(response, DATE));
-            fields::date(request, IF_MODIFIED_SINCE).is_some_and(|since| last_change().is_some_and(|at| at <= since))
+            lone_date(request, IF_MODIFIED_SINCE).is_some_and(|since| last_change().is_some_and(|at| at <= since))
         };
         if unchanged {
             return Self::NotModified;
@@ -131,6 +136,11 @@ impl Selection {
         }
         status
     }
+}
+
+/// A condition with several dates is ignored (RFC 9110, 13.1.3 and 13.1.4).
+fn lone_date(request: &HeaderMap, name: HeaderName) -> Option<std::time::SystemTime> {
+    if request.get_all(&name).iter().count() == 1 { fields::date(request, name) } else { None }
 }
 
 fn is_strong_match(tag: &str, etag: Option<&str>) -> bool {

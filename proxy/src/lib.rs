@@ -1,21 +1,23 @@
 //! A caching reverse proxy that understands MPEG-DASH.
 //!
-//! A request comes in through `client`, is answered by `cache` from the `store` or from `upstream`, and leaves through
-//! `client` again. `rules` holds the decisions of RFC 9111, and `titles` what manifests have taught.
-//! `planning` runs the policies that work with their neighbours, `guidance` paces viewers for `steady`, and `assistance`
-//! talks to a controller.
+//! A request comes in through `listener`, and takes the one way that `pipeline` lays out: to the `store`, or to
+//! `upstream`. Each feature is one of the `filters` along that way. `rules` holds the decisions of RFC 9111, `titles`
+//! what manifests have taught, and `model` the types that all of them pass around.
 
 mod admin;
-mod assistance;
-mod cache;
-mod class;
-mod client;
+mod assembly;
 pub mod config;
-mod guidance;
-mod node;
+mod context;
+mod error;
+mod filters;
+mod listener;
+mod metrics;
+mod model;
 mod per_thread;
-mod planning;
+mod pipeline;
+mod routing;
 mod rules;
+mod settings;
 mod store;
 mod titles;
 mod upstream;
@@ -25,14 +27,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use riffle_net::file::FileError;
-use riffle_net::server::{BindError, bind};
+use riffle_net::server::bind;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::client::{Transport, Workers};
+use crate::assembly::{Assembly, Configurator};
 pub use crate::config::Config;
-use crate::node::{Node, Settings};
+use crate::config::Transport;
+pub use crate::error::ProxyError;
+use crate::listener::Workers;
+use crate::settings::Settings;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub use crate::store::fuzzing::fuzz_object_file;
@@ -41,7 +46,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A proxy that is listening, and ready to [`serve`](Self::serve).
 pub struct Proxy {
-    node: Arc<Node>,
+    assembly: Assembly,
     listeners: Vec<(TcpListener, SocketAddr, Transport)>,
     admin: Option<(TcpListener, SocketAddr)>,
     workers: Arc<Workers>,
@@ -49,33 +54,12 @@ pub struct Proxy {
 
 /// Changes the configuration of a running proxy.
 #[derive(Clone)]
-pub struct Reloader(Arc<Node>);
-
-/// Why a proxy could not start, or take a new configuration.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum ProxyError {
-    /// Settings that make no sense.
-    #[error("{0}")]
-    Config(String),
-    /// A file that the configuration names cannot be used.
-    #[error(transparent)]
-    File(#[from] FileError),
-    /// An address is taken or not ours.
-    #[error(transparent)]
-    Bind(#[from] BindError),
-    /// The cache folder cannot be used.
-    #[error("{0}")]
-    Store(String),
-    /// The system allows no more threads or files.
-    #[error("cannot start the worker threads: {0}")]
-    Threads(std::io::Error),
-}
+pub struct Reloader(Arc<Configurator>);
 
 impl Proxy {
     /// Checks a configuration and the files that it names, without listening or changing anything.
     pub fn check(config: &Config) -> Result<(), ProxyError> {
-        Settings::new(config.clone(), 0)?;
+        Settings::new(config.clone(), 0, &Arc::default())?;
         config.plan.signer()?;
         config.plan.read_model()?;
         let log = config.access_log.as_deref().filter(|log| log.as_os_str() != "-");
@@ -99,8 +83,8 @@ impl Proxy {
         let listeners = bound.collect::<Result<Vec<_>, _>>()?;
         let admin = config.admin.listen.map(bind).transpose()?;
         let workers = Workers::start(config.threads.unwrap_or(1)).map_err(ProxyError::Threads)?.into();
-        let node = Node::open(config, listeners[0].1.port()).await?;
-        Ok(Self { node, listeners, admin, workers })
+        let assembly = Assembly::new(config, listeners[0].1.port()).await?;
+        Ok(Self { assembly, listeners, admin, workers })
     }
 
     /// Where clients reach it: one URL for each listener.
@@ -121,35 +105,40 @@ impl Proxy {
 
     /// A handle that outlives the call to [`Self::serve`].
     pub fn reloader(&self) -> Reloader {
-        Reloader(Arc::clone(&self.node))
+        Reloader(Arc::clone(&self.assembly.configurator))
     }
 
     /// Serves until `shutdown`, then lets the responses under way finish and writes out what is pending.
     pub async fn serve(self, shutdown: CancellationToken) {
-        let (node, tasks, stopped) = (self.node, TaskTracker::new(), CancellationToken::new());
+        let Assembly { frontend, admin, configurator, rounds, reporter } = self.assembly;
+        let (tasks, stopped) = (TaskTracker::new(), CancellationToken::new());
         let _stop_on_return = stopped.clone().drop_guard();
         for (listener, _, transport) in self.listeners {
-            let (node, workers) = (Arc::clone(&node), Arc::clone(&self.workers));
-            tasks.spawn(client::listen(node, listener, transport, shutdown.clone(), tasks.clone(), workers));
+            let (frontend, workers) = (Arc::clone(&frontend), Arc::clone(&self.workers));
+            tasks.spawn(listener::listen(frontend, listener, transport, shutdown.clone(), tasks.clone(), workers));
         }
-        tasks.spawn(planning::run(Arc::clone(&node), shutdown.clone()));
-        tasks.spawn(shutdown.clone().run_until_cancelled_owned(assistance::run(Arc::clone(&node))));
+        if let Some(rounds) = rounds {
+            tasks.spawn(rounds.run(shutdown.clone()));
+        }
+        if let Some(reporter) = reporter {
+            tasks.spawn(shutdown.clone().run_until_cancelled_owned(reporter.run()));
+        }
         if let Some((listener, _)) = self.admin {
-            tokio::spawn(admin::serve(Arc::clone(&node), listener, shutdown.clone(), stopped));
+            tokio::spawn(admin::serve(Arc::clone(&admin), listener, shutdown.clone(), stopped));
         }
         while shutdown.run_until_cancelled(tokio::time::sleep(SWEEP_INTERVAL)).await.is_some() {
-            node.store.sweep();
-            if node.store.has_unread_files() {
-                let node = Arc::clone(&node);
-                let _ = tokio::task::spawn_blocking(move || node.store.recover(&node.initial.cache)).await;
+            admin.store.sweep();
+            if admin.store.has_unread_files() {
+                let admin = Arc::clone(&admin);
+                let _ = tokio::task::spawn_blocking(move || admin.store.recover(&admin.cache)).await;
             }
         }
         tasks.close();
         tasks.wait().await;
-        if let Err(error) = node.store.sync().await {
+        if let Err(error) = admin.store.sync().await {
             tracing::warn!("cannot sync the cache folder: {error}");
         }
-        node.access_log.flush().await;
+        configurator.access_log.flush().await;
     }
 }
 

@@ -8,8 +8,8 @@ use thread_local::ThreadLocal;
 #[derive(Default)]
 pub(crate) struct PerThread<T: Send>(ThreadLocal<CachePadded<T>>);
 
-/// Notes that wait for a reader. Each thread's are in order.
-pub(crate) struct Notes<T: Send> {
+/// A queue for each thread, which one reader empties.
+pub(crate) struct Queues<T: Send> {
     lists: PerThread<Mutex<Vec<T>>>,
     limit: usize,
 }
@@ -24,17 +24,17 @@ impl<T: Send + Sync + Default> PerThread<T> {
     }
 }
 
-impl<T: Send> Notes<T> {
-    /// A thread that has `limit` notes waiting drops further ones.
+impl<T: Send> Queues<T> {
+    /// A thread that has `limit` items waiting drops further ones.
     pub(crate) fn new(limit: usize) -> Self {
         Self { lists: PerThread::default(), limit }
     }
 
-    /// Tells how many of this thread's now wait.
-    pub(crate) fn leave(&self, note: T) -> usize {
+    /// Returns the length of this thread's queue.
+    pub(crate) fn push(&self, item: T) -> usize {
         let mut list = self.lists.own().lock();
         if list.len() < self.limit {
-            list.push(note);
+            list.push(item);
         }
         list.len()
     }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use http::{StatusCode, Uri};
 
-use crate::cache::Key;
-use crate::node::Node;
+use super::state::Admin;
+use crate::model::Key;
 use crate::store::Purge;
 
 type Refusal = (StatusCode, &'static str);
@@ -17,10 +17,10 @@ const UNFINISHED: Refusal = (
 );
 
 /// Tells how many objects were removed, once no crash can bring them back.
-pub(super) async fn run(node: &Arc<Node>, query: &str) -> Result<usize, Refusal> {
+pub(super) async fn run(admin: &Arc<Admin>, query: &str) -> Result<usize, Refusal> {
     let parameters: Vec<_> = url::form_urlencoded::parse(query.as_bytes()).collect();
     let [(kind, target)] = &parameters[..] else { return Err(USAGE) };
-    let keys = keys(node, target, kind == "prefix")?;
+    let keys = keys(admin, target, kind == "prefix")?;
     let purges = match kind.as_ref() {
         "url" => keys.into_iter().map(Purge::Resource).collect(),
         "prefix" => {
@@ -28,40 +28,39 @@ pub(super) async fn run(node: &Arc<Node>, query: &str) -> Result<usize, Refusal>
                 |key: &Key, prefix: &Key| key.scope() == prefix.scope() && key.target().starts_with(prefix.target());
             vec![Purge::Matching(Arc::new(move |key| keys.iter().any(|prefix| below(key, prefix))))]
         }
-        "title" => vec![title(node, keys)?],
+        "title" => vec![title(admin, keys)?],
         _ => return Err(USAGE),
     };
-    let purging = Arc::clone(node);
+    let purging = Arc::clone(admin);
     let purge_all = move || {
-        purging.store.recover(&purging.initial.cache);
+        purging.store.recover(&purging.cache);
         purges.into_iter().map(|purge| purging.store.purge(purge)).sum()
     };
     let purged = tokio::task::spawn_blocking(purge_all).await.map_err(|_| UNFINISHED)?;
-    node.store.sync().await.inspect_err(|error| tracing::warn!("a purge failed: {error}")).map_err(|_| UNFINISHED)?;
-    if node.store.has_unread_files() { Err(UNFINISHED) } else { Ok(purged) }
+    admin.store.sync().await.inspect_err(|error| tracing::warn!("a purge failed: {error}")).map_err(|_| UNFINISHED)?;
+    if admin.store.has_unread_files() { Err(UNFINISHED) } else { Ok(purged) }
 }
 
 /// A full URL names one origin's resource. A path names that path on every origin.
-fn keys(node: &Node, target: &str, is_prefix: bool) -> Result<Vec<Key>, Refusal> {
+fn keys(admin: &Admin, target: &str, is_prefix: bool) -> Result<Vec<Key>, Refusal> {
     let uri = target.replace(' ', "%20").parse::<Uri>().ok().filter(|uri| uri.path().starts_with('/')).ok_or(USAGE)?;
-    let routes = &node.settings.load().routes;
+    let routes = &admin.settings.load().routes;
     let named = routes.all().iter().filter(|route| match uri.host() {
         None => true,
         Some(host) if is_prefix => route.serves_host(host),
-        Some(host) => routes.find(host, uri.path()).is_some_and(|found| Arc::ptr_eq(found, route)),
+        Some(host) => routes.find(host, uri.path()).is_some_and(|found| found.number == route.number),
     });
     Ok(named.map(|route| route.key(uri.path(), uri.query())).collect())
 }
 
-fn title(node: &Arc<Node>, manifests: Vec<Key>) -> Result<Purge, Refusal> {
-    let titles: Vec<_> = manifests.iter().flat_map(|manifest| node.titles.with_manifest(manifest)).collect();
+fn title(admin: &Admin, manifests: Vec<Key>) -> Result<Purge, Refusal> {
+    let titles: Vec<_> = manifests.iter().flat_map(|manifest| admin.titles.with_manifest(manifest)).collect();
     if titles.is_empty() {
         return Err((StatusCode::NOT_FOUND, "no known title has this manifest; purge by prefix instead"));
     }
-    // The store remembers the purge, and the node holds the store.
-    let node = Arc::downgrade(node);
+    let known = Arc::clone(&admin.titles);
     Ok(Purge::Matching(Arc::new(move |key| {
         manifests.iter().any(|manifest| manifest.without_query() == key.without_query())
-            || node.upgrade().is_some_and(|node| titles.iter().any(|title| node.titles.names(*title, key)))
+            || titles.iter().any(|title| known.names(*title, key))
     })))
 }

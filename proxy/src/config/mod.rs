@@ -17,7 +17,6 @@ use serde::Deserialize;
 use url::Url;
 
 pub use self::plan::{Peer, Plan};
-use crate::client::Transport;
 
 /// Everything that can be set.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -331,4 +330,10 @@ impl Default for Limits {
             title_memory: ByteSize::mib(128),
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Transport {
+    Plain,
+    Tls,
 }

@@ -9,7 +9,7 @@ use http::header::{CACHE_CONTROL, DATE, EXPIRES};
 use http::{HeaderMap, HeaderName};
 use riffle_net::fields;
 
-use super::Directives;
+use super::directives::Directives;
 use super::headers::CDN_CACHE_CONTROL;
 
 const SURROGATE_CONTROL: &str = "surrogate-control";
@@ -32,7 +32,7 @@ pub(crate) fn limit_lifetime(headers: &mut HeaderMap, lifetime: Duration) {
     if !for_caches.targeted && (is_shorter || for_caches.s_maxage.is_some()) {
         general.push(format!("s-maxage={seconds}"));
     }
-    let flags = |said: &Directives| [said.no_store, said.no_cache, said.private, said.public];
+    let flags = |said: &Directives| [said.no_store, said.no_cache, said.private, said.public, said.no_transform];
     if for_caches.targeted && (is_shorter || flags(&for_caches) != flags(&for_browsers)) {
         let mut targeted = without(headers, CDN_CACHE_CONTROL, &LENGTHENING);
         targeted.push(format!("max-age={seconds}"));
@@ -85,6 +85,7 @@ mod tests {
                 "max-age=2",
             ),
             ("cache-control: max-age=99\ncdn-cache-control: no-store", "max-age=2", "no-store, max-age=2"),
+            ("cdn-cache-control: max-age=99, no-transform", "max-age=2", "no-transform, max-age=2"),
             ("expires: 0\ncdn-cache-control: max-age=99", "max-age=0", "max-age=2"),
         ];
         for (given, general, targeted) in cases {

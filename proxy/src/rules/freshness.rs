@@ -6,37 +6,17 @@ use http::header::{AGE, DATE, EXPIRES, LAST_MODIFIED};
 use http::{HeaderMap, StatusCode};
 use riffle_net::fields;
 
-use super::directives::{FOREVER, seconds};
+use super::directives::{Directives, FOREVER, seconds};
 use super::headers::PRECISE_AGE;
 use super::storability::is_heuristically_cacheable;
-use super::{Directives, Role};
 use crate::config;
+use crate::model::{Freshness, Leeway, Role};
 
 /// A live segment's URL may be used again when the stream restarts, so it is not trusted for long.
 const LIVE_SEGMENT_TTL: Duration = Duration::from_secs(60);
 /// However long the origin asks for: what is missing now often exists a moment later.
 const MAX_ERROR_TTL: Duration = Duration::from_secs(10);
 const MAX_HEURISTIC_TTL: Duration = Duration::from_secs(86_400);
-
-#[derive(Clone, Debug)]
-pub(crate) struct Freshness {
-    /// When its age was zero, by our clock.
-    pub(crate) born: SystemTime,
-    pub(crate) lifetime: Duration,
-    /// Whether the origin gave the lifetime.
-    pub(crate) is_stated: bool,
-    /// `None` if it may never be served stale.
-    leeway: Option<Leeway>,
-    /// Segments do not change, so players that say `no-cache` are not sent to the origin for them.
-    immutable: bool,
-}
-
-#[derive(Clone, Debug)]
-struct Leeway {
-    while_revalidating: Duration,
-    if_unreachable: Duration,
-    if_server_error: Duration,
-}
 
 /// What may be done with a stored response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

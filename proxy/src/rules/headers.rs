@@ -2,13 +2,15 @@
 
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
-use riffle_net::fields;
+use riffle_net::{conditional, fields};
 
 pub(crate) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 pub(crate) const CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-cache-control");
 pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 pub(crate) const CMSD_DYNAMIC: HeaderName = HeaderName::from_static(riffle_dash::cmcd::ServerHints::HEADER);
 pub(crate) const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+/// Marks a request from a peer, with the steps that it may still take and the peer's id.
+pub(crate) const PEER: HeaderName = HeaderName::from_static("riffle-peer");
 /// A live manifest's age in milliseconds. Whole seconds would let it grow older at each hop unnoticed.
 pub(crate) const PRECISE_AGE: HeaderName = HeaderName::from_static("riffle-age-ms");
 
@@ -38,6 +40,15 @@ pub(crate) fn is_unkeyed_input(name: &HeaderName) -> bool {
         || matches!(name, "x-host" | "x-http-host-override" | "x-method-override" | "x-rewrite-url" | "x-url-scheme")
 }
 
+/// The fields that differ between any two players or proxies. `Origin` and `Referer` are not among them.
+pub(crate) fn is_routine(name: &HeaderName) -> bool {
+    conditional::HEADERS.contains(name)
+        || name.as_str().starts_with("accept")
+        || name.as_str().starts_with("sec-")
+        || matches!(name.as_str(), "host" | "user-agent" | "via" | "cdn-loop" | "x-forwarded-for" | "priority" | "dnt")
+        || matches!(name.as_str(), "cache-control" | "pragma" | "traceparent" | "x-request-id" | "x-amzn-trace-id")
+}
+
 pub(crate) fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
     for name in headers.keys().filter(|name| unwanted(name)).cloned().collect::<Vec<_>>() {
         headers.remove(name);
@@ -57,7 +68,8 @@ pub(crate) fn split_shared(received: &HeaderMap, is_personal: impl Fn(&HeaderVal
     let is_essential = |name: &HeaderName| {
         matches!(name.as_str(), "cache-control" | "cdn-cache-control" | "date" | "expires" | "vary" | "via")
             || matches!(name.as_str(), "content-encoding" | "content-length" | "content-range" | "content-type")
-            || matches!(name.as_str(), "etag" | "last-modified" | "access-control-allow-origin")
+            || matches!(name.as_str(), "etag" | "last-modified")
+            || name.as_str().starts_with("access-control-")
     };
     let stays_own = |name| is_own(name) || !is_essential(name) && received.get_all(name).iter().any(&is_personal);
     let (own, for_all): (Vec<_>, Vec<_>) = received.iter().partition(|(name, _)| stays_own(name));
@@ -104,15 +116,6 @@ pub(crate) fn append_member(headers: &mut HeaderMap, name: HeaderName, member: H
     }
     let list = format!("{}, {}", fields::joined(headers, &name), String::from_utf8_lossy(member.as_bytes()));
     headers.insert(name, fields::value(list));
-}
-
-/// Lets the scripts of other sites read a field, if they may read the response.
-pub(crate) fn expose(headers: &mut HeaderMap, name: HeaderName) {
-    let is_exposed = fields::list(headers, header::ACCESS_CONTROL_EXPOSE_HEADERS)
-        .any(|known| known.eq_ignore_ascii_case(name.as_str()));
-    if headers.contains_key(header::ACCESS_CONTROL_ALLOW_ORIGIN) && !is_exposed {
-        append_member(headers, header::ACCESS_CONTROL_EXPOSE_HEADERS, name.into());
-    }
 }
 
 /// Headers from `name: value` lines.

@@ -6,7 +6,8 @@ use http::header::{AUTHORIZATION, EXPIRES, VARY};
 use http::{HeaderMap, StatusCode};
 use riffle_net::fields;
 
-use super::{Directives, Head};
+use super::directives::Directives;
+use crate::model::Head;
 
 /// The reason against storing is the `detail` of `Cache-Status`.
 pub(crate) fn may_store(

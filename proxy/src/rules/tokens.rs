@@ -83,11 +83,37 @@ fn has_value(text: &str, value: &str) -> bool {
 
 /// One spelling for text that may have been escaped for XML or JSON, and percent-encoded up to twice.
 fn plain(text: &str) -> String {
-    let escapes = [("&amp;", "&"), ("&#38;", "&"), ("&#x26;", "&"), ("\\u0026", "&"), ("\\u003d", "="), ("\\/", "/")];
-    let unescaped =
-        escapes.into_iter().fold(text.to_owned(), |text, (escape, character)| text.replace(escape, character));
+    let unescaped = unescape(text);
     let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
     decode(&decode(&unescaped)).replace('+', " ")
+}
+
+/// Resolves XML's character references and JSON's escapes.
+fn unescape(mut text: &str) -> String {
+    let mut plain = String::with_capacity(text.len());
+    while let Some(at) = text.find(['&', '\\']) {
+        plain.push_str(&text[..at]);
+        let (character, length) = escape_at(&text[at..]).unwrap_or((text.as_bytes()[at].into(), 1));
+        plain.push(character);
+        text = &text[at + length..];
+    }
+    plain + text
+}
+
+/// The character that `text` starts with an escape for, and the length of that escape.
+fn escape_at(text: &str) -> Option<(char, usize)> {
+    const NAMED: [(&str, char); 6] =
+        [("&amp;", '&'), ("&quot;", '"'), ("&apos;", '\''), ("&lt;", '<'), ("&gt;", '>'), ("\\/", '/')];
+    let numbered = |digits, radix| char::from_u32(u32::from_str_radix(digits, radix).ok()?);
+    if let Some(rest) = text.strip_prefix("\\u") {
+        return Some((numbered(rest.get(..4)?, 16)?, 6));
+    }
+    if let Some(rest) = text.strip_prefix("&#") {
+        let digits = &rest[..rest.bytes().take(12).position(|byte| byte == b';')?];
+        let character = digits.strip_prefix(['x', 'X']).map_or_else(|| numbered(digits, 10), |hex| numbered(hex, 16));
+        return Some((character?, digits.len() + 3));
+    }
+    NAMED.iter().find(|(escape, _)| text.starts_with(escape)).map(|(escape, character)| (*character, escape.len()))
 }
 
 #[cfg(test)]
@@ -101,6 +127,8 @@ mod tests {
             ("token", "token=first", "<BaseURL>/t/first/</BaseURL>", true),
             ("token", "token=a%2Fb%3D", "<Laurl>https://l/?jwt=a%252Fb%253D</Laurl>", true),
             ("token", "token=0123456789ab", "<!-- for0123456789ab -->", true),
+            ("token", "token=ab%2Bcd%3D", "<BaseURL>/t/ab&#43;cd&#x3D;/</BaseURL>", true),
+            ("token", "token=ab%2Bcd%3D", r#"{"url": "\/t\/ab\u002Bcd\u003D"}"#, true),
             ("token", "token=1", "media='/1/s.m4s'", true),
             ("token", "token=first", "media='s.m4s?v=1&amp;token=another'", true),
             ("token", "", r#"{"RELOAD-URI": "s?a\u0026token=issued"}"#, true),

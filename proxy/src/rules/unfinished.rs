@@ -4,12 +4,12 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::header::{DATE, LAST_MODIFIED};
+use http::header::{CONTENT_LENGTH, DATE, LAST_MODIFIED};
 use http::{HeaderMap, StatusCode};
-use riffle_dash::Part;
 use riffle_net::fields;
 
-use super::{Directives, Head, Role};
+use super::directives::Directives;
+use crate::model::{Head, Role};
 
 /// How long a doubtful file is trusted at least.
 pub(crate) const RECHECK: Duration = Duration::from_secs(1);
@@ -27,15 +27,23 @@ pub(crate) struct Schedule {
     pub(crate) restarted_at: Option<SystemTime>,
 }
 
-/// Whether the header of a segment of `size` gives reason to think that its file is about to change.
-pub(crate) fn may_be_growing(head: &Head, size: u64, schedule: Schedule, now: SystemTime) -> bool {
+/// Whether the header of a segment of `size` gives reason to think that its file is about to change. `previous`
+/// is the copy that it replaces.
+pub(crate) fn may_be_growing(
+    head: &Head,
+    size: u64,
+    schedule: Schedule,
+    previous: Option<&Head>,
+    now: SystemTime,
+) -> bool {
     let Role::Segment { identity, live, .. } = &head.role else { return false };
     if head.status != StatusCode::OK || Directives::of_response(&head.headers).immutable {
         return false;
     }
     let quiet = if *live { identity.duration.max(QUIET) } else { QUIET };
     let modified = fields::date(&head.headers, LAST_MODIFIED);
-    let is_new = unchanged_for(&head.headers).is_some_and(|time| time < quiet);
+    let is_new = unchanged_for(&head.headers).is_some_and(|time| time < quiet)
+        && !previous.is_some_and(|previous| is_dated_on_request(previous, head));
     let is_at_edge = schedule.complete_at.is_some_and(|due| now.duration_since(due).unwrap_or_default() < quiet);
     // After a restart, the last broadcast's file stands under this name until the encoder gets to it.
     let is_left_over = modified.zip(schedule.restarted_at).is_some_and(|(modified, start)| modified <= start);
@@ -48,12 +56,22 @@ pub(crate) fn may_be_growing(head: &Head, size: u64, schedule: Schedule, now: Sy
     is_new || is_at_edge && (is_left_over || is_undated || is_tiny)
 }
 
+/// Whether a later response has a later `Last-Modified` but the same size. A file that is being written would have
+/// grown, so this origin stamps each response with the time.
+fn is_dated_on_request(earlier: &Head, later: &Head) -> bool {
+    let is_dated_now = |head: &Head| unchanged_for(&head.headers).is_some_and(|time| time <= RECHECK);
+    let size = |head: &Head| fields::text(&head.headers, CONTENT_LENGTH)?.parse::<u64>().ok();
+    let modified = |head: &Head| fields::date(&head.headers, LAST_MODIFIED);
+    is_dated_now(earlier) && is_dated_now(later) && modified(earlier) < modified(later) && size(earlier) == size(later)
+}
+
 /// How long to trust a segment whose body is empty or stops in the middle of a box; `None` if it looks whole. One that
 /// has been so for long is asked for less often.
 pub(crate) fn recheck_if_cut(head: &Head, body: &[u8]) -> Option<Duration> {
-    let Role::Segment { identity, .. } = &head.role else { return None };
-    let is_file = head.status == StatusCode::OK && head.slice.is_none() && identity.part != Part::Index;
-    (is_file && (body.is_empty() || is_cut_mp4(body))).then(|| recheck_after(&head.headers))
+    let is_file = head.status == StatusCode::OK && head.slice.is_none() && !head.role.is_read();
+    // An MP4 shows what it is, even before its manifest has been seen.
+    (is_file && (body.is_empty() && head.role.is_known_segment() || is_cut_mp4(body)))
+        .then(|| recheck_after(&head.headers))
 }
 
 /// For a file that is known to be incomplete.

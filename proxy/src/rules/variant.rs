@@ -6,6 +6,8 @@ use http::header::{ACCEPT_ENCODING, ACCESS_CONTROL_ALLOW_ORIGIN, CONTENT_ENCODIN
 use http::{HeaderMap, HeaderName, HeaderValue};
 use riffle_net::fields;
 
+use crate::model::Variant;
+
 /// The `Origin` with which a response was fetched that neither varies on it nor allows it. Buckets mention CORS, and
 /// `Vary`, only to the origins that they allow, so such a copy says nothing of what another origin would get.
 const FETCHED_FOR: HeaderName = HeaderName::from_static("riffle-origin");
@@ -14,10 +16,6 @@ pub(crate) const SITE: HeaderName = HeaderName::from_static("riffle-site");
 /// The names of the request's ignored query parameters, joined by `&`. A document that was fetched with them and repeats
 /// none is good for any request that has no others.
 pub(crate) const IGNORED_PARAMETERS: HeaderName = HeaderName::from_static("riffle-ignored");
-
-/// What `Vary` names, and what else the response depends on, as the request that got it had them.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Variant(pub(crate) Vec<(HeaderName, Option<Vec<u8>>)>);
 
 /// A request, as far as it chooses among variants.
 pub(crate) trait Selector {

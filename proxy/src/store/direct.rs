@@ -3,20 +3,17 @@
 use std::collections::VecDeque;
 use std::fs::{File, Metadata};
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Weak};
 
-use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use rustix::process::{Resource, getrlimit};
 
 use super::page_cache;
+use crate::model::{FileSpan, OpenFile};
 
-/// What is read at a time for a client that cannot be sent the file itself.
-const BLOCK: u64 = 128 * 1024;
 const MAX_KEPT_OPEN: u64 = 16_384;
 /// After so many files in a row that had just been read and still did not seem cached, the system is taken not to tell.
 const MAX_UNSEEN: u32 = 16;
@@ -28,7 +25,7 @@ pub(super) struct OpenFiles {
     kept: Mutex<VecDeque<Weak<RwLock<Known>>>>,
     max_kept: usize,
     /// Each open file holds a clone.
-    seats: Arc<()>,
+    slots: Arc<()>,
     unseen: AtomicU32,
 }
 
@@ -48,18 +45,6 @@ pub(super) struct Checked {
     body_offset: u64,
 }
 
-struct OpenFile {
-    file: File,
-    _seat: Arc<()>,
-}
-
-/// Bytes of an open file.
-pub(crate) struct FileSpan {
-    open: Arc<OpenFile>,
-    pub(crate) offset: u64,
-    pub(crate) length: u64,
-}
-
 impl OpenFiles {
     pub(super) fn new(folder: &Path) -> io::Result<Self> {
         let max_kept = (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 8).min(MAX_KEPT_OPEN) as usize;
@@ -67,7 +52,7 @@ impl OpenFiles {
             folder: File::open(folder)?,
             kept: Mutex::default(),
             max_kept,
-            seats: Arc::default(),
+            slots: Arc::default(),
             unseen: AtomicU32::new(0),
         })
     }
@@ -108,12 +93,12 @@ impl OpenFiles {
     }
 
     pub(super) fn takes_more(&self) -> bool {
-        Arc::strong_count(&self.seats) <= 2 * self.max_kept && self.unseen.load(Ordering::Relaxed) < MAX_UNSEEN
+        Arc::strong_count(&self.slots) <= 2 * self.max_kept && self.unseen.load(Ordering::Relaxed) < MAX_UNSEEN
     }
 
     /// If another thread is at the list, the file stays open for this one response only.
     fn keep(&self, known: &Arc<RwLock<Known>>, file: File) -> Option<Arc<OpenFile>> {
-        let open = self.takes_more().then(|| Arc::new(OpenFile { file, _seat: Arc::clone(&self.seats) }))?;
+        let open = self.takes_more().then(|| Arc::new(OpenFile { file, _slot: Arc::clone(&self.slots) }))?;
         if let Some(mut kept) = self.kept.try_lock()
             && known.write().open.replace(Arc::clone(&open)).is_none()
         {
@@ -137,26 +122,5 @@ impl Known {
 impl Checked {
     pub(super) fn new(file: &Metadata, body_offset: u64) -> Self {
         Self { inode: file.ino(), changed: (file.ctime(), file.ctime_nsec()), length: file.len(), body_offset }
-    }
-}
-
-impl FileSpan {
-    pub(crate) fn file(&self) -> BorrowedFd<'_> {
-        self.open.file.as_fd()
-    }
-
-    pub(crate) fn advance(&mut self, bytes: u64) {
-        (self.offset, self.length) = (self.offset + bytes, self.length - bytes);
-    }
-}
-
-impl Iterator for FileSpan {
-    type Item = io::Result<Bytes>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        let mut block = vec![0; Some(self.length.min(BLOCK)).filter(|length| *length > 0)? as usize];
-        let read = self.open.file.read_exact_at(&mut block, self.offset);
-        self.advance(block.len() as u64);
-        Some(read.map(|()| block.into()))
     }
 }

@@ -9,8 +9,8 @@ use foldhash::fast::RandomState;
 use parking_lot::RwLock;
 use riffle_dash::ByteRange;
 
-use super::Entry;
-use crate::cache::Key;
+use super::entry::Entry;
+use crate::model::Key;
 
 /// A write holds up the readers of one shard, and a table that grows moves only that shard's keys.
 const SHARDS: usize = 256;

@@ -10,19 +10,19 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak, mpsc};
 
 use bytes::Bytes;
-use parking_lot::RwLock;
 use riffle_dash::ByteSize;
 use tokio::sync::oneshot;
 
+use super::arena::Held;
 use super::deletions::Deletions;
-use super::direct::{Checked, FileSpan, Known, OpenFiles};
+use super::direct::{Checked, OpenFiles};
+use super::disk_file::DiskFile;
 use super::folder::{claim, name, scan};
 use super::format::{self, damaged};
+use super::memory::Memory;
 use super::resident::Resident;
-use super::{Held, Memory};
-use crate::cache::Key;
 use crate::config;
-use crate::rules::Head;
+use crate::model::{FileSpan, Head, Key};
 
 const READ_BLOCK: usize = 512 * 1024;
 /// Reads of one file take turns, so that a burst of requests loads it once. This also bounds the reads under way.
@@ -39,13 +39,6 @@ pub(super) struct Disk {
     errors: AtomicU64,
     /// The cache folder, which this process has locked.
     lock: File,
-}
-
-pub(super) struct DiskFile {
-    pub(super) serial: u64,
-    pub(super) size: u64,
-    pub(super) copy: RwLock<Option<Held>>,
-    known: Arc<RwLock<Known>>,
 }
 
 /// Why a stored body is not to be had.
@@ -73,12 +66,6 @@ impl ReadError {
             _ if error.raw_os_error() == Some(libc::EIO) => Self::Failed,
             _ => Self::Busy,
         }
-    }
-}
-
-impl DiskFile {
-    fn new(serial: u64, size: u64, copy: Option<Held>) -> Arc<Self> {
-        Arc::new(Self { serial, size, copy: RwLock::new(copy), known: Arc::default() })
     }
 }
 

@@ -7,9 +7,8 @@ use http::{HeaderName, HeaderValue, StatusCode};
 use riffle_dash::ByteRange;
 use serde::{Deserialize, Serialize};
 
-use crate::cache::Key;
 use crate::config;
-use crate::rules::{Head, Notes, Role, Slice, Variant};
+use crate::model::{Head, Key, Notes, Role, Slice, Variant};
 
 pub(super) const VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"RIFFLOBJ";

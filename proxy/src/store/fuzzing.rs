@@ -4,7 +4,8 @@ use std::time::SystemTime;
 
 use http::HeaderMap;
 
-use super::{Store, format};
+use super::format;
+use super::interface::Store;
 use crate::config;
 use crate::rules::{Directives, Trouble, born, may_store};
 

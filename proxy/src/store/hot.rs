@@ -5,15 +5,15 @@
 //! as one when it is the oldest and its room is wanted. What is still hot then earns a new copy.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
-use super::Entry;
 use super::arena::{Arena, HUGE_PAGE, Writer};
+use super::entry::Entry;
 use super::memory::Charge;
 
 const BLOCK: u64 = 2 * HUGE_PAGE;
@@ -31,24 +31,11 @@ pub(super) struct Hot {
     blocks: Mutex<VecDeque<Block>>,
 }
 
-/// An entry's part in this.
-#[derive(Default)]
-pub(super) struct Heat {
-    hits: AtomicU32,
-    copy: RwLock<Option<Bytes>>,
-}
-
 struct Block {
     writer: Writer<Charge>,
     free: u64,
     entries: Vec<Weak<Entry>>,
     opened: Instant,
-}
-
-impl Heat {
-    pub(super) fn copy(&self) -> Option<Bytes> {
-        self.copy.read().clone()
-    }
 }
 
 impl Hot {

@@ -12,12 +12,10 @@ use riffle_placement::sabr::Change;
 use riffle_placement::{Admission, Context, Lru, Object, ObjectId, Path, Policy, Settings};
 
 use super::directory::Directory;
+use super::entry::{Entry, Holding};
 use super::journal::Journal;
-use super::{Entry, Holding};
-use crate::cache::Key;
-use crate::class::Class;
 use crate::config;
-use crate::rules::{Head, Role};
+use crate::model::{Class, Head, Key, Role};
 
 const MAX_VARIANTS: usize = 32;
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 
-use crate::cache::Key;
+use crate::model::Key;
 
 /// A fetch that outlasts more purges than these is not stored. Those of one resource are as common as `POST`s.
 const REMEMBERED_WIDE: usize = 256;
@@ -24,7 +24,7 @@ pub(crate) enum Purge {
 
 /// The number of purges before some moment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Mark(u64);
+pub(crate) struct PurgeGeneration(u64);
 
 #[derive(Default)]
 pub(super) struct PurgeLog {
@@ -32,18 +32,18 @@ pub(super) struct PurgeLog {
     hasher: RandomState,
 }
 
-/// Each purge is kept with the mark just after it.
+/// Each purge is kept with the generation just after it.
 #[derive(Default)]
 struct Recent {
-    now: Mark,
+    now: PurgeGeneration,
     /// By a hash of the key, the oldest first.
-    of_resources: LinkedHashMap<u64, Mark>,
-    wide: VecDeque<(Mark, Covers)>,
-    last_forgotten: Mark,
+    of_resources: LinkedHashMap<u64, PurgeGeneration>,
+    wide: VecDeque<(PurgeGeneration, Covers)>,
+    last_forgotten: PurgeGeneration,
 }
 
 impl PurgeLog {
-    pub(super) fn mark(&self) -> Mark {
+    pub(super) fn generation(&self) -> PurgeGeneration {
         self.recent.lock().now
     }
 
@@ -54,21 +54,21 @@ impl PurgeLog {
             Purge::Resource(key) => {
                 recent.of_resources.insert(self.hasher.hash_one(key), recent.now);
                 let full = recent.of_resources.len() > REMEMBERED_RESOURCES;
-                full.then(|| recent.of_resources.pop_front()).flatten().map(|(_, mark)| mark)
+                full.then(|| recent.of_resources.pop_front()).flatten().map(|(_, generation)| generation)
             }
             Purge::Matching(covers) => {
                 recent.wide.push_front((recent.now, covers));
-                recent.wide.remove(REMEMBERED_WIDE).map(|(mark, _)| mark)
+                recent.wide.remove(REMEMBERED_WIDE).map(|(generation, _)| generation)
             }
         };
         recent.last_forgotten = recent.last_forgotten.max(forgotten.unwrap_or_default());
     }
 
-    pub(super) fn covers_since(&self, mark: Mark, key: &Key) -> bool {
+    pub(super) fn covers_since(&self, generation: PurgeGeneration, key: &Key) -> bool {
         let recent = self.recent.lock();
-        recent.last_forgotten > mark
-            || recent.of_resources.get(&self.hasher.hash_one(key)).is_some_and(|purged| *purged > mark)
-            || recent.wide.iter().take_while(|(purged, _)| *purged > mark).any(|(_, covers)| covers(key))
+        recent.last_forgotten > generation
+            || recent.of_resources.get(&self.hasher.hash_one(key)).is_some_and(|purged| *purged > generation)
+            || recent.wide.iter().take_while(|(purged, _)| *purged > generation).any(|(_, covers)| covers(key))
     }
 }
 
@@ -79,11 +79,11 @@ mod tests {
     #[test]
     fn a_purge_voids_only_its_own_resource_until_it_is_forgotten() {
         let (log, key) = (PurgeLog::default(), |number: usize| Key::new("origin", &format!("/{number}"), None, &[]));
-        let before = log.mark();
+        let before = log.generation();
         (1..=REMEMBERED_RESOURCES).for_each(|number| log.record(Purge::Resource(key(number))));
         assert_eq!([0, 1].map(|number| log.covers_since(before, &key(number))), [false, true]);
-        let later = log.mark();
+        let later = log.generation();
         log.record(Purge::Resource(key(usize::MAX)));
-        assert_eq!([before, later].map(|mark| log.covers_since(mark, &key(1))), [true, false]);
+        assert_eq!([before, later].map(|generation| log.covers_since(generation, &key(1))), [true, false]);
     }
 }

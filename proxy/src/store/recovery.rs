@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::disk::ReadError;
-use super::{Body, Entry, Mark, Store};
+use super::entry::{Body, Entry};
+use super::interface::Store;
+use super::purge::PurgeGeneration;
 use crate::config;
 
 impl Store {
@@ -24,7 +26,7 @@ impl Store {
             };
             let is_replaced = is_late && self.directory.resource(&key, |entries| entries.iter().any(replaces_it));
             let room = if is_replaced { None } else { self.reserve(&key, &Arc::new(head), file.size, None) };
-            if !room.is_some_and(|room| room.fill(Mark::default(), |_, _| Body::Disk(Arc::clone(&file)))) {
+            if !room.is_some_and(|room| room.fill(PurgeGeneration::default(), |_, _| Body::Disk(Arc::clone(&file)))) {
                 disk.delete(&file);
             }
             false

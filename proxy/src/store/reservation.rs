@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use riffle_placement::{ObjectId, Path};
 
-use super::{Body, Entry, Heat, Held, Mark, Store};
-use crate::cache::Key;
-use crate::rules::Head;
+use super::arena::Held;
+use super::entry::{Body, Entry, Heat};
+use super::interface::Store;
+use super::purge::PurgeGeneration;
+use crate::model::{Head, Key};
 
 /// Room for one response. Dropping it gives the room back.
 pub(crate) struct Reservation {
@@ -49,19 +51,19 @@ impl Reservation {
         Arc::make_mut(&mut self.head).recheck_after(Some(limit));
     }
 
-    /// Stores the complete body, unless it was evicted or purged after `mark`. Tells whether it did.
-    pub(crate) fn commit(self, body: Held, mark: Mark) -> bool {
+    /// Stores the complete body, unless it was evicted or purged after `generation`. Tells whether it did.
+    pub(crate) fn commit(self, body: Held, generation: PurgeGeneration) -> bool {
         let disk = self.store.disk.clone();
-        self.fill(mark, |key, head| match disk {
+        self.fill(generation, |key, head| match disk {
             Some(disk) => Body::Disk(disk.write(key, head, body)),
             None => Body::Memory(body),
         })
     }
 
-    pub(super) fn fill(mut self, mark: Mark, body: impl FnOnce(&Key, &Arc<Head>) -> Body) -> bool {
+    pub(super) fn fill(mut self, generation: PurgeGeneration, body: impl FnOnce(&Key, &Arc<Head>) -> Body) -> bool {
         let Self { store, key, head, id, ticket } = &mut self;
         store.edit(|index| {
-            let valid = ticket.is_some_and(|ticket| index.honours(*id, ticket)) && !store.purged_since(mark, key);
+            let valid = ticket.is_some_and(|ticket| index.honours(*id, ticket)) && !store.purged_since(generation, key);
             if valid {
                 *ticket = None;
                 let (admitted_weight, body) = (head.weight(), body(key, head));

@@ -8,8 +8,9 @@ use parking_lot::Mutex;
 use riffle_dash::ByteSize;
 use riffle_placement::{Admission, Lru, ObjectId, Policy};
 
-use super::disk::DiskFile;
-use super::{Held, Memory};
+use super::arena::Held;
+use super::disk_file::DiskFile;
+use super::memory::Memory;
 
 /// A body that waits to be written is not listed yet, so it cannot be dropped. Bodies are freed outside the lock.
 pub(super) struct Resident(Mutex<List>);

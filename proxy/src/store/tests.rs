@@ -10,10 +10,12 @@ use riffle_dash::{Bitrate, ByteRange, ByteSize, Part, SegmentIdentity, TitleId};
 use riffle_net::clock::Clock;
 use riffle_placement::{PolicyKind, Settings};
 
-use super::{MAX_UNTOLD_HITS, Purge, Store, format};
-use crate::cache::{Content, Key};
+use super::format;
+use super::interface::{MAX_UNTOLD_HITS, Store};
+use super::purge::Purge;
 use crate::config;
-use crate::rules::{Head, Role, Slice, Variant, headers};
+use crate::model::{Content, Head, Key, Role, Slice, Variant};
+use crate::rules::headers;
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -77,13 +79,14 @@ async fn run(config: config::Cache, steps: Vec<Step>) {
                 let head = Arc::new(head(object, ""));
                 store.count_miss(&key(object), &head);
                 let room = store.reserve(&key(object), &head, size as u64, None);
-                fills.extend(room.map(|room| (object, vec![number as u8; size], room, store.mark(), false)));
+                fills
+                    .extend(room.map(|room| (object, vec![number as u8; size], room, store.purge_generation(), false)));
             }
             Step::Commit(which) if !fills.is_empty() => {
-                let (object, bytes, room, mark, purged) = fills.swap_remove(which.index(fills.len()));
+                let (object, bytes, room, generation, purged) = fills.swap_remove(which.index(fills.len()));
                 let mut buffer = store.memory.allocate(bytes.len() as u64).unwrap();
                 buffer.append(&bytes).unwrap();
-                if room.commit(buffer.finish(), mark) {
+                if room.commit(buffer.finish(), generation) {
                     assert!(!purged, "a purged fill was stored");
                     latest.insert(object, bytes);
                 }
@@ -161,7 +164,7 @@ fn put(store: &Arc<Store>, object: u8, size: usize) {
     let room = store.reserve(&key(object), &Arc::new(head(object, "")), size as u64, None).unwrap();
     let mut buffer = store.memory.allocate(size as u64).unwrap();
     buffer.append(&vec![object; size]).unwrap();
-    assert!(room.commit(buffer.finish(), store.mark()));
+    assert!(room.commit(buffer.finish(), store.purge_generation()));
 }
 
 fn hit(store: &Store, object: u8) -> Option<Bytes> {

@@ -18,9 +18,8 @@ use url::Url;
 
 use self::edition::Edition;
 pub(crate) use self::edition::Stamp;
-use crate::cache::Key;
 use crate::config::Limits;
-use crate::rules::Head;
+use crate::model::{Head, Key};
 use crate::rules::unfinished::Schedule;
 
 /// The catalogue's rules take about this many times a presentation's own memory.

@@ -1,17 +1,16 @@
+//! Reading an upstream's body.
+
 use std::io;
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 
-/// A body as it arrives. It ends without an error only if it is complete.
-pub(crate) type Pieces = BoxStream<'static, io::Result<Bytes>>;
+use crate::model::Pieces;
 
 /// The data of a body, which fails after a silence of `timeout`.
-pub(crate) fn pieces(body: Incoming, timeout: Duration) -> Pieces {
+pub(super) fn pieces(body: Incoming, timeout: Duration) -> Pieces {
     let next = move |mut body: Incoming| async move {
         while let Some(frame) = tokio::time::timeout(timeout, body.frame()).await? {
             match frame.map_err(io::Error::other)?.into_data() {

@@ -19,8 +19,9 @@ use crate::config::Limits;
 
 /// More than an origin's upstreams and a proxy's peers together.
 const MAX_SERVERS: usize = 1024;
-/// After this many open connections have turned a request away unsent, it gets a new one.
-const MAX_REUSES: usize = 3;
+/// A request that connections turn away unprocessed is sent this many times at most. A busy server that ends each
+/// HTTP/2 connection after a few requests turns away all the others that were on their way.
+const MAX_SENDS: usize = 64;
 /// While a response is awaited over HTTP/2, the connection is pinged at least this often.
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -39,14 +40,20 @@ impl Client {
     /// `request` has an absolute URL, and a `Host` only if that differs. `patience` is for the response's header, from
     /// when there is a connection.
     pub(super) async fn request(&self, request: &Request<Bytes>, patience: Duration) -> Outcome {
-        let pool = self.pool_for(request.uri()).ok_or_else(|| SendError::Unsent("the URL has no host".to_owned()))?;
-        for lease in std::iter::from_fn(|| pool.reuse()).take(MAX_REUSES) {
+        let pool =
+            self.pool_for(request.uri()).ok_or_else(|| SendError::Unreachable("the URL has no host".to_owned()))?;
+        let (started, mut sends) = (Instant::now(), 0);
+        loop {
+            let lease = match pool.reuse() {
+                Some(lease) => lease,
+                None => pool.connect(&self.connector).await?,
+            };
+            sends += 1;
             match self.send(&pool, lease, request, patience).await {
-                Err(SendError::Unsent(_)) => {}
+                Err(SendError::Unsent(_)) if sends < MAX_SENDS && started.elapsed() < patience => {}
                 outcome => return outcome,
             }
         }
-        self.send(&pool, pool.connect(&self.connector).await?, request, patience).await
     }
 
     async fn send(&self, pool: &Arc<Pool>, lease: Lease, request: &Request<Bytes>, patience: Duration) -> Outcome {

@@ -12,7 +12,7 @@ use hyper_util::rt::TokioIo;
 use riffle_net::{BoxError, fields, root_cause};
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::pieces;
+use super::body::pieces;
 use super::wire::{MAX_HEADER_FIELDS, MAX_HEADER_SIZE, Payload, SendError};
 
 pub(super) struct Http1(SendRequest<Full<Bytes>>);

@@ -18,8 +18,8 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Pieces;
 use super::wire::{MAX_HEADER_FIELDS, MAX_HEADER_SIZE, Payload, SendError};
+use crate::model::Pieces;
 
 const STREAM_WINDOW: u32 = 1 << 20;
 /// The connection's window has room for this many whole stream windows, so paused readers cannot use it up.

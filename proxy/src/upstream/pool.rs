@@ -83,8 +83,8 @@ impl Pool {
         }
         let opened = Instant::now();
         let (connected, address) = match timeout(limit, connector.connect(&self.site)).await {
-            Ok(result) => result.map_err(|error| SendError::Unsent(root_cause(&*error)))?,
-            Err(_) => return Err(SendError::Unsent(format!("no connection in {limit:?}"))),
+            Ok(result) => result.map_err(|error| SendError::Unreachable(root_cause(&*error)))?,
+            Err(_) => return Err(SendError::Unreachable(format!("no connection in {limit:?}"))),
         };
         let mut state = self.state.lock();
         state.speaks_http2 = matches!(connected, Connected::Http2(_));

@@ -6,36 +6,36 @@ use parking_lot::Mutex;
 use url::Url;
 
 /// How long a server that failed is tried last. Each probe that fails doubles it.
-const FIRST_SHUN: Duration = Duration::from_secs(5);
-const LONGEST_SHUN: Duration = Duration::from_secs(60);
+const FIRST_BACKOFF: Duration = Duration::from_secs(5);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 
-pub(super) struct Server {
-    pub(super) url: Url,
-    shun: Mutex<Option<Shun>>,
+pub(crate) struct Server {
+    pub(crate) url: Url,
+    backoff: Mutex<Option<Backoff>>,
 }
 
-struct Shun {
+struct Backoff {
     until: Instant,
     length: Duration,
 }
 
 impl Server {
-    pub(super) fn new(url: Url) -> Self {
-        Self { url, shun: Mutex::default() }
+    pub(crate) fn new(url: Url) -> Self {
+        Self { url, backoff: Mutex::default() }
     }
 
-    pub(super) fn is_up(&self) -> bool {
-        self.shun.lock().is_none()
+    pub(crate) fn is_up(&self) -> bool {
+        self.backoff.lock().is_none()
     }
 
-    /// Whether a request should try it in its usual place. Once a shun is over, only one request gets to probe it, so
+    /// Whether a request should try it in its usual place. Once a backoff is over, only one request gets to probe it, so
     /// a server that hangs delays one client and not all of them.
-    pub(super) fn takes_turn(&self, now: Instant) -> bool {
-        match &mut *self.shun.lock() {
-            Some(shun) if now < shun.until => false,
-            Some(shun) => {
-                shun.length = (shun.length * 2).min(LONGEST_SHUN);
-                shun.until = now + shun.length;
+    pub(crate) fn takes_turn(&self, now: Instant) -> bool {
+        match &mut *self.backoff.lock() {
+            Some(backoff) if now < backoff.until => false,
+            Some(backoff) => {
+                backoff.length = (backoff.length * 2).min(LONGEST_BACKOFF);
+                backoff.until = now + backoff.length;
                 true
             }
             None => true,
@@ -43,17 +43,17 @@ impl Server {
     }
 
     /// Logs changes only, so an outage is one line.
-    pub(super) fn failed(&self, cause: &str, now: Instant) {
-        let mut shun = self.shun.lock();
-        if shun.is_none() {
+    pub(crate) fn failed(&self, cause: &str, now: Instant) {
+        let mut backoff = self.backoff.lock();
+        if backoff.is_none() {
             tracing::warn!("upstream {} is failing: {cause}", self.url);
         }
-        let length = shun.as_ref().map_or(FIRST_SHUN, |shun| shun.length);
-        *shun = Some(Shun { until: now + length, length });
+        let length = backoff.as_ref().map_or(FIRST_BACKOFF, |backoff| backoff.length);
+        *backoff = Some(Backoff { until: now + length, length });
     }
 
-    pub(super) fn answered(&self) {
-        if self.shun.lock().take().is_some() {
+    pub(crate) fn answered(&self) {
+        if self.backoff.lock().take().is_some() {
             tracing::info!("upstream {} is answering again", self.url);
         }
     }

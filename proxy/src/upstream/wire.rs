@@ -3,42 +3,28 @@
 use std::fmt;
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::TryStreamExt;
 use http::HeaderMap;
 
-use super::Pieces;
+use crate::model::Pieces;
 
 /// The limits on an upstream's response header. The size also bounds what a slow client's relay holds over HTTP/1.1.
 pub(super) const MAX_HEADER_SIZE: usize = 128 * 1024;
 pub(super) const MAX_HEADER_FIELDS: usize = 1000;
 
 /// A response's body.
-pub(crate) struct Payload {
+pub(super) struct Payload {
     pub(super) pieces: Pieces,
     pub(super) length: Option<u64>,
 }
 
 #[derive(Debug)]
 pub(super) enum SendError {
-    /// The server has not acted on the request, so any method may be sent again.
+    /// There was no connection to send it on.
+    Unreachable(String),
+    /// An open connection turned it away before the server acted on it, so any method may be sent again.
     Unsent(String),
     Broken(String),
     TimedOut(Duration),
-}
-
-impl Payload {
-    /// All of it; `None` if it breaks off or has more than `limit` bytes.
-    pub(crate) async fn whole(mut self, limit: usize) -> Option<Bytes> {
-        let mut whole = Vec::new();
-        while let Some(piece) = self.pieces.try_next().await.ok()? {
-            if whole.len() + piece.len() > limit {
-                return None;
-            }
-            whole.extend_from_slice(&piece);
-        }
-        Some(whole.into())
-    }
 }
 
 /// The two libraries count a header's size differently, so the limits are checked again here.
@@ -53,7 +39,7 @@ pub(super) fn check_header(headers: &HeaderMap) -> Result<(), SendError> {
 impl fmt::Display for SendError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Unsent(cause) | Self::Broken(cause) => f.write_str(cause),
+            Self::Unreachable(cause) | Self::Unsent(cause) | Self::Broken(cause) => f.write_str(cause),
             Self::TimedOut(timeout) => write!(f, "no response in {timeout:?}"),
         }
     }
