@@ -10,13 +10,13 @@ use crate::Bitrate;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Advice {
-    /// [`Self::SCHEMA`].
+    /// The version of this document: [`Self::SCHEMA`].
     pub schema: u32,
-    /// The group of clients that it is for.
+    /// The name of the client group that the advice is for.
     pub group: Arc<str>,
     /// The number of the first segment.
     pub from: u64,
-    /// Those that are up, the nearest first.
+    /// The caches that are up, the nearest first.
     pub caches: Vec<Source>,
 }
 
@@ -24,15 +24,15 @@ pub struct Advice {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Source {
-    /// Its name.
+    /// The cache's name.
     pub name: Arc<str>,
-    /// Its scheme, host and port.
+    /// The cache's scheme, host and port.
     pub url: Arc<str>,
-    /// The bandwidth that is forecast to be free between it and the group.
+    /// The free bandwidth that is forecast between the cache and the group, in kbit/s.
     pub kbps: u64,
-    /// The same all the way from the origin, for what it does not hold.
+    /// The free bandwidth that is forecast from the origin through the cache to the group, in kbit/s.
     pub miss_kbps: u64,
-    /// For each segment, the bitrates that it holds.
+    /// For each segment, the bitrates that the cache holds.
     pub segments: Vec<Vec<Bitrate>>,
 }
 

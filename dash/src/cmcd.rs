@@ -15,27 +15,27 @@ const HEADERS: [&str; 4] = ["cmcd-object", "cmcd-request", "cmcd-session", "cmcd
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Cmcd {
-    /// `sid`.
+    /// `sid`: the playback session's id.
     pub session: u128,
-    /// `cid`.
+    /// `cid`: the content's id.
     pub content: u64,
-    /// `st`.
+    /// `st`: whether the stream is live.
     pub live: Option<bool>,
-    /// `ot`.
+    /// `ot`: the type of the requested object.
     pub object: ObjectType,
-    /// `br`.
+    /// `br`: the object's encoded bitrate.
     pub bitrate: Option<Bitrate>,
-    /// `tb`.
+    /// `tb`: the highest bitrate that the player may choose.
     pub top_bitrate: Option<Bitrate>,
-    /// `d`.
+    /// `d`: the object's playing time.
     pub duration: Option<Duration>,
-    /// `bl`, and `dl` too, as playback runs at normal speed.
+    /// `bl`: the buffer's length. It is also sent as the deadline `dl`, as playback runs at normal speed.
     pub buffer: Option<Duration>,
-    /// `mtp`.
+    /// `mtp`: the measured throughput.
     pub throughput: Option<Bitrate>,
-    /// `su`.
+    /// `su`: whether playback is waiting for the object.
     pub urgent: bool,
-    /// `bs`.
+    /// `bs`: whether the buffer has run empty.
     pub starved: bool,
 }
 
@@ -56,16 +56,16 @@ pub enum ObjectType {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ServerHints {
-    /// `etp`: its estimate of the throughput.
+    /// `etp`: the server's estimate of the throughput.
     pub throughput: Option<Bitrate>,
-    /// `mb`: the highest bitrate that it suggests, for video and audio together.
+    /// `mb`: the highest bitrate that the server suggests, for video and audio together.
     pub max_bitrate: Option<Bitrate>,
-    /// `rtt`: its estimate of the round trip to the player.
+    /// `rtt`: the server's estimate of the round trip to the player.
     pub round_trip: Option<Duration>,
 }
 
 impl Cmcd {
-    /// The request headers.
+    /// The keys as `CMCD-*` request headers.
     pub fn headers(&self) -> impl Iterator<Item = (&'static str, String)> {
         let keys = self.keys();
         let lines = HEADERS.into_iter().enumerate().map(move |(header, name)| {
@@ -75,7 +75,7 @@ impl Cmcd {
         lines.filter(|(_, line)| !line.is_empty())
     }
 
-    /// The query parameter, name included.
+    /// The keys as the `CMCD` query parameter, name included.
     pub fn query(&self) -> String {
         let keys: Vec<_> = self.keys().into_iter().map(|(_, key)| key).collect();
         format!("CMCD={}", utf8_percent_encode(&keys.join(","), IN_QUERY))
@@ -172,7 +172,7 @@ fn whole_number(item: &BareItem) -> Option<u64> {
 }
 
 impl ServerHints {
-    /// The response header.
+    /// The name of the response header.
     pub const HEADER: &str = "cmsd-dynamic";
 
     /// The least `mb` under which players may choose `video`. They count the audio too, and the header has whole kbit/s.

@@ -11,19 +11,19 @@ const MAX_CAPACITY: u64 = 999_999_999_999_999;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Hops {
-    /// How many they are.
+    /// The number of caches passed.
     pub caches: u32,
-    /// What they can hold together.
+    /// The sum of their capacities.
     pub capacity: ByteSize,
-    /// The id of the first of them that takes part in planning.
+    /// The node id of the first proxy on the way that runs a planner.
     pub edge: Option<u64>,
 }
 
 impl Hops {
-    /// The header that carries them, in both directions.
+    /// The name of the header, in requests and responses alike.
     pub const HEADER: &str = "riffle-hops";
 
-    /// With one more proxy. One that can hold nothing is no cache, and does not count.
+    /// These hops and one more proxy. A proxy without capacity is no cache, and does not count.
     #[inline]
     pub fn through(self, capacity: ByteSize) -> Self {
         Self {

@@ -24,11 +24,11 @@ impl TitleId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SegmentIdentity {
-    /// The title that it belongs to.
+    /// The title that the segment belongs to.
     pub title: TitleId,
-    /// Its period's place in the manifest, from 0.
+    /// The index of its period in the manifest, from 0.
     pub period: u32,
-    /// What it carries.
+    /// The kind of media: video, audio and so on.
     pub kind: MediaKind,
     /// Its representation's `bandwidth`.
     pub bitrate: Bitrate,

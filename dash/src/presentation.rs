@@ -12,13 +12,13 @@ use crate::mpd::{self, MpdError};
 pub struct Presentation {
     /// The timing of a dynamic manifest; `None` on demand.
     pub live: Option<Live>,
-    /// `mediaPresentationDuration`.
+    /// The length of the presentation: `mediaPresentationDuration`.
     pub duration: Option<Duration>,
     /// The periods, in order.
     pub periods: Vec<Period>,
     /// The seed from which a synthetic title's bytes are made; see [`crate::synthetic`].
     pub synthetic_seed: Option<u64>,
-    /// What was passed over or taken on trust.
+    /// Flaws in the manifest that the parser skipped or worked around.
     pub warnings: Vec<MpdError>,
     /// Roughly the bytes of memory that this value takes.
     pub weight: usize,
@@ -62,7 +62,7 @@ pub enum ClockSource {
 pub struct Period {
     /// The `id` attribute.
     pub id: Option<String>,
-    /// Where it starts in the presentation.
+    /// The period's start in the presentation.
     pub start: Duration,
     /// Its length, unless that is still open.
     pub duration: Option<Duration>,
@@ -74,7 +74,7 @@ pub struct Period {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct AdaptationSet {
-    /// What the set carries.
+    /// The kind of media in the set.
     pub kind: MediaKind,
     /// The `lang` attribute.
     pub language: Option<String>,
@@ -86,7 +86,7 @@ pub struct AdaptationSet {
     pub representations: Vec<Representation>,
 }
 
-/// What a representation carries.
+/// The kind of media that a representation carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum MediaKind {
@@ -108,7 +108,7 @@ impl Presentation {
         mpd::parse(bytes, url)
     }
 
-    /// Every representation, as for loading their indexes.
+    /// Every representation, mutably, so that their indexes can be loaded.
     pub fn representations_mut(&mut self) -> impl Iterator<Item = &mut Representation> {
         self.periods.iter_mut().flat_map(|period| &mut period.adaptation_sets).flat_map(|set| &mut set.representations)
     }

@@ -49,17 +49,17 @@ pub struct Resource {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Segment {
-    /// Its place in the representation, from 0.
+    /// The segment's index in the representation, from 0.
     pub index: u64,
     /// Its number, as in `$Number$`.
     pub number: u64,
-    /// Where it starts in the period.
+    /// The segment's start in the period.
     pub start: Duration,
-    /// Where it ends in the period.
+    /// The segment's end in the period.
     pub end: Duration,
     /// Its own length, of which the period may show only a part.
     pub duration: Duration,
-    /// Where to get it.
+    /// The segment's URL and byte range.
     pub resource: Resource,
 }
 

@@ -61,7 +61,7 @@ impl Template {
         self.0.iter().any(|piece| matches!(piece, Piece::Number { .. }))
     }
 
-    /// What this, which was resolved against `from`, would be against `to`; `None` if it does not depend on its base.
+    /// This template, which was resolved against `from`, as if against `to`; `None` if it does not depend on its base.
     pub(crate) fn rebased(&self, from: &str, to: &str) -> Option<Self> {
         let source = url::rebase(&self.source(), &from.replace('$', "$$"), &to.replace('$', "$$"))?;
         Some(Self::parse(&source, "", Bitrate(0)).0)

@@ -29,7 +29,7 @@ struct Run {
 }
 
 impl Timeline {
-    /// `timescale` is not zero.
+    /// An empty timeline. `timescale` must not be zero.
     pub(crate) fn new(timescale: u64, offset: u64) -> Self {
         Self { timescale, offset, runs: Vec::new() }
     }

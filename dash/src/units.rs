@@ -11,7 +11,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 pub struct Bitrate(pub u64);
 
 impl Bitrate {
-    /// To the nearest bit/s.
+    /// A rate from kbit/s, rounded to the nearest bit/s.
     #[inline]
     pub fn from_kbps(kbps: f64) -> Self {
         Self((kbps * 1e3 + 0.5) as u64)
@@ -56,12 +56,12 @@ impl fmt::Display for Bitrate {
 pub struct ByteSize(pub u64);
 
 impl ByteSize {
-    /// So many times 1024 bytes.
+    /// `count` KiB.
     pub const fn kib(count: u64) -> Self {
         Self(count << 10)
     }
 
-    /// So many times 1024 KiB.
+    /// `count` MiB.
     pub const fn mib(count: u64) -> Self {
         Self(count << 20)
     }

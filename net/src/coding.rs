@@ -15,7 +15,7 @@ use crate::fields;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Coding {
-    /// None.
+    /// No coding.
     Identity,
     /// `gzip`.
     Gzip,
@@ -26,7 +26,7 @@ pub enum Coding {
 }
 
 impl Coding {
-    /// `None` for a coding that is not known, or for several.
+    /// The coding that these headers name; `None` for one that is not known, or for several.
     pub fn of(headers: &HeaderMap) -> Option<Self> {
         match fields::joined(headers, CONTENT_ENCODING).to_ascii_lowercase().as_str() {
             "" | "identity" => Some(Self::Identity),

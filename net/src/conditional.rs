@@ -17,12 +17,12 @@ pub const HEADERS: [HeaderName; 6] = [IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH
 pub enum RangeRequest {
     /// `first-last`, or `first-` with [`ByteRange::OPEN_END`].
     Span(ByteRange),
-    /// The last so many bytes.
+    /// The last bytes of the body, by their number.
     Suffix(u64),
 }
 
 impl RangeRequest {
-    /// What a request asks for.
+    /// The range that a request asks for, if any.
     pub fn of(request: &HeaderMap) -> Option<Self> {
         let (unit, range) = fields::text(request, RANGE)?.split_once('=')?;
         let (first, last) = range.trim().split_once('-').filter(|_| unit.trim().eq_ignore_ascii_case("bytes"))?;
@@ -37,7 +37,7 @@ impl RangeRequest {
         }
     }
 
-    /// The bytes that this means in a body of `size`, unless there are none.
+    /// The bytes that this range selects in a body of `size`; `None` if there are none.
     pub fn within(self, size: u64) -> Option<ByteRange> {
         let last = size.checked_sub(1)?;
         match self {
@@ -58,15 +58,15 @@ pub fn content_range(response: &HeaderMap) -> Option<(ByteRange, Option<u64>)> {
 /// How to answer a `GET` or `HEAD` for which a plain 200 is at hand.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Selection {
-    /// 200.
+    /// The whole body: 200.
     Whole,
-    /// 206.
+    /// One range of the body: 206.
     Part(ByteRange),
-    /// 304.
+    /// The client's copy is current: 304.
     NotModified,
-    /// 412.
+    /// A precondition does not hold: 412.
     PreconditionFailed,
-    /// 416.
+    /// The range lies outside the body: 416.
     Unsatisfiable,
 }
 

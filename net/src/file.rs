@@ -16,7 +16,7 @@ pub struct FileError {
 }
 
 impl FileError {
-    /// Blames `path`. The cause should start with the line, where there is one.
+    /// An error in the file at `path`. The cause should start with the line, where there is one.
     pub fn new(path: &Path, cause: impl ToString) -> Self {
         Self { path: path.to_owned(), cause: riffle_dash::text::printable(&cause.to_string()) }
     }
@@ -35,7 +35,7 @@ pub fn read(path: &Path, limit: ByteSize) -> Result<Vec<u8>, FileError> {
     Ok(bytes)
 }
 
-/// Those of `range` that the file has, or all of it, if that is no more than `limit`.
+/// The bytes of `range` that the file has, or the whole file, if that is no more than `limit`.
 pub fn read_range(path: &Path, range: Option<ByteRange>, limit: ByteSize) -> io::Result<Vec<u8>> {
     let length = path
         .metadata()

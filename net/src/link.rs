@@ -39,12 +39,12 @@ impl Link {
         Self { trace, clock, opened: (clock.now(), offset), free_at: Mutex::default() }
     }
 
-    /// The trace that it follows.
+    /// The trace that the link follows.
     pub fn trace(&self) -> &Trace {
         &self.trace
     }
 
-    /// The most bytes to give to [`Flow::carry`] at once. However slow the link, that is `least`: each turn costs a timer.
+    /// The most bytes to give to [`Flow::carry`] at once. It is never under `least`, as each turn costs a timer.
     pub fn turn_size(&self, least: usize) -> usize {
         let now = self.trace_time();
         ((self.trace.bits_between(now, now + TURN) / 8.0) as usize).min(MAX_TURN_BYTES).max(least)

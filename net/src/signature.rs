@@ -1,4 +1,4 @@
-//! Proving that a message comes from one who has the secret, without sending that to whatever is upstream.
+//! Signing messages with a shared secret (HMAC-SHA256), so that the secret itself never crosses the network.
 
 use std::path::Path;
 use std::time::{Duration, SystemTime};
@@ -18,21 +18,21 @@ const MAX_SECRET: ByteSize = ByteSize::kib(4);
 /// How far apart neighbours' clocks may be. A message that is replayed within this time says nothing new.
 const MAX_SKEW: Duration = Duration::from_secs(300);
 
-/// One who has the secret.
+/// Signs and verifies messages with the shared secret.
 pub struct Signer(hmac::Key);
 
-/// A request's `Authorization` that has been found good, before its body is read.
+/// A request's `Authorization` whose signature is valid. The body has yet to be checked against it.
 pub struct Credential<'a> {
     digest: &'a str,
 }
 
 impl Signer {
-    /// For this secret.
+    /// A signer with this secret.
     pub fn new(secret: &str) -> Self {
         Self(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()))
     }
 
-    /// For the secret in `file`, or else for the one that is `given`.
+    /// A signer with the secret in `file`, or else the one that is `given`; `None` without either.
     pub fn of(given: Option<&str>, file: Option<&Path>) -> Result<Option<Self>, FileError> {
         let Some(path) = file else { return Ok(given.map(|secret| Self::new(secret.trim()))) };
         match read_text(path, MAX_SECRET)?.trim() {
@@ -48,25 +48,25 @@ impl Signer {
         self.is_tag("Bearer", &Self::new(text.trim()).tag("Bearer"))
     }
 
-    /// `Riffle <time> <the body's digest> <their tag>`.
+    /// The `Authorization` value for a request: `Riffle <Unix time> <the body's digest> <signature>`.
     pub fn authorization(&self, body: &[u8], now: SystemTime) -> String {
         let claim = format!("Riffle {} {}", unix_seconds(now), digest_of(body));
         format!("{claim} {}", self.tag(&claim))
     }
 
-    /// `None` unless it was made with the secret, and lately.
+    /// Verifies an `Authorization` value; `None` unless it was signed with the secret within five minutes of `now`.
     pub fn check<'a>(&self, authorization: &'a str, now: SystemTime) -> Option<Credential<'a>> {
         let (claim, _) = authorization.rsplit_once(' ').filter(|(claim, tag)| self.is_tag(claim, tag))?;
         let (time, digest) = claim.strip_prefix("Riffle ")?.split_once(' ')?;
         (time.parse::<u64>().ok()?.abs_diff(unix_seconds(now)) <= MAX_SKEW.as_secs()).then_some(Credential { digest })
     }
 
-    /// Binds an answer to the request that had this `authorization`.
+    /// Signs an answer, and binds it to the request that had this `authorization`.
     pub fn receipt(&self, authorization: &str, answer: &[u8]) -> String {
         self.tag(&answered(authorization, answer))
     }
 
-    /// Whether one who has the secret gave this answer to that request.
+    /// Whether `receipt` is a valid signature of this answer to that request.
     pub fn is_receipt(&self, authorization: &str, answer: &[u8], receipt: &str) -> bool {
         self.is_tag(&answered(authorization, answer), receipt)
     }
@@ -81,7 +81,7 @@ impl Signer {
 }
 
 impl Credential<'_> {
-    /// Whether it was made for this body.
+    /// Whether the signature was made for this body.
     pub fn covers(&self, body: &[u8]) -> bool {
         digest_of(body) == self.digest
     }

@@ -39,7 +39,8 @@ impl<'a> Table<'a> {
         table.with_rows(text, first, separator, width)
     }
 
-    /// The same under the first line that has all these `names`, in any order and letter case. Tells their columns.
+    /// As [`Self::parse`], under the first line that has all these `names`, in any order and letter case. Also returns
+    /// their columns.
     pub fn parse_under<const N: usize>(text: &'a str, names: [&str; N]) -> Result<(Self, [usize; N]), String> {
         let as_header = |(number, line): (u32, &'a str)| {
             let (separator, line) = (separator_of(line), line.trim_start_matches(['#', ' ']));
@@ -81,7 +82,7 @@ impl<'a> Table<'a> {
         &self.header
     }
 
-    /// The comment just above the numbers, where there is no other header. If it was taken as one, it may be none.
+    /// The comment just above the numbers, if there is no other header. It may or may not name the columns.
     pub(crate) fn comment(&self) -> &str {
         self.comment
     }
@@ -106,7 +107,7 @@ impl<'a> Table<'a> {
         self.read(column, self.doubtful_marks)
     }
 
-    /// The same for whole numbers, where `90.000` is as doubtful as `90,000`.
+    /// As [`Self::numbers`], for whole numbers, where `90.000` is as ambiguous as `90,000`.
     pub fn counts(&self, column: usize) -> Result<Vec<f64>, String> {
         let counts = self.read(column, &[',', '.'])?;
         match counts.iter().position(|count| count.fract() != 0.0) {
@@ -131,7 +132,7 @@ impl<'a> Table<'a> {
     }
 }
 
-/// Those that are not blank, with their numbers.
+/// The lines that are not blank, with their numbers.
 fn lines(text: &str) -> impl Iterator<Item = (u32, &str)> {
     (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| line.contains(char::is_alphanumeric))
 }

@@ -62,7 +62,7 @@ pub(crate) fn content_type(path: &str) -> &'static str {
     }
 }
 
-/// A packager may be rewriting this manifest as it goes.
+/// Whether a manifest is live, in which case a packager may be rewriting it.
 fn is_dynamic(manifest: &File) -> bool {
     let mut start = [0; 4096];
     let length = manifest.read_at(&mut start, 0).unwrap_or(0);

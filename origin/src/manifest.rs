@@ -27,7 +27,7 @@ pub(crate) struct Track {
     pub(crate) bandwidth: Bitrate,
     pub(crate) codecs: String,
     pub(crate) resolution: Option<(u64, u64)>,
-    /// The ids of the layers below it.
+    /// The ids of the layers below this track.
     pub(crate) below: Vec<String>,
 }
 

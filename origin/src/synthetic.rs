@@ -22,7 +22,7 @@ pub struct Synthetic {
     pub titles: u64,
     /// The number of segments in a title; several are dealt out among the titles in turn.
     pub segments: Vec<u32>,
-    /// What a title's bitrates are multiplied by; dealt out likewise.
+    /// The factors by which a title's bitrates are multiplied; several are dealt out among the titles in turn.
     pub scales: Vec<f64>,
     /// Whether each bitrate is a layer over those below it, and holds only the difference.
     pub layered: bool,
@@ -106,12 +106,12 @@ impl Synthetic {
         self.segments.len().max(self.scales.len())
     }
 
-    /// The segments of a title, counted from 1.
+    /// The number of segments in a title. Titles count from 1.
     pub fn length_of(&self, title: u64) -> u32 {
         self.segments[(title - 1) as usize % self.segments.len()]
     }
 
-    /// Its bitrates. Those of layers include the layers below.
+    /// A title's bitrates. A layer's bitrate includes the layers below.
     pub fn ladder_of(&self, title: u64) -> Vec<Bitrate> {
         let scale = self.scales[(title - 1) as usize % self.scales.len()];
         self.bitrates.iter().map(|bitrate| Bitrate((bitrate.0 as f64 * scale).round() as u64)).collect()
@@ -171,7 +171,7 @@ impl Synthetic {
         }
     }
 
-    /// The video's first.
+    /// A title's tracks, the video ones first.
     fn tracks(&self, ladder: &[Bitrate]) -> Vec<Track> {
         let id = |kind: MediaKind, bandwidth: &Bitrate| format!("{}-{}", kind.as_str(), bandwidth.0);
         let track = |kind: MediaKind, codecs: &str, bandwidth: Bitrate, below: &[Bitrate]| {

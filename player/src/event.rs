@@ -7,13 +7,13 @@ use std::time::Duration;
 use riffle_dash::MediaKind;
 use serde::{Deserialize, Serialize};
 
-/// An event, and whose it is.
+/// An event, with its time and the viewing that it belongs to.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Record {
     /// Seconds since the start of the run.
     pub time_s: f64,
-    /// Which viewing.
+    /// The viewing in which the event happened.
     #[serde(flatten)]
     pub id: ViewingId,
     /// What happened.
@@ -39,11 +39,11 @@ pub struct ViewingId {
 pub enum Event {
     /// The viewer asked for a title.
     Start {
-        /// The manifest.
+        /// The manifest's URL.
         url: String,
         /// The ABR rule, with its settings.
         abr: String,
-        /// The trace that the link follows.
+        /// The file name of the trace that the link follows.
         #[serde(default, skip_serializing_if = "String::is_empty")]
         trace: String,
     },
@@ -53,49 +53,49 @@ pub enum Event {
     Layer(Box<SegmentEvent>),
     /// The layered segment that follows lacks layers that were asked for.
     Late {
-        /// The bitrate that it would have had.
+        /// The bitrate that was asked for, in kbit/s.
         bitrate_kbps: f64,
-        /// Of its layers that did come, but are of no use without the others.
+        /// The bytes of the layers that came but are of no use without the missing ones.
         bytes: u64,
     },
     /// The segment that follows has another bitrate than the one before it.
     Switch {
-        /// The bitrate before.
+        /// The previous segment's bitrate, in kbit/s.
         from_kbps: f64,
-        /// The bitrate after.
+        /// The next segment's bitrate, in kbit/s.
         to_kbps: f64,
-        /// Who served the segment before the switch, on whose speed the rule acted.
+        /// The cache or origin that served the previous segment, on whose speed the rule acted.
         served_by: Arc<str>,
     },
     /// The picture began to move: at the start, after a stall, or after a seek.
     Play,
     /// The buffer ran empty.
     Stall {
-        /// Where in the title.
+        /// The playback position, in seconds.
         position_s: f64,
-        /// Who served the last segment before it.
+        /// The cache or origin that served the last segment before the stall.
         served_by: Arc<str>,
     },
     /// The viewer jumped, and the buffer was dropped.
     Seek {
-        /// Where to.
+        /// The new playback position, in seconds.
         position_s: f64,
     },
     /// A live stream's window had moved past the player, which goes on from near the edge.
     Skip {
-        /// Where to.
+        /// The new playback position, in seconds.
         position_s: f64,
     },
     /// The rule gave up a download for a lower bitrate, or the time for a layer ran out.
     Abandon {
-        /// The bitrate given up.
+        /// The bitrate of the abandoned download, in kbit/s.
         bitrate_kbps: f64,
-        /// What had arrived of it.
+        /// The bytes that had arrived.
         bytes: u64,
     },
     /// A request failed and will be made again.
     Retry {
-        /// What was asked for.
+        /// The URL of the failed request.
         url: String,
         /// Why it failed.
         cause: String,
@@ -112,25 +112,25 @@ pub struct SegmentEvent {
     pub kind: MediaKind,
     /// Whether it is of the track that the rule steers: video, or audio where there is no video.
     pub main: bool,
-    /// Its number in the manifest.
+    /// The segment's number in the manifest.
     pub number: u64,
     /// Its rung of the ladder, from 0.
     pub level: usize,
-    /// That rung's bitrate.
+    /// That rung's bitrate, in kbit/s.
     pub bitrate_kbps: f64,
-    /// The top rung's bitrate.
+    /// The top rung's bitrate, in kbit/s.
     pub top_kbps: f64,
-    /// How long it plays.
+    /// The segment's playing time, in seconds.
     pub duration_s: f64,
-    /// Its size.
+    /// The segment's size in bytes.
     pub bytes: u64,
-    /// From the request to the response's header.
+    /// Seconds from the request to the response's header.
     pub first_byte_s: f64,
-    /// From the request to the last byte, less any wait for the encoder.
+    /// Seconds from the request to the last byte, less any wait for the encoder.
     pub download_s: f64,
-    /// The buffer once it had arrived.
+    /// Seconds of media in the buffer once the segment had arrived.
     pub buffer_s: f64,
-    /// How far playback was behind the live edge.
+    /// Seconds by which playback was behind the live edge.
     pub latency_s: Option<f64>,
     /// `hit`, `collapsed` or `miss`; empty where there is no network, and where that is told layer by layer.
     pub cache: Cow<'static, str>,
@@ -140,7 +140,7 @@ pub struct SegmentEvent {
     pub cmsd_etp_kbps: Option<f64>,
     /// The server's `mb` in CMSD.
     pub cmsd_mb_kbps: Option<f64>,
-    /// Where it came from.
+    /// The URL that the segment was fetched from.
     pub url: String,
 }
 
@@ -157,9 +157,9 @@ pub enum Ending {
     Stopped,
     /// It could not go on.
     Failed {
-        /// Why, in words that are the same for every viewing that fails this way.
+        /// The reason, in words that are the same for every viewing that fails this way.
         cause: String,
-        /// The request that failed.
+        /// The URL of the request that failed.
         url: String,
         /// Whether the manifest is at fault, and not the network or a server.
         bad_input: bool,
@@ -167,14 +167,14 @@ pub enum Ending {
 }
 
 impl Record {
-    /// Stamps an event.
+    /// A record of an event at `time` into the run.
     pub fn new(time: Duration, id: ViewingId, event: Event) -> Self {
         Self { time_s: seconds(time), id, event }
     }
 }
 
 impl Ending {
-    /// Its name in `viewings.csv`.
+    /// The outcome's name in `viewings.csv`.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Finished => "finished",
@@ -185,7 +185,7 @@ impl Ending {
     }
 }
 
-/// To the microsecond, which keeps the files short.
+/// A duration in seconds, to the microsecond, which keeps the files short.
 pub(crate) fn seconds(time: Duration) -> f64 {
     (time.as_secs() as f64 * 1e6 + f64::from((time.subsec_nanos() + 500) / 1000)) / 1e6
 }

@@ -41,7 +41,7 @@ pub struct Site<'a> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Located {
-    /// The segment.
+    /// The segment that is asked for.
     pub identity: SegmentIdentity,
     /// All the bytes of the segment, where it is part of a larger file.
     pub range: Option<ByteRange>,
@@ -59,9 +59,9 @@ pub struct Located {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Rung {
-    /// Its first segment.
+    /// The representation's first segment.
     pub first: SegmentIdentity,
-    /// How many it has.
+    /// The number of its segments.
     pub count: u64,
 }
 
@@ -166,7 +166,7 @@ impl Catalogue {
         self.load_index_at(ANY_HOST, url, bytes)
     }
 
-    /// The same for a file of one [site](Self::site).
+    /// As [`Self::load_index`], for a file of one [site](Self::site).
     pub fn load_index_at(&mut self, site: &str, url: &str, bytes: &[u8]) -> Result<(), SidxError> {
         let indexed = self.site(site).files(url).filter(|found| matches!(found.rule.target, Target::Indexed));
         for (title, track) in indexed.map(|found| (found.rule.title, found.rule.track)).collect::<Vec<_>>() {
@@ -226,7 +226,7 @@ impl Catalogue {
 }
 
 impl<'a> Site<'a> {
-    /// The name that it was given.
+    /// The site's name, as given to [`Catalogue::insert_by_site`].
     pub fn name(self) -> &'a str {
         self.name
     }
@@ -241,7 +241,7 @@ impl<'a> Site<'a> {
         self.readings(url, range).into_iter().max_by_key(rank).map(|(located, _)| located)
     }
 
-    /// What the request is to each title that names it.
+    /// The segment that a request asks for, in each title that names it.
     pub fn locate_all(self, url: &str, range: Option<ByteRange>) -> Vec<Located> {
         self.readings(url, range).into_iter().map(|(located, _)| located).collect()
     }
@@ -262,7 +262,8 @@ impl<'a> Site<'a> {
         self.matching(url).iter().any(|found| matches!(found.rule.target, Target::Clock))
     }
 
-    /// Those of the rules whose query agrees best. Each flag tells whether its manifest lists the segment.
+    /// The request as read by the rules whose query agrees best. Each flag tells whether the manifest lists the
+    /// segment.
     fn readings(self, url: &str, range: Option<ByteRange>) -> Vec<(Located, bool)> {
         let read = |Match { rule, values, agreeing }: Match<'_>| {
             let title = &self.catalogue.titles[&rule.title];

@@ -77,7 +77,7 @@ fn agree((old, old_rule): (&Title, &Rule), (new, new_rule): (&Title, &Rule)) -> 
     }
 }
 
-/// The first and last slots of `after`, each behind the slot that `before` lists under the same URL.
+/// The first and last slots of `after`, each paired with the slot that `before` lists under the same URL.
 fn common_slots(before: &Track, after: &Track) -> impl Iterator<Item = (Slot, Slot)> {
     let (old, new) = (&before.representation, &after.representation);
     let last = new.timeline.len().checked_sub(1).filter(|_| !new.is_endless());

@@ -9,7 +9,7 @@ use crate::{Representation, TitleId, url};
 #[derive(Debug)]
 pub(super) struct Rule {
     pub(super) title: TitleId,
-    /// Its place among the title's tracks; 0 for a clock.
+    /// The index of the rule's track in its title; 0 for a clock.
     pub(super) track: usize,
     pub(super) path: Template,
     parameters: Vec<Parameter>,
@@ -36,7 +36,7 @@ struct Parameter {
 /// One site's rules.
 #[derive(Debug, Default)]
 pub(super) struct Rules {
-    /// By the text of their path up to its first variable.
+    /// The rules, by the text of their path up to its first variable.
     by_prefix: HashMap<String, Vec<Rule>>,
     /// No rule has ever had a longer prefix. It keeps a long URL full of digits from costing its length squared.
     longest_prefix: usize,

@@ -17,7 +17,7 @@ pub(super) struct Track {
 }
 
 impl Track {
-    /// The flag tells whether the manifest lists the answer, as opposed to only making it likely.
+    /// The segment that a request asks for, and whether the manifest lists it or only makes it likely.
     pub(super) fn locate(
         &self,
         live: Option<&Live>,

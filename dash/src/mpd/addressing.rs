@@ -20,7 +20,7 @@ const SUBTICKS: u64 = 1_000_000;
 #[derive(Clone)]
 pub(super) struct Scope<'e> {
     base: String,
-    /// The base URL by every other choice of `BaseURL` elements.
+    /// The base URLs that result from every other choice of `BaseURL` elements.
     other_bases: Vec<String>,
     /// The `BaseURL` elements that make up `base`.
     base_elements: Vec<&'e Element<'e>>,

@@ -33,7 +33,7 @@ pub struct MpdError {
     cause: String,
 }
 
-/// An error whose place is still an offset into the text.
+/// An error whose position is still a byte offset, not yet a line and column.
 #[derive(Debug)]
 struct Flaw {
     offset: usize,

@@ -85,14 +85,14 @@ enum Usage {
     Service,
 }
 
-/// What the `BaseURL` elements above a URL come to.
+/// The combined effect of the `BaseURL` elements above a URL.
 #[derive(Clone, Copy)]
 struct Base<'a> {
-    /// Where they led before any was replaced.
+    /// The site that the base URLs led to before any was replaced.
     site: Site<'a>,
-    /// Whether none of them names a host any more.
+    /// Whether no base URL names a host any more.
     is_own: bool,
-    /// Whether each that named a host has been replaced.
+    /// Whether each base URL that named a host has been replaced.
     is_own_if_replaced: bool,
 }
 
@@ -122,7 +122,7 @@ fn rewrite(
     let roots = xml::parse_roots(&text, parts).map_err(|flaw| flaw.located_in(&text))?;
     let mut rewriter = Rewriter { text: &text, replace, edits: Vec::new() };
     for root in &roots {
-        // A part does not show the base URLs under which it will stand.
+        // A patch or remote element does not show the base URLs under which it will stand.
         rewriter.visit(root, Base { is_own: root.is("MPD"), ..Base::MANIFEST });
     }
     if rewriter.edits.is_empty() {

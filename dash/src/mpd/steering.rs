@@ -7,7 +7,7 @@ use quick_xml::escape::escape;
 use super::xml::{self, Element};
 use crate::url::resolve;
 
-/// Where a player can get a title, and whom it should ask which way to go.
+/// The pathways by which a player can get a title, and the steering server that ranks them.
 #[derive(Clone, Copy, Debug)]
 pub struct Steering<'a> {
     /// The steering server's URL.
@@ -52,7 +52,7 @@ impl Steering<'_> {
     }
 }
 
-/// With its tags.
+/// An element's byte range in the text, with its tags.
 fn span(element: &Element<'_>, text: &str) -> Range<usize> {
     let (content, is_empty) = (&element.content, text[..element.content.start].ends_with("/>"));
     let end_tag = if is_empty { 0 } else { text[content.end..].find('>').map_or(0, |at| at + 1) };

@@ -27,14 +27,14 @@ pub(super) struct Element<'a> {
     pub(super) children: Vec<Element<'a>>,
     /// The character data, with references resolved.
     pub(super) text: String,
-    /// Where the content stands, between the tags.
+    /// The byte range of the content, between the tags.
     pub(super) content: Range<usize>,
 }
 
 #[derive(Debug)]
 pub(super) struct Attribute<'a> {
     pub(super) name: &'a str,
-    /// Where the value stands, between the quotes.
+    /// The byte range of the value, between the quotes.
     pub(super) span: Range<usize>,
     pub(super) value: Cow<'a, str>,
 }
@@ -55,7 +55,7 @@ pub fn sniff(start: &[u8]) -> Sniffed {
     sniff_root(start, &["MPD"])
 }
 
-/// The same for what a player makes a part of a manifest: a patch, or the remote elements that an XLink leads to.
+/// As [`sniff`], for what a player merges into a manifest: a patch, or the remote elements that an XLink leads to.
 pub fn sniff_part(start: &[u8]) -> Sniffed {
     sniff_root(start, &PART_ROOTS)
 }

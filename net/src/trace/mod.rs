@@ -11,7 +11,7 @@ use crate::file::{FileError, read_text};
 
 const MAX_FILE: ByteSize = ByteSize::mib(32);
 const MAX_FILES: usize = 10_000;
-/// Over all the files of a folder.
+/// The most steps in all the files of a folder together.
 const MAX_STEPS: usize = 20_000_000;
 /// Times are capped here, so that adding them cannot overflow.
 const NEVER: f64 = 1e12;
@@ -66,12 +66,12 @@ impl Trace {
         files.iter().map(read).collect()
     }
 
-    /// The name of its file; empty if it has none.
+    /// The name of the trace's file; empty if it has none.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// The time after which it repeats.
+    /// The time after which the trace repeats.
     pub fn period(&self) -> Duration {
         duration(self.last().end)
     }
@@ -124,7 +124,7 @@ impl Trace {
         start + duration(spent)
     }
 
-    /// From `(seconds, bit/s, latency in seconds)`, none of them negative.
+    /// A trace from steps of `(seconds, bit/s, latency in seconds)`, none of them negative.
     pub fn from_steps(given: impl IntoIterator<Item = (f64, f64, f64)>) -> Result<Self, String> {
         let (mut end, mut bits_at_end) = (0.0, 0.0);
         let step = |(seconds, bits_per_second, latency): (f64, f64, f64)| {

@@ -11,7 +11,7 @@ pub(super) struct DoubleAverage {
     total_weight: f64,
 }
 
-/// The last so many values.
+/// A sliding window of the most recent values.
 #[derive(Debug)]
 pub(super) struct Window<T> {
     values: VecDeque<T>,
@@ -19,7 +19,7 @@ pub(super) struct Window<T> {
 }
 
 impl DoubleAverage {
-    /// `weight` is in seconds, and above 0.
+    /// Adds a sample. `weight` is in seconds, and above 0.
     pub(super) fn add(&mut self, sample: f64, weight: f64) {
         for (sum, half_life) in self.sums.iter_mut().zip(HALF_LIVES) {
             let kept = 0.5f64.powf(weight / half_life);
@@ -36,7 +36,7 @@ impl DoubleAverage {
         self.both().map(|[quick, slow]| quick.max(slow))
     }
 
-    /// The sums start from zero, which the divisor makes up for.
+    /// The quick and the slow average. The sums start from zero, which the divisor makes up for.
     fn both(&self) -> Option<[f64; 2]> {
         (self.total_weight > 0.0)
             .then(|| [0, 1].map(|i| self.sums[i] / (1.0 - 0.5f64.powf(self.total_weight / HALF_LIVES[i]))))
@@ -55,7 +55,7 @@ impl<T> Window<T> {
         self.values.push_back(value);
     }
 
-    /// The oldest first.
+    /// The values, the oldest first.
     pub(super) fn iter(&self) -> std::collections::vec_deque::Iter<'_, T> {
         self.values.iter()
     }

@@ -30,7 +30,7 @@ pub(super) struct Bola {
     abandon: bool,
     throughput: DoubleAverage,
     latency: DoubleAverage,
-    /// As of the last decision.
+    /// The parameters of the last decision.
     scoring: Scoring,
     last_check: (Duration, u64),
 }

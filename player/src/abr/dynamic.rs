@@ -15,7 +15,7 @@ use super::{AbrContext, Choice, Download, Rule};
 const FIRST_GUESS_KBPS: f64 = 1000.0;
 const SAMPLE_WEIGHT: f64 = 1.5;
 const LOW_BUFFER_SAFETY: f64 = 0.7;
-/// The buffer below which BOLA takes the lowest level.
+/// The buffer, in seconds, below which BOLA takes the lowest level.
 const BOLA_FLOOR: f64 = 10.0;
 const TOP_TARGET: Duration = Duration::from_secs(30);
 const LONG_TITLE_SECONDS: f64 = 600.0;
@@ -24,7 +24,7 @@ const ABANDON_REPORTS: u32 = 6;
 const ABANDON_FACTOR: f64 = 1.8;
 
 pub(super) struct Dynamic {
-    /// The buffer that it aims at, and at which it turns to BOLA. It turns back at half of that.
+    /// The target buffer, at which the rule turns to BOLA. It turns back at half of that.
     target: Duration,
     safety: f64,
     abandon: bool,

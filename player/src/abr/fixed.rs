@@ -11,7 +11,7 @@ use super::{AbrContext, Choice, Rule};
 pub(super) struct Fixed {
     buffer_size: Duration,
     level: usize,
-    /// Takes the place of `level`, for titles whose ladders differ.
+    /// If set, the highest level up to this bitrate is used instead of `level`. This suits titles whose ladders differ.
     bitrate: Option<Bitrate>,
 }
 

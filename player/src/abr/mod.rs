@@ -36,7 +36,7 @@ pub trait Rule: Send {
         None
     }
 
-    /// Whether it has any use for `on_progress`. A simulation is much quicker if it has not.
+    /// Whether the rule uses `on_progress`. A simulation is much quicker if it does not.
     fn follows_downloads(&self) -> bool {
         true
     }
@@ -56,7 +56,7 @@ pub trait Rule: Send {
 pub struct Choice {
     /// The rung of the ladder, from 0.
     pub level: usize,
-    /// How much of the buffer to let drain before asking for it.
+    /// How much of the buffer to let drain before the request.
     pub wait: Duration,
 }
 
@@ -64,9 +64,9 @@ pub struct Choice {
 #[derive(Clone, Copy)]
 #[non_exhaustive]
 pub struct AbrContext<'a> {
-    /// The time.
+    /// The current time on the player's clock.
     pub now: Duration,
-    /// The media that is ready to play.
+    /// The playing time of the media in the buffer.
     pub buffer: Duration,
     /// Whether playback has stopped for want of media.
     pub stalled: bool,
@@ -88,7 +88,7 @@ pub struct AbrContext<'a> {
 pub(crate) struct Forecast<'a> {
     pub(crate) advice: &'a Advice,
     pub(crate) number: u64,
-    /// What the player's own link has been seen to bear, of which a controller knows nothing.
+    /// The highest recent throughput in kbit/s. It caps the forecast, as a controller cannot see the last mile.
     pub(crate) ceiling_kbps: f64,
 }
 
@@ -96,15 +96,15 @@ pub(crate) struct Forecast<'a> {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Download {
-    /// Its level.
+    /// The level of the segment being downloaded.
     pub level: usize,
-    /// What has arrived.
+    /// The bytes that have arrived.
     pub bytes: u64,
-    /// Its size, or an estimate of it.
+    /// The segment's size in bytes, or an estimate of it.
     pub size: u64,
-    /// From the request to the response's header.
+    /// The time from the request to the response's header.
     pub latency: Duration,
-    /// From the request until now, less any wait for a live encoder.
+    /// The time from the request until now, less any wait for a live encoder.
     pub elapsed: Duration,
 }
 
@@ -178,7 +178,7 @@ impl AbrContext<'_> {
         (self.buffer + segment).saturating_sub(size.max(2 * segment))
     }
 
-    /// Of layered video, with the layers below.
+    /// A level's size in kbit, by `size` or else by its bitrate. For layered video it includes the layers below.
     fn or_nominal(&self, level: usize, size: impl Fn(usize) -> Option<riffle_dash::ByteSize>) -> f64 {
         let kbit = |layer: usize| Some(size(layer)?.0 as f64 / 125.0);
         let whole =
@@ -198,13 +198,13 @@ impl Download {
         rate(self.bytes, self.transfer_time())
     }
 
-    /// From the first byte until now; never zero.
+    /// The time from the first byte until now; never zero.
     pub fn transfer_time(&self) -> Duration {
         self.elapsed.saturating_sub(self.latency).max(Duration::from_micros(1))
     }
 }
 
-/// Never zero or infinite, so that rules can divide by it.
+/// A rate in kbit/s that is never zero or infinite, so that rules can divide by it.
 fn rate(bytes: u64, time: Duration) -> f64 {
     bytes.max(1) as f64 / 125.0 / time.as_secs_f64().max(1e-6)
 }

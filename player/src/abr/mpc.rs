@@ -19,7 +19,7 @@ pub(super) struct Mpc {
     buffer_size: Duration,
     horizon: usize,
     switch_weight: f64,
-    /// In top bitrates for each second stalled.
+    /// The penalty for each second stalled, in multiples of the top bitrate.
     stall_weight: f64,
     robust: bool,
     samples: Window<f64>,
@@ -31,7 +31,7 @@ struct Search<'a> {
     rule: &'a Mpc,
     segment_seconds: f64,
     mbps: Vec<f64>,
-    /// Download times, by step and level.
+    /// Download times in seconds, by step and level.
     seconds: Vec<Vec<f64>>,
     /// The least download time that any segment takes for each Mbit/s of its level.
     seconds_per_mbps: f64,
@@ -109,7 +109,8 @@ impl Search<'_> {
         }
     }
 
-    /// No plan of so many steps gains more: bitrate beyond what the buffer leaves time for is paid for in stalls.
+    /// An upper bound on the QoE that `steps` more segments can add: bitrate beyond what the buffer leaves time for is
+    /// paid for in stalls.
     fn most_to_gain(&self, state: State, steps: usize) -> f64 {
         let top = self.mbps[self.mbps.len() - 1];
         let time = state.buffer + steps.saturating_sub(1) as f64 * self.segment_seconds;

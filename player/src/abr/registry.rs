@@ -85,7 +85,7 @@ impl RuleSpec {
         &self.label
     }
 
-    /// Everything that decides how it behaves.
+    /// The rule's name and settings, which together decide how it behaves.
     pub(crate) fn settings(&self) -> (&str, &[(String, String)]) {
         (&self.label, &self.settings)
     }
@@ -95,7 +95,7 @@ impl RuleSpec {
         self.maker.make(&mut Settings::new(&self.settings)).expect("the settings were checked")
     }
 
-    /// The keys that the rule knows.
+    /// Validates the settings, and returns the keys that the rule knows.
     fn check(&self) -> Result<Vec<&'static str>, RuleError> {
         let mut settings = Settings::new(&self.settings);
         self.maker.make(&mut settings).map_err(|cause| RuleError(format!("{}: {cause}", self.label)))?;

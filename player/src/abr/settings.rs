@@ -11,7 +11,7 @@ use riffle_dash::units::parse_duration;
 const LONGEST: Duration = Duration::from_secs(3600);
 
 pub(super) struct Settings<'a> {
-    /// The first value for a key wins.
+    /// The settings as given. The first value for a key wins.
     given: &'a [(String, String)],
     pub(super) known: Vec<&'static str>,
 }

@@ -13,7 +13,7 @@ use super::{AbrContext, Choice, Download, Rule, seconds};
 use crate::results::Spectrum;
 
 const BLOCK_BYTES: u64 = 15_000;
-/// Rates are recorded for this much of a segment. They barely change further on.
+/// Rates are recorded for this many blocks of a segment. They barely change further on.
 const MAX_BLOCKS: usize = 1024;
 const PROFILES: usize = 10;
 /// A block position counts once this many profiles reach it; the first three always do.
@@ -23,7 +23,7 @@ const START_UP_SEGMENTS: u64 = 10;
 const BUFFER_SEGMENTS: f64 = 15.0;
 
 pub(super) struct Squad {
-    /// `None` for 15 segments.
+    /// The buffer's size; `None` for the time of 15 segments.
     buffer_size: Option<Duration>,
     low_mark: f64,
     high_mark: f64,
@@ -192,7 +192,7 @@ impl Rule for Squad {
     }
 }
 
-/// With linear interpolation, of values that are sorted.
+/// A percentile of sorted values, with linear interpolation.
 fn percentile(sorted: &[f64], percent: f64) -> f64 {
     let position = percent / 100.0 * (sorted.len() - 1) as f64;
     let (below, above) = (sorted[position.floor() as usize], sorted[position.ceil() as usize]);

@@ -270,7 +270,7 @@ impl Reply<'_> {
         Ok(Some(piece))
     }
 
-    /// All of a body of up to `limit`.
+    /// Reads the whole body, which may have up to `limit` bytes.
     pub(super) async fn whole(&mut self, limit: ByteSize) -> Result<Bytes, Fault> {
         let mut body = Vec::new();
         while let Some(piece) = self.next().await? {
@@ -283,7 +283,7 @@ impl Reply<'_> {
     }
 }
 
-/// Refuses anything but what was asked for. For a range, tells its size.
+/// Refuses a response that is not what was asked for. For a range, returns its size.
 fn check(status: StatusCode, headers: &HeaderMap, range: Option<ByteRange>) -> Result<Option<u64>, Fault> {
     match (status.as_u16(), range) {
         (200 | 203, None) => Ok(None),

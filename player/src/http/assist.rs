@@ -22,18 +22,18 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Assist {
-    /// The controller.
+    /// The controller's URL.
     pub controller: Url,
     /// The player's group, if the controller is not to find that by itself.
     pub group: Option<String>,
-    /// For how much of each viewing it asks, if not for all of it.
+    /// How long into each viewing the player asks for advice; `None` for all of it.
     pub lasts: Option<Duration>,
     /// By their names, the URLs at which this player reaches caches, in place of those that the controller gives.
     pub urls: Vec<(Arc<str>, Arc<str>)>,
 }
 
 impl Assist {
-    /// Help from this controller, all the time.
+    /// Assistance from this controller for the whole of each viewing.
     pub fn new(controller: Url) -> Self {
         Self { controller, group: None, lasts: None, urls: Vec::new() }
     }
@@ -67,7 +67,7 @@ impl Assist {
 }
 
 impl Viewing<'_> {
-    /// Runs beside the downloads, so a controller that is slow or dead holds up nothing.
+    /// Polls the controller beside the downloads, so one that is slow or dead holds up nothing.
     pub(super) async fn keep_advised(&self, assist: &Assist, manifest: &Url) -> Infallible {
         let (agent, clock) = (self.agent, self.agent.commons.clock);
         let end = clock.now().saturating_add(assist.lasts.unwrap_or(Duration::MAX));

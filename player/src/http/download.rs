@@ -72,7 +72,7 @@ impl Download<'_> {
         Ok(())
     }
 
-    /// Tells whether the request is dealt with. The advised cache gets one attempt.
+    /// Tries the advised cache once, and returns whether that settled the request.
     async fn fetch_as_advised(&mut self, resource: &Resource, rungs: &Rungs) -> bool {
         let (viewing, request) = (self.viewing, self.request);
         let advised = viewing.with_playback(|playback, _, _| {
@@ -111,7 +111,7 @@ impl Download<'_> {
         Ok(())
     }
 
-    /// `None` if the rule abandoned it.
+    /// Downloads the media segment; `None` if the rule abandoned it.
     async fn media(&mut self, url: &str, range: Option<ByteRange>, rungs: &Rungs) -> Result<Option<Delivery>, Fault> {
         let (viewing, agent, request) = (self.viewing, self.viewing.agent, self.request);
         let representation = &rungs.representations[request.level];

@@ -66,7 +66,7 @@ pub(super) async fn inspect(agent: &Agent, url: &Url, base: Option<&Url>) -> Res
     Ok(presentation)
 }
 
-/// The URL loses its CMCD parameter, which a redirect may have kept.
+/// Fetches a manifest, and returns it with its final URL, less any CMCD parameter that a redirect has kept.
 async fn fetch_text(agent: &Agent, url: &str, cmcd: &Cmcd) -> Result<(Bytes, Url), ViewingError> {
     let (text, mut url) = agent.fetch(vec![url.to_owned()], None, cmcd, mpd::MAX_SIZE).await?;
     let query =

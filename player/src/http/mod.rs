@@ -27,7 +27,7 @@ use crate::event::Ending;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct HttpSettings {
-    /// Sent with every request. `{player}` in a value becomes the player's number.
+    /// Headers for every request. `{player}` in a value becomes the player's number.
     pub headers: Vec<(HeaderName, HeaderValue)>,
     /// Whether `Authorization`, `Cookie` and `Host` among them go to other servers than the manifest's too.
     pub credentials_anywhere: bool,

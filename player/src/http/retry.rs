@@ -28,7 +28,7 @@ pub(super) struct Fault {
 enum Kind {
     /// The same request may work in a moment.
     Transient,
-    /// Worth repeating too, because a live segment may be late.
+    /// A 404, which is worth retrying because a live segment may be late.
     NotFound,
     /// Only another server can help.
     Permanent,
@@ -101,7 +101,7 @@ impl Fault {
 }
 
 impl<'a> Attempts<'a> {
-    /// `mirrors` is not empty.
+    /// Starts the attempts. `mirrors` must not be empty.
     pub(super) fn new(agent: &'a Agent, mirrors: Vec<String>) -> Self {
         let mirrors = agent.with_caches(mirrors);
         Self { position: agent.mirror.load(Ordering::Relaxed) % mirrors.len(), agent, mirrors, failures: 0 }

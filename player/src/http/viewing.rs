@@ -32,10 +32,10 @@ const STARVED_REFRESH: Duration = Duration::from_secs(2);
 /// A live stream that lists nothing new for this many timeouts has failed.
 const TIMEOUTS_WITHOUT_NEWS: u32 = 3;
 
-/// Who watches what.
+/// The title, rule and behaviour of one viewing.
 #[non_exhaustive]
 pub struct Viewer<'a> {
-    /// The manifest.
+    /// The manifest's URL.
     pub url: &'a Url,
     /// The ABR rule.
     pub rule: &'a RuleSpec,
@@ -45,12 +45,12 @@ pub struct Viewer<'a> {
     pub live_delay: Option<Duration>,
     /// The generator for everything that happens in the viewing.
     pub rng: ChaCha8Rng,
-    /// Who helps the player, if anyone.
+    /// The controller that assists the player, if any.
     pub assist: Option<&'a Assist>,
 }
 
 impl<'a> Viewer<'a> {
-    /// One who plays a live stream as its manifest suggests.
+    /// A viewer without assistance, who plays a live stream at the delay that its manifest suggests.
     pub fn new(url: &'a Url, rule: &'a RuleSpec, habits: ViewerBehaviour, rng: ChaCha8Rng) -> Self {
         Self { url, rule, habits, live_delay: None, rng, assist: None }
     }
@@ -104,7 +104,7 @@ pub(crate) async fn watch(agent: &Agent, viewer: Viewer<'_>, stop: &Cancellation
 
     let ending = match stop.run_until_cancelled(viewing.run(viewer.url, viewer.assist)).await {
         Some(result) => result.unwrap_or_else(Ending::from),
-        // A viewer who never got a segment past the retries did not merely run out of time.
+        // A viewing that is stopped while still retrying its first segment counts as failed.
         None => agent
             .trouble
             .lock()
@@ -124,7 +124,7 @@ impl Viewing<'_> {
         Box::pin(self.load(url.as_str())).await?;
         let mut refreshing = pin!(self.keep_manifest_current(url.to_string()));
         let mut advising = OptionFuture::from(assist.map(|assist| Box::pin(self.keep_advised(assist, url))));
-        // For each channel, what tells of the end of its last download, and what ends that.
+        // For each channel: the signal that its last download has ended, and the handle that aborts that download.
         let (mut downloads, mut lasts) = (FuturesUnordered::new(), Vec::<(Channel, _, AbortHandle)>::new());
         loop {
             let wake = match self.with_playback(|playback, programme, now| playback.poll(programme, now)) {
@@ -204,7 +204,7 @@ impl Viewing<'_> {
         }
     }
 
-    /// `false` if the download is abandoned.
+    /// Reports a download's progress to playback; `false` if the download is abandoned.
     pub(super) fn on_progress(&self, channel: Channel, progress: &Progress) -> bool {
         if self.overlaps || matches!(channel, Channel::Layer(_)) || !progress.playable.is_zero() {
             self.changed.notify_one();
@@ -225,7 +225,7 @@ impl Viewing<'_> {
         self.state.lock().playback.on_missing(channel);
     }
 
-    /// The keys that every request of the viewing carries.
+    /// The CMCD keys that every request of the viewing carries.
     pub(super) fn cmcd(&self) -> Cmcd {
         self.state.lock().cmcd.clone()
     }

@@ -11,22 +11,22 @@ use super::{Playback, Request};
 use crate::abr::{Download, Forecast};
 use crate::programme::{Next, Programme, Track};
 
-/// How often a driver should ask.
+/// How often a driver should ask the controller for advice.
 pub const ADVICE_INTERVAL: Duration = Duration::from_secs(1);
-/// Advice is asked for on so many segments; on more while the buffer is short, when they can go by in a moment.
+/// The number of segments to ask about: usually, and while the buffer is short, when they can go by in a moment.
 const SEGMENTS: [usize; 2] = [4, 24];
 const SHORT_BUFFER: Duration = Duration::from_secs(10);
 const LIFETIME: Duration = Duration::from_secs(3);
-/// Longer than a controller takes to notice that a cache is down.
+/// How long a failed cache is left out. This is longer than a controller takes to notice that it is down.
 const SHUN: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct Assistance {
-    /// With the time at which it was asked for.
+    /// The latest advice, with the time at which it was asked for.
     advice: Option<(Advice, Duration)>,
-    /// The caches that have failed, and until when that counts.
+    /// The caches that have failed, each with the time until which it is left out.
     shunned: Vec<(Arc<str>, Duration)>,
-    /// Of the last downloads, the newest last.
+    /// The throughput of the last downloads in kbit/s, the newest last.
     recent_kbps: [f32; 5],
 }
 

@@ -13,9 +13,9 @@ pub(super) struct Lane {
     loaded: Duration,
     /// The position up to which media has been asked for.
     pub(super) next: Duration,
-    /// There is nothing after `next`.
+    /// Whether the track has nothing after `next`.
     pub(super) ended: bool,
-    /// There may be something after `next`, but the manifest does not say yet.
+    /// Whether the manifest has yet to say what comes after `next`.
     pub(super) unlisted: bool,
     pub(super) plan: Plan,
     pub(super) last_duration: Duration,
@@ -56,7 +56,7 @@ impl Lane {
         !self.ended && (self.is_idle() || self.in_flight.len() == 1 && overlap.is_some_and(|part| self.arrived > part))
     }
 
-    /// How long it lets playback go on.
+    /// How long this track lets playback go on.
     pub(super) fn runway(&self) -> Duration {
         if self.is_complete() { Duration::MAX } else { self.buffer }
     }

@@ -47,7 +47,7 @@ pub struct ViewerBehaviour {
     pub prebuffer: Duration,
 }
 
-/// One viewing.
+/// The playback state of one viewing.
 pub struct Playback {
     rule: Box<dyn Rule>,
     habits: ViewerBehaviour,
@@ -72,7 +72,7 @@ pub struct Playback {
     previous: Option<(Bitrate, Arc<str>)>,
     /// CMSD's `mb`, which is for the main track and the audio together.
     bitrate_cap: Option<Bitrate>,
-    /// That of the last request for audio beside video.
+    /// The bitrate of the last request for audio beside video.
     audio_bitrate: Bitrate,
     assistance: Assistance,
     /// Whether the title goes on past `habits.stop_at`.
@@ -238,7 +238,7 @@ impl Playback {
         }
     }
 
-    /// The time that it has reached; once the viewing is over, the moment at which it ended.
+    /// The time that playback has reached; once the viewing is over, the moment at which it ended.
     pub fn now(&self) -> Duration {
         self.now
     }
@@ -249,7 +249,7 @@ impl Playback {
         self.rule.follows_downloads()
     }
 
-    /// Whether it needs media that the manifest does not list yet within this time.
+    /// Whether playback will need media within `time` that the manifest does not list yet.
     pub(crate) fn needs_news_within(&self, time: Duration) -> bool {
         [&self.main, &self.audio].iter().any(|lane| lane.unlisted && lane.buffer < time)
     }
@@ -284,7 +284,7 @@ impl Playback {
         self.fetched += 1;
     }
 
-    /// Of the main track's next segment.
+    /// Records the bitrate of the main track's next segment, and emits a switch if it has changed.
     fn note_bitrate(&mut self, bitrate: Bitrate, served_by: &Arc<str>) {
         if let Some((from, served_by)) =
             self.previous.replace((bitrate, served_by.clone())).filter(|(from, _)| *from != bitrate)
@@ -347,7 +347,7 @@ impl Playback {
         }
     }
 
-    /// Where to go: at the start, or when the viewer seeks.
+    /// The position to jump to, if a jump is due: at the start, or when the viewer seeks.
     fn jump_due(&mut self, programme: &dyn Programme) -> Option<Duration> {
         let live = programme.live(self.now);
         if self.phase == Phase::Opening {

@@ -19,9 +19,9 @@ pub enum Action {
     Cancel(Channel),
     /// Drop every download under way.
     CancelAll,
-    /// Nothing, until a download moves on, the programme changes, or this time comes.
+    /// Wait until a download makes progress, the programme changes, or this time comes.
     Wait(Option<Duration>),
-    /// Nothing more.
+    /// The viewing is over.
     End(Ending),
 }
 
@@ -38,27 +38,27 @@ pub enum Channel {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Request {
-    /// The buffer that it is for.
+    /// The track whose buffer the segment fills.
     pub track: Track,
-    /// What to report it by.
+    /// The channel under which to report progress and completion.
     pub channel: Channel,
     /// Whether playback can do without it, as without a layer above the base.
     pub optional: bool,
-    /// What it carries.
+    /// The kind of media in the segment.
     pub kind: MediaKind,
     /// The position at which the programme offered it.
     pub position: Duration,
     /// Its rung of the ladder.
     pub level: usize,
-    /// Which segment.
+    /// The segment's number and times.
     pub span: Span,
-    /// Its bitrate.
+    /// The bitrate of the requested level.
     pub bitrate: Bitrate,
     /// The top rung's bitrate.
     pub top_bitrate: Bitrate,
     /// Its size if that is known, else what its bitrate suggests.
     pub expected_size: ByteSize,
-    /// The track's buffer.
+    /// The playing time in the track's buffer.
     pub buffer: Duration,
     /// Whether playback is waiting for it.
     pub urgent: bool,
@@ -70,15 +70,15 @@ pub struct Request {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Progress {
-    /// What has arrived.
+    /// The bytes that have arrived.
     pub bytes: u64,
-    /// The size that the server announced.
+    /// The size in bytes that the server announced.
     pub size: Option<u64>,
-    /// From the request to the response's header.
+    /// The time from the request to the response's header.
     pub latency: Duration,
-    /// From the request until now, less any wait for a live encoder or for the download before.
+    /// The time from the request until now, less any wait for a live encoder or for the download before.
     pub elapsed: Duration,
-    /// Of a low-latency segment, the media that can be played already.
+    /// The playing time that has already arrived of a low-latency segment.
     pub playable: Duration,
 }
 
@@ -86,25 +86,25 @@ pub struct Progress {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Delivery {
-    /// Its size and timing.
+    /// The download's size and timing.
     pub progress: Progress,
     /// `hit`, `collapsed` or `miss`.
     pub cache: &'static str,
     /// The cache's name, or `origin`.
     pub served_by: Arc<str>,
-    /// Where it came from.
+    /// The URL that the segment was fetched from.
     pub url: String,
     /// What the server said in CMSD.
     pub hints: ServerHints,
 }
 
 impl Channel {
-    /// That of the main track, unless it is layered.
+    /// The main track's channel, unless the track is layered.
     pub const MAIN: Self = Self::Whole(Track::Main);
 }
 
 impl Delivery {
-    /// One without a URL or hints.
+    /// A delivery without a URL or CMSD hints.
     pub fn new(progress: Progress, cache: &'static str, served_by: Arc<str>) -> Self {
         Self { progress, cache, served_by, url: String::new(), hints: ServerHints::default() }
     }

@@ -10,7 +10,7 @@ use crate::abr::AbrContext;
 use crate::programme::{MediaTrack, Next, Programme, Span, Track};
 
 impl Playback {
-    /// A request, or else the time at which to ask again.
+    /// The track's next request, or else the time at which to ask again.
     pub(super) fn next_request(&mut self, programme: &dyn Programme, track: Track) -> Result<Request, Duration> {
         const NOT_BY_TIME: Duration = Duration::MAX;
         if self.lane(track).ended || track == Track::Main && self.layers.is_busy() {
@@ -60,7 +60,7 @@ impl Playback {
         Ok(reel.layering().map_or(request, |layering| self.begin_layers(reel, layering, request)))
     }
 
-    /// For a whole segment.
+    /// Builds the request for a whole segment.
     pub(super) fn request(
         &mut self,
         reel: &dyn MediaTrack,
@@ -140,7 +140,8 @@ impl Playback {
         }
     }
 
-    /// `None` for audio beside video, and if a new manifest has changed the ladder under the request.
+    /// The rule's context for a request; `None` for audio beside video, and if a new manifest has changed the ladder
+    /// under the request.
     pub(super) fn situation_of<'a>(&self, programme: &'a dyn Programme, request: &Request) -> Option<AbrContext<'a>> {
         let Next::Reel(reel) = programme.at(request.track, request.position) else { return None };
         let same = request.track == Track::Main && reel.ladder().get(request.level) == Some(&request.bitrate);

@@ -4,7 +4,7 @@ use std::ops::{BitAnd, BitOr, Sub};
 
 use riffle_dash::Bitrate;
 
-/// Some of a ladder's levels, of which there are at most 64.
+/// A set of a ladder's levels, of which there are at most 64.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Levels(u64);
 
@@ -32,7 +32,7 @@ impl Layering {
         self.0[level].0
     }
 
-    /// Of a level's own layer.
+    /// The bitrate of a level's own layer, without those below.
     pub(crate) fn own_bitrate(&self, level: usize) -> Bitrate {
         self.0[level].1
     }
@@ -46,7 +46,7 @@ impl Layering {
 impl Levels {
     pub(crate) const NONE: Self = Self(0);
 
-    /// Rising.
+    /// The levels, the lowest first.
     pub fn iter(self) -> impl Iterator<Item = usize> {
         std::iter::successors(Some(self.0), |left| Some(left & left.wrapping_sub(1)))
             .take_while(|left| *left != 0)

@@ -1,4 +1,4 @@
-//! Every segment that a player could ask for in an on-demand title, for those who model it without sockets.
+//! Every segment that a player could ask for in an on-demand title, for simulating it without sockets.
 
 use std::time::Duration;
 
@@ -12,19 +12,19 @@ const MAX_SEGMENTS: usize = 100_000;
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Listing {
-    /// The buffer that it fills.
+    /// The buffer that the track fills.
     pub track: Track,
-    /// What it carries.
+    /// The kind of media in the track.
     pub kind: MediaKind,
     /// Its bitrates, rising.
     pub ladder: Vec<Bitrate>,
     /// Which levels are layers over which.
     pub layering: Option<Layering>,
-    /// How long a segment plays, as a rule.
+    /// The typical playing time of a segment.
     pub segment_duration: Duration,
     /// Whether a player knows the sizes before it fetches.
     pub sizes_announced: bool,
-    /// Each segment's place, and where it is at each level.
+    /// Each segment's number and times, and its URL and range at each level.
     pub segments: Vec<(Span, Vec<Resource>)>,
 }
 

@@ -17,10 +17,10 @@ pub(crate) struct Layout {
 }
 
 struct Part {
-    /// Its place in the manifest.
+    /// The period's index in the manifest.
     period: u32,
     start: Duration,
-    /// `None` while a live period goes on.
+    /// The period's end; `None` while a live period goes on.
     end: Option<Duration>,
     main: Rungs,
     audio: Option<Rungs>,
@@ -78,12 +78,12 @@ impl Layout {
         by_listing.unwrap_or(edge_offset)
     }
 
-    /// The reel that holds a track's segment at this position.
+    /// The media track that holds a track's segment at this position.
     pub(crate) fn rungs(&self, track: Track, position: Duration) -> Option<&Rungs> {
         self.from(position).iter().find_map(|part| part.track(track).filter(|rungs| rungs.span(0, position).is_some()))
     }
 
-    /// The place in the manifest of the period at this position.
+    /// The index in the manifest of the period at this position.
     pub(crate) fn period_at(&self, position: Duration) -> u32 {
         self.from(position).first().map_or(0, |part| part.period)
     }

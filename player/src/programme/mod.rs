@@ -18,18 +18,18 @@ pub(crate) use tracks::Rungs;
 /// One of the two buffers that a player fills.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Track {
-    /// The one that the ABR rule steers: video, or audio where there is no video.
+    /// The track that the ABR rule steers: video, or audio where there is no video.
     Main,
     /// Audio beside video.
     Audio,
 }
 
-/// A title.
+/// A title, as playback sees it.
 pub trait Programme {
     /// What a track has at a position.
     fn at(&self, track: Track, position: Duration) -> Next<'_>;
 
-    /// Where it ends, if that is known.
+    /// The position at which the title ends, if that is known.
     fn end(&self) -> Option<Duration>;
 
     /// The state of a live stream at the time `now` of the player's clock.
@@ -52,13 +52,13 @@ pub enum Next<'a> {
 
 /// One track of one period, at each bitrate.
 pub trait MediaTrack: Sync {
-    /// What it carries.
+    /// The kind of media in the track.
     fn kind(&self) -> MediaKind;
 
     /// The bitrates, strictly rising and above 0. There is at least one.
     fn ladder(&self) -> &[Bitrate];
 
-    /// How long a segment plays, as a rule; above 0.
+    /// The typical playing time of a segment; above 0.
     fn segment_duration(&self) -> Duration;
 
     /// A level's first segment that ends after `position`.
@@ -76,25 +76,25 @@ pub trait MediaTrack: Sync {
     fn mean_size(&self, level: usize) -> Option<ByteSize>;
 }
 
-/// One segment's place.
+/// One segment's number and times.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
-    /// Its place in the reel, from 0.
+    /// The segment's index in its media track, from 0.
     pub index: u64,
     /// Its number in the manifest.
     pub number: u64,
-    /// Where it starts.
+    /// The segment's start in the presentation.
     pub start: Duration,
-    /// Where it ends.
+    /// The segment's end in the presentation.
     pub end: Duration,
     /// On a live stream, where the edge must be before it can be asked for.
     pub available: Duration,
 }
 
-/// Where a live stream is.
+/// The positions that bound a live stream at one moment.
 #[derive(Clone, Copy, Debug)]
 pub struct LiveWindow {
-    /// What is being made now.
+    /// The live edge: the position that is being encoded now.
     pub edge: Duration,
     /// Where a viewer who joins now starts.
     pub entry: Duration,

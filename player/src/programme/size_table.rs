@@ -19,7 +19,7 @@ const HEADER_HELP: &str = "the header must be duration_s and each bitrate with i
 pub struct SizeTable {
     segment_duration: Duration,
     ladder: Vec<Bitrate>,
-    /// By segment, then by level.
+    /// The sizes by segment, then by level.
     sizes: Vec<Vec<ByteSize>>,
     means: Vec<ByteSize>,
 }

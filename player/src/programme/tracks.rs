@@ -64,7 +64,7 @@ fn ladder(period: &Period, kind: MediaKind) -> Vec<Representation> {
 }
 
 impl Rungs {
-    /// `None` if a representation has no segments.
+    /// The track of these representations; `None` if one of them has no segments.
     pub(super) fn new(kind: MediaKind, representations: Vec<Representation>) -> Option<Self> {
         let (lead, count) = representations.first().and_then(|lead| Some((lead, lead.segment_count()?)))?;
         // The first and last segments are often short.

@@ -104,7 +104,7 @@ impl Files {
         self.viewings.write_row(ids(viewing.id).chain(texts).chain(numbers.map(cell)))
     }
 
-    /// Adds the events and viewings of a folder with so many `runs`, under the numbers that `renumber` gives to those.
+    /// Appends the events and viewings of another folder of `runs` runs, numbering each run as `renumber` says.
     pub fn copy_from(
         &mut self,
         folder: &Folder,

@@ -17,7 +17,7 @@ use crate::event::Record;
 const MAX_SUMMARY: ByteSize = ByteSize::mib(512);
 const MAX_LINE: ByteSize = ByteSize::mib(1);
 
-/// What `--out` wrote.
+/// A folder of results, as `--out` writes it.
 #[derive(Debug)]
 pub struct Folder {
     path: PathBuf,
@@ -28,12 +28,12 @@ impl Folder {
     /// The name of the page that the lab draws into such a folder.
     pub const REPORT: &str = "report.html";
 
-    /// Whether `path` is such a folder.
+    /// Whether `path` is a folder of results.
     pub fn is_at(path: &Path) -> bool {
         path.join(SUMMARY).is_file()
     }
 
-    /// Reads what was run.
+    /// Opens a folder of results, and reads the list of its runs.
     pub fn open(path: &Path) -> Result<Self, FileError> {
         #[derive(Deserialize)]
         struct Version {
@@ -64,12 +64,12 @@ impl Folder {
         serde_json::from_str(&text).map_err(|error| FileError::new(&file, error))
     }
 
-    /// Where it is.
+    /// The folder's path.
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    /// The runs that it holds.
+    /// The runs that the folder holds.
     pub fn runs(&self) -> &[RunInfo] {
         &self.runs
     }

@@ -4,16 +4,16 @@ use super::metric::rounded;
 use super::{Figures, Metric, Spectrum};
 use crate::event::{Ending, Event, SegmentEvent, ViewingId};
 
-/// No ladder is longer, whatever a file of events says.
+/// The highest level that is counted, whatever a file of events says.
 const MAX_LEVEL: usize = 63;
 
 /// A viewing that is over: one row of `viewings.csv`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Viewing {
-    /// Whose it was.
+    /// The run, player and number of the viewing.
     pub id: ViewingId,
-    /// The manifest.
+    /// The manifest's URL.
     pub url: String,
     /// The ABR rule.
     pub abr: String,
@@ -21,19 +21,19 @@ pub struct Viewing {
     pub trace: String,
     /// How it ended.
     pub ending: Ending,
-    /// When it began, in the run.
+    /// The viewing's start, in seconds into the run.
     pub start_s: f64,
-    /// How long the picture moved.
+    /// The seconds for which the picture moved.
     pub played_s: f64,
-    /// The main track's segments.
+    /// The number of the main track's segments.
     pub segments: u64,
-    /// Its figures.
+    /// The viewing's metrics.
     pub figures: Figures,
     /// For each level from 0, its share of the time played or stalled.
     pub level_percent: Vec<f64>,
 }
 
-/// Takes the events of one viewing.
+/// Folds the events of one viewing into its metrics.
 #[derive(Default)]
 pub struct Meter {
     url: String,
@@ -89,7 +89,7 @@ struct Sources {
 }
 
 impl Meter {
-    /// From what its `Start` event says. Times are seconds into the run.
+    /// A meter for the viewing that a `Start` event describes. Times are seconds into the run.
     pub fn new(time: f64, url: &str, abr: &str, trace: &str) -> Self {
         Self {
             url: url.to_owned(),
@@ -130,7 +130,7 @@ impl Meter {
         }
     }
 
-    /// Takes the end.
+    /// Ends the viewing, and works out its metrics.
     pub fn finish(mut self, id: ViewingId, time: f64, ending: Ending) -> Viewing {
         self.enter(State::Loading, time);
         let Self { main, sources, stalled, played, .. } = &self;

@@ -9,41 +9,41 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 pub enum Metric {
     /// The mean bitrate of the segments.
     Bitrate,
-    /// Changes of bitrate.
+    /// The number of changes of bitrate.
     Switches,
     /// See [`super::Spectrum`].
     Spectrum,
-    /// Until the first picture.
+    /// Seconds from the request for the manifest to the first picture.
     Startup,
-    /// Stalls.
+    /// The number of stalls.
     RebufferCount,
-    /// Time stalled.
+    /// Seconds stalled.
     RebufferTime,
-    /// Time stalled, of the time played or stalled.
+    /// The time stalled, as a percentage of the time played or stalled.
     RebufferPercent,
-    /// The linear model.
+    /// The linear QoE model: bitrate less penalties for switches and stalls.
     Qoe,
-    /// Jain's index; only of many viewings.
+    /// Jain's index over the players' mean bitrates. A single viewing has none.
     Fairness,
-    /// The rate at which segments came.
+    /// The rate at which segments came, in kbit/s.
     Throughput,
-    /// Segments that some cache held.
+    /// The percentage of segments that some cache held.
     HitPercent,
-    /// Bytes that the origin had to send.
+    /// The percentage of bytes that the origin had to send.
     OriginBytePercent,
-    /// Behind the live edge.
+    /// Seconds behind the live edge.
     Latency,
-    /// The wait after a seek.
+    /// The mean wait after a seek, in seconds.
     SeekTime,
-    /// Changes to a lower bitrate.
+    /// The number of changes to a lower bitrate.
     DownSwitches,
-    /// The time from a segment's request to its last byte, for each of its bits.
+    /// The time from a segment's request to its last byte, in ns for each of its bits.
     AccessTime,
-    /// The rate at which the origins sent; only of a run in the lab.
+    /// The rate at which the origins sent, in kbit/s. Only a run in the lab has it.
     OriginLoad,
-    /// Viewings with no stall, no switch down, and no layer late.
+    /// The percentage of viewings with no stall, no switch down, and no layer late.
     SmoothPercent,
-    /// Bytes that came and were of no use.
+    /// The percentage of bytes that came and were of no use.
     WastedBytePercent,
 }
 
@@ -82,12 +82,12 @@ impl Metric {
         METRICS.into_iter().map(|(metric, ..)| metric)
     }
 
-    /// Its name in JSON, CSV and `--fail-if`.
+    /// The metric's name in JSON, CSV and `--fail-if`.
     pub fn name(self) -> &'static str {
         METRICS[self as usize].1
     }
 
-    /// Its name for people, with its unit.
+    /// The metric's name for people, with its unit.
     pub fn title(self) -> &'static str {
         METRICS[self as usize].2
     }

@@ -9,7 +9,7 @@ use riffle_net::file::FileError;
 use super::{Failures, Files, Meter, Metric, Row, RunInfo, Summary, Tally, Viewing};
 use crate::event::{Ending, Event, Record, ViewingId};
 
-/// Takes the events of one or more runs.
+/// Folds the events of one or more runs into a summary, and writes their files.
 pub struct Recorder {
     runs: Vec<RunInfo>,
     open: HashMap<ViewingId, Meter>,
@@ -27,15 +27,15 @@ pub struct Recorder {
 pub struct Tallied {
     /// Viewings under way.
     pub watching: u64,
-    /// Those of them that are stalled.
+    /// Viewings under way that are stalled.
     pub stalled: u64,
     /// Viewings that are over.
     pub ended: u64,
-    /// Those of them that failed.
+    /// Viewings that have failed.
     pub failed: u64,
     /// Whether any picture began to move.
     pub played: bool,
-    /// Players that have come.
+    /// Players that have arrived.
     pub arrived: u64,
     /// Bytes of the segments fetched.
     pub bytes: u64,
@@ -112,7 +112,7 @@ impl Recorder {
         self.kept.as_deref().unwrap_or_default()
     }
 
-    /// The same, without a copy.
+    /// As [`Self::viewings`], by value.
     pub fn into_viewings(self) -> Vec<Viewing> {
         self.kept.unwrap_or_default()
     }

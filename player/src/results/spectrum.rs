@@ -18,7 +18,7 @@ impl Spectrum {
         }
     }
 
-    /// Worked out in integers, so that equal spectra compare equal.
+    /// The spectrum so far. It is worked out in integers, so that equal spectra compare equal.
     pub fn value(&self) -> f64 {
         (self.steps * self.sum_of_squares - self.sum * self.sum) as f64 / self.steps.max(1) as f64
     }

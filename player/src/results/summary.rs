@@ -24,7 +24,7 @@ pub struct Summary {
     /// Reasons to doubt the figures.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
-    /// What was run.
+    /// A description of each run.
     pub runs: Vec<RunInfo>,
 }
 
@@ -32,7 +32,7 @@ pub struct Summary {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Row {
-    /// The place of its run in [`Summary::runs`].
+    /// The index of the row's run in [`Summary::runs`].
     #[serde(skip)]
     pub run: u32,
     /// The run's name, where several are compared.
@@ -47,13 +47,13 @@ pub struct Row {
     pub engine: String,
     /// The number of runs averaged.
     pub runs: u32,
-    /// The viewings, failed ones included.
+    /// The number of viewings, failed ones included.
     pub viewings: u64,
-    /// Those that failed.
+    /// The number of viewings that failed.
     pub failed_viewings: u64,
-    /// Those that ended, failed or not, before their first picture.
+    /// The number of viewings that ended, failed or not, before their first picture.
     pub unstarted_viewings: u64,
-    /// The means.
+    /// Each metric's mean over the viewings.
     #[serde(flatten)]
     pub figures: Figures,
     /// Half the width of each mean's 95% confidence interval, where there are several runs.
@@ -68,26 +68,26 @@ pub struct Row {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Failure {
-    /// Why.
+    /// The reason that these viewings share.
     pub cause: String,
-    /// How many.
+    /// The number of viewings that failed for this reason.
     pub viewings: u64,
-    /// One of the requests that failed.
+    /// The URL of one of the requests that failed.
     pub url: String,
     /// Whether the manifest is at fault.
     pub bad_input: bool,
 }
 
-/// What was run.
+/// The description of one run.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RunInfo {
-    /// Its name, where several are compared.
+    /// The run's name, where several are compared.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub label: Option<String>,
     /// `sockets`, `sim`, `netns` or `replay`.
     pub engine: String,
-    /// The seed.
+    /// The seed of the run's random draws.
     pub seed: u64,
     /// The players of the whole workload.
     pub players: u32,
@@ -97,7 +97,7 @@ pub struct RunInfo {
     /// The part of the workload, if not all of it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shard: Option<Shard>,
-    /// False while it runs, and so for ever if it was killed.
+    /// Whether the run reached its end. It stays false if the run was killed.
     pub complete: bool,
     /// Whether it was put together from a killed run, or from too few shards.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -120,11 +120,11 @@ pub struct RunInfo {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Machine {
-    /// How late its timers were, at the 99th percentile.
+    /// How late the process's timers were, in ms at the 99th percentile.
     pub lag_p99_ms: u64,
-    /// CPU time for each second of the run.
+    /// Seconds of CPU time for each second of the run.
     pub cores_used: f64,
-    /// Its worker threads.
+    /// The number of worker threads.
     pub threads: usize,
 }
 
@@ -136,7 +136,7 @@ impl Machine {
 }
 
 impl Summary {
-    /// The warnings are those of the runs.
+    /// A summary, whose warnings are gathered from its runs.
     pub fn new(results: Vec<Row>, failures: Vec<Failure>, runs: Vec<RunInfo>) -> Self {
         Self {
             schema: SCHEMA,
@@ -164,7 +164,7 @@ impl Row {
             interval.unwrap_or_default()
         )
     }
-    /// What sets it apart from the other rows of `summary`.
+    /// The row's name: whatever sets it apart from the other rows of `summary`.
     pub fn name(&self, summary: &Summary) -> String {
         let mixed = summary.results.iter().any(|other| other.abr != self.abr);
         match self.label.as_ref().or(self.policy.as_ref()) {

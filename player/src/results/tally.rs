@@ -6,10 +6,10 @@ use super::metric::rounded;
 use super::{Failure, Figures, Metric, Row, Viewing};
 use crate::event::Ending;
 
-/// Further causes are counted together.
+/// The most causes of failure that are told apart. Further ones are counted together.
 const MAX_CAUSES: usize = 50;
 
-/// Takes the viewings of one row.
+/// Accumulates the viewings of one row.
 #[derive(Default)]
 pub struct Tally {
     viewings: u64,
@@ -25,7 +25,8 @@ pub struct Tally {
 #[derive(Default)]
 pub struct Failures(BTreeMap<String, Failure>);
 
-/// Summed in millionths, so that the order in which viewings end, or shards are merged, cannot change a digit.
+/// A mean that is summed in millionths, so that the order in which viewings end, or shards are merged, cannot change a
+/// digit.
 #[derive(Clone, Copy, Default)]
 struct Mean {
     millionths: i128,
@@ -33,7 +34,7 @@ struct Mean {
 }
 
 impl Tally {
-    /// Counts one.
+    /// Adds a viewing to the counts and means.
     pub fn add(&mut self, viewing: &Viewing) {
         self.viewings += 1;
         self.failed += u64::from(matches!(viewing.ending, Ending::Failed { .. }));
@@ -79,14 +80,14 @@ impl Tally {
 }
 
 impl Failures {
-    /// Counts a viewing that ended so, if that is a failure.
+    /// Counts a viewing's ending, if it is a failure.
     pub fn count(&mut self, ending: &Ending) {
         if let Ending::Failed { cause, url, bad_input } = ending {
             self.add(&Failure { cause: cause.clone(), viewings: 1, url: url.clone(), bad_input: *bad_input });
         }
     }
 
-    /// Counts those of another run.
+    /// Adds failures that another run has counted.
     pub fn add(&mut self, more: &Failure) {
         let listed = self.0.len() < MAX_CAUSES || self.0.contains_key(&more.cause);
         let cause = if listed { more.cause.clone() } else { "other causes".to_owned() };
@@ -95,7 +96,7 @@ impl Failures {
         failure.url = more.url.clone().min(std::mem::take(&mut failure.url));
     }
 
-    /// The most common cause first.
+    /// The failures, the most common cause first.
     pub fn list(&self) -> Vec<Failure> {
         let mut failures: Vec<_> = self.0.values().cloned().collect();
         failures.sort_by_key(|failure| std::cmp::Reverse(failure.viewings));

@@ -17,7 +17,7 @@ pub struct Audience(Arc<Commons>);
 pub struct PlayerSession(Agent);
 
 impl Audience {
-    /// For so many `players`, whose events go to `sink`.
+    /// An audience of this many `players`, whose events go to `sink`.
     pub fn new(http: HttpSettings, players: u32, clock: Clock, sink: impl Fn(Record) + Send + Sync + 'static) -> Self {
         Self(Arc::new(Commons::new(http, players, clock, Box::new(sink))))
     }
@@ -34,7 +34,7 @@ impl Audience {
 }
 
 impl PlayerSession {
-    /// The viewing that it will play next.
+    /// The id of the viewing that this player will play next.
     pub fn id(&self) -> ViewingId {
         self.0.id
     }

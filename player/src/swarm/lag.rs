@@ -12,7 +12,7 @@ const INTERVAL: Duration = Duration::from_millis(20);
 /// Lag is counted in milliseconds up to this.
 const MAX_LAG_MS: usize = 10_000;
 
-/// Watches this process until `stop`.
+/// Measures this process's timer lag and CPU use until `stop`.
 pub async fn measure_machine(stop: CancellationToken) -> Machine {
     let (start, cpu_at_start) = (Instant::now(), cpu_seconds());
     let mut counts = vec![0u64; MAX_LAG_MS + 1];

@@ -54,12 +54,12 @@ impl Shard {
         Self::new(if index > count { index % count.max(1) } else { index }, count).map(Some)
     }
 
-    /// Whether the player or the run with this number is in it.
+    /// Whether the player or the run with this number belongs to this shard.
     pub fn owns(self, number: u32) -> bool {
         number % self.count == self.remainder()
     }
 
-    /// For results that are of this part only.
+    /// The warning for results that cover only this shard.
     pub fn warning(self) -> String {
         format!("this is shard {self} alone; riffle report merges the shards")
     }
@@ -69,7 +69,7 @@ impl Shard {
         self.count
     }
 
-    /// Which part it is, from 0.
+    /// The shard's index, from 0.
     pub fn remainder(self) -> u32 {
         self.index % self.count
     }

@@ -28,11 +28,11 @@ pub struct Workload {
     pub players: u32,
     /// How many titles each watches, one after another.
     pub viewings: u32,
-    /// Their ABR rules.
+    /// The players' ABR rules, with their shares.
     pub rules: Mix,
-    /// When they come.
+    /// When the players arrive.
     pub arrivals: Arrivals,
-    /// The shape of the titles' popularity. Without it, players take the titles in turn.
+    /// The exponent of the titles' Zipf popularity. Without it, players take the titles in turn.
     pub zipf: Option<f64>,
     /// What viewers do besides watching.
     pub habits: ViewerBehaviour,
@@ -42,30 +42,30 @@ pub struct Workload {
     pub random_trace_start: bool,
     /// How far behind a live edge to play, if not as the manifest suggests.
     pub live_delay: Option<Duration>,
-    /// Who helps the players, if anyone.
+    /// The controller that assists the players, if any.
     pub assist: Option<Assist>,
-    /// When everyone stops.
+    /// The time into the run at which every player stops.
     pub duration: Option<Duration>,
     /// The source of all randomness.
     pub seed: u64,
-    /// The part to run.
+    /// The shard that this process runs; `None` for the whole workload.
     pub shard: Option<Shard>,
 }
 
-/// When players come.
+/// When players arrive.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub enum Arrivals {
     /// Evenly over this time, which may be zero.
     Ramp(Duration),
-    /// At random, so many a second on average.
+    /// As a Poisson process, with this many arrivals a second on average.
     Poisson(f64),
 }
 
 pub(super) struct Player {
     pub(super) number: u32,
     pub(super) arrival: Duration,
-    /// Its place among the rules' shares.
+    /// The point from 0 to 1 that picks the player's rule; see [`Mix::at`].
     pub(super) rule_point: f64,
     pub(super) trace: Option<(Arc<Trace>, Duration)>,
 }

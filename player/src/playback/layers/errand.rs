@@ -9,19 +9,19 @@ use crate::playback::Request;
 use crate::programme::Levels;
 
 pub(super) struct Subrequest {
-    /// The place of its segment, counted from the last.
+    /// The index of the segment in `Layers::stacks`, counted from the newest.
     pub(super) stack: usize,
     pub(super) wanted: Levels,
     pub(super) flying: Vec<(Request, u64)>,
     pub(super) side_by_side: bool,
     pub(super) started: Duration,
     pub(super) last_sent: Duration,
-    /// For a live encoder.
+    /// The time spent waiting for a live encoder.
     pub(super) waited: Duration,
-    /// Only an upgrade has one.
+    /// When an upgrade is abandoned; `None` if this is no upgrade.
     pub(super) gives_up: Option<Duration>,
     pub(super) latency: Option<Duration>,
-    /// Of the layers that are no longer under way.
+    /// The bytes received of the layers that are no longer in flight.
     pub(super) bytes: u64,
     pub(super) hints: ServerHints,
 }

@@ -1,8 +1,8 @@
 //! Playing layered video. The base layer fills the buffer as any segment does. The layers above it have until their
 //! segment begins to play, and then it plays with the highest complete set.
 //!
-//! One *errand* is under way at a time: the layers that the rule chose for the next segment, or, while the rule is idle,
-//! one more layer for a segment in the buffer. To the rule, all the layers of a segment are one download.
+//! One *subrequest* is under way at a time: the layers that the rule chose for the next segment, or, while the rule is
+//! idle, one more layer for a buffered segment. To the rule, all the layers of a segment are one download.
 
 mod errand;
 
@@ -28,18 +28,18 @@ pub(super) struct Layers {
     stacks: VecDeque<Stack>,
     errand: Option<Box<Subrequest>>,
     to_cancel: Levels,
-    /// In bytes a second, of the last errand.
+    /// The throughput of the last subrequest, in bytes a second.
     rate: f64,
 }
 
 struct Stack {
-    /// For the whole, at the level that the rule chose.
+    /// The request for the whole segment, at the level that the rule chose.
     request: Request,
-    /// The value of `watched` at which it begins to play, once its base has come.
+    /// The value of `watched` at which the segment begins to play; `None` until its base layer has come.
     due: Option<Duration>,
     arrived: Levels,
     sizes: Vec<(usize, u64)>,
-    /// The best that can be played so far, and the event that will say so.
+    /// The best level that can be played so far. `summary` is the event that will report it.
     level: usize,
     summary: Option<Box<SegmentEvent>>,
 }
@@ -193,7 +193,7 @@ impl Playback {
         }
     }
 
-    /// Does what time has brought about: errands end, and segments begin to play.
+    /// Ends the subrequest if it is complete or overdue, and reports the segments that have begun to play.
     pub(super) fn settle_layers(&mut self, programme: &dyn Programme) {
         if self.layers.stacks.is_empty() {
             return;
@@ -220,7 +220,8 @@ impl Playback {
         }
     }
 
-    /// A period without layers follows, whose segments are told of as they come.
+    /// Reports every buffered segment now, because a period without layers follows, whose segments are reported as they
+    /// arrive.
     pub(super) fn flush_layers(&mut self) {
         self.drop_layers(self.layers.errand.as_ref().map_or(Levels::NONE, |errand| errand.in_flight()));
         self.layers.errand = None;
@@ -271,7 +272,7 @@ impl Playback {
         request
     }
 
-    /// Those of these that are under way.
+    /// Cancels those of `layers` that are in flight.
     fn drop_layers(&mut self, layers: Levels) {
         let Some(errand) = &mut self.layers.errand else { return };
         for (request, bytes) in errand.flying.extract_if(.., |(request, _)| layers.contains(request.level)) {
@@ -292,13 +293,13 @@ impl Playback {
         self.emit(Event::Segment(summary));
     }
 
-    /// Until so much has been watched, if nothing stalls.
+    /// The time until the viewer has `watched` this much, if nothing stalls.
     fn time_until(&self, watched: Duration) -> Duration {
         watched.saturating_sub(self.watched) + self.opens.saturating_sub(self.now)
     }
 }
 
-/// `None` if a new manifest has changed the ladder under the request.
+/// A request's track and its layering; `None` if a new manifest has changed the ladder under the request.
 fn reel_of<'a>(programme: &'a dyn Programme, request: &Request) -> Option<(&'a dyn MediaTrack, &'a Layering)> {
     let Next::Reel(reel) = programme.at(Track::Main, request.position) else { return None };
     Some((reel, reel.layering().filter(|_| reel.ladder().get(request.level) == Some(&request.bitrate))?))
