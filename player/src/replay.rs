@@ -32,10 +32,10 @@ pub fn replay(
     programme: &dyn Programme,
     trace: &Trace,
     rule: Box<dyn Rule>,
-    habits: ViewerBehaviour,
+    behaviour: ViewerBehaviour,
     seed: u64,
 ) -> Vec<(Duration, Event)> {
-    let mut playback = Playback::new(rule, habits, ChaCha8Rng::seed_from_u64(seed), Duration::ZERO);
+    let mut playback = Playback::new(rule, behaviour, ChaCha8Rng::seed_from_u64(seed), Duration::ZERO);
     let (mut now, mut transfers) = (Duration::ZERO, VecDeque::<Transfer>::new());
     let ending = loop {
         let wake = match playback.poll(programme, now) {

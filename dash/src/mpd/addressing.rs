@@ -71,7 +71,7 @@ impl<'e> Scope<'e> {
         Ok(inner)
     }
 
-    pub(super) fn lasting(self, period: Option<Duration>) -> Self {
+    pub(super) fn with_duration(self, period: Option<Duration>) -> Self {
         Self { period, ..self }
     }
 

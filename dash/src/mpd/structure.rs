@@ -77,7 +77,7 @@ fn presentation(root: &Element<'_>, url: &str, ledger: &mut Ledger) -> Result<Pr
         if element.attribute("xlink:href").is_some() {
             ledger.warn(element.flaw("refers to a remote period, which is not fetched"));
         }
-        let scope = scope.enter(element, ledger)?.lasting(duration);
+        let scope = scope.enter(element, ledger)?.with_duration(duration);
         let adaptation_sets = element
             .children("AdaptationSet")
             .map(|set| adaptation_set(set, &scope, ledger))

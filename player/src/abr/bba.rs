@@ -25,28 +25,27 @@ impl Bba {
 }
 
 impl Rule for Bba {
-    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
-        situation.until_room(self.buffer_size)
+    fn idle(&mut self, context: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
+        context.until_room(self.buffer_size)
     }
 
     fn follows_downloads(&self) -> bool {
         false
     }
 
-    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
-        let Some(current) = situation.current else { return 0.into() };
+    fn choose(&mut self, context: &AbrContext<'_>) -> Choice {
+        let Some(current) = context.current else { return 0.into() };
         // Where the buffer cannot reach the end of the cushion, as on a live stream, the map shrinks to fit.
-        let reach = situation.capacity(self.buffer_size) - situation.segment_seconds();
+        let reach = context.capacity(self.buffer_size) - context.segment_seconds();
         let scale = (reach / (self.reservoir + self.cushion).as_secs_f64()).min(1.0);
-        let share =
-            (situation.buffer.as_secs_f64() / scale - self.reservoir.as_secs_f64()) / self.cushion.as_secs_f64();
-        let top = situation.top();
-        let rate = situation.kbps(0) + (situation.kbps(top) - situation.kbps(0)) * share;
+        let share = (context.buffer.as_secs_f64() / scale - self.reservoir.as_secs_f64()) / self.cushion.as_secs_f64();
+        let top = context.top();
+        let rate = context.kbps(0) + (context.kbps(top) - context.kbps(0)) * share;
         match () {
             () if share <= 0.0 => 0,
             () if share >= 1.0 => top,
-            () if current < top && rate >= situation.kbps(current + 1) => situation.fit(rate.next_down()),
-            () if current > 0 && rate <= situation.kbps(current - 1) => situation.fit(rate) + 1,
+            () if current < top && rate >= context.kbps(current + 1) => context.fit(rate.next_down()),
+            () if current > 0 && rate <= context.kbps(current - 1) => context.fit(rate) + 1,
             () => current,
         }
         .into()
@@ -56,12 +55,12 @@ impl Rule for Bba {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::abr::testing::{situation, with};
+    use crate::abr::testing::{context, with};
 
     #[test]
     fn the_worked_example() {
         let levels =
-            [5.0, 6.0, 8.0, 9.0, 12.0, 15.0].map(|buffer| with(&[], Bba::new).choose(&situation(buffer, 2)).level);
+            [5.0, 6.0, 8.0, 9.0, 12.0, 15.0].map(|buffer| with(&[], Bba::new).choose(&context(buffer, 2)).level);
         assert_eq!(levels, [0, 1, 2, 3, 4, 5]);
     }
 }

@@ -46,71 +46,65 @@ impl Dynamic {
         })
     }
 
-    fn scoring(&self, situation: &AbrContext<'_>) -> Scoring {
-        let span = self.target.as_secs_f64().max(BOLA_FLOOR + 2.0 * situation.ladder().len() as f64);
-        let gamma = Scoring::utility(situation, situation.top()) / (span / BOLA_FLOOR - 1.0);
+    fn scoring(&self, context: &AbrContext<'_>) -> Scoring {
+        let span = self.target.as_secs_f64().max(BOLA_FLOOR + 2.0 * context.ladder().len() as f64);
+        let gamma = Scoring::utility(context, context.top()) / (span / BOLA_FLOOR - 1.0);
         Scoring { v: BOLA_FLOOR / gamma, gamma }
     }
 
-    fn by_bola(&mut self, situation: &AbrContext<'_>, current: usize, by_throughput: usize) -> usize {
-        let (scoring, buffer) = (self.scoring(situation), situation.buffer.as_secs_f64());
+    fn by_bola(&mut self, context: &AbrContext<'_>, current: usize, by_throughput: usize) -> usize {
+        let (scoring, buffer) = (self.scoring(context), context.buffer.as_secs_f64());
         let Some(extra) = self.virtual_buffer else {
-            self.virtual_buffer = Some((scoring.takeover(situation, by_throughput) - buffer).max(0.0));
+            self.virtual_buffer = Some((scoring.takeover(context, by_throughput) - buffer).max(0.0));
             return by_throughput;
         };
-        best(scoring.scores(situation, buffer + extra)).map_or(0, |(level, _)| level).min(current.max(by_throughput))
+        best(scoring.scores(context, buffer + extra)).map_or(0, |(level, _)| level).min(current.max(by_throughput))
     }
 }
 
 impl Rule for Dynamic {
-    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
-        let length =
-            situation.remaining.map_or(0.0, |left| (left + situation.fetched) as f64 * situation.segment_seconds());
+    fn idle(&mut self, context: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
+        let length = context.remaining.map_or(0.0, |left| (left + context.fetched) as f64 * context.segment_seconds());
         let at_top = TOP_TARGET * if length >= LONG_TITLE_SECONDS { 2 } else { 1 };
-        situation.until_room(if situation.current == Some(situation.top()) {
-            self.target.max(at_top)
-        } else {
-            self.target
-        })
+        context.until_room(if context.current == Some(context.top()) { self.target.max(at_top) } else { self.target })
     }
 
-    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
+    fn choose(&mut self, context: &AbrContext<'_>) -> Choice {
         self.reports = 0;
-        let Some((current, throughput)) = situation.current.zip(self.throughput.lower()) else {
-            return situation.current.unwrap_or_else(|| situation.fit(FIRST_GUESS_KBPS)).into();
+        let Some((current, throughput)) = context.current.zip(self.throughput.lower()) else {
+            return context.current.unwrap_or_else(|| context.fit(FIRST_GUESS_KBPS)).into();
         };
-        let (buffer, target) = (situation.buffer.as_secs_f64(), self.target.as_secs_f64());
-        let by_throughput = situation.fit_estimate(throughput, |kbps| self.safety * kbps);
+        let (buffer, target) = (context.buffer.as_secs_f64(), self.target.as_secs_f64());
+        let by_throughput = context.fit_estimate(throughput, |kbps| self.safety * kbps);
         let threshold = if self.virtual_buffer.is_some() { target / 2.0 } else { target };
-        let proposal = if buffer >= threshold && situation.top() > 0 {
-            self.by_bola(situation, current, by_throughput)
+        let proposal = if buffer >= threshold && context.top() > 0 {
+            self.by_bola(context, current, by_throughput)
         } else {
             self.virtual_buffer = None;
             by_throughput
         };
-        match situation.fetched {
+        match context.fetched {
             ..2 => proposal,
-            _ if situation.stalled => 0,
+            _ if context.stalled => 0,
             _ => proposal.min(
-                situation
-                    .fit_estimate(throughput, |kbps| LOW_BUFFER_SAFETY * kbps * buffer / situation.segment_seconds()),
+                context.fit_estimate(throughput, |kbps| LOW_BUFFER_SAFETY * kbps * buffer / context.segment_seconds()),
             ),
         }
         .into()
     }
 
-    fn on_progress(&mut self, situation: &AbrContext<'_>, download: &Download) -> Option<usize> {
+    fn on_progress(&mut self, context: &AbrContext<'_>, download: &Download) -> Option<usize> {
         self.reports += 1;
         let judged = self.abandon
-            && situation.buffer <= self.target
+            && context.buffer <= self.target
             && self.reports >= ABANDON_REPORTS
             && download.elapsed >= ABANDON_AFTER;
         let (rate, size) = (download.transfer_kbps(), download.size as f64);
-        let lower = situation.fit(rate);
-        let too_slow = size / 125.0 / rate >= ABANDON_FACTOR * situation.segment_seconds();
-        let pays = size - download.bytes as f64 > size * situation.kbps(lower) / situation.kbps(download.level);
+        let lower = context.fit(rate);
+        let too_slow = size / 125.0 / rate >= ABANDON_FACTOR * context.segment_seconds();
+        let pays = size - download.bytes as f64 > size * context.kbps(lower) / context.kbps(download.level);
         // The next decision has to know of the slowdown, or it would ask for the same level again.
-        (judged && too_slow && pays).then(|| self.on_complete(situation, download)).map(|()| lower)
+        (judged && too_slow && pays).then(|| self.on_complete(context, download)).map(|()| lower)
     }
 
     fn on_complete(&mut self, _: &AbrContext<'_>, download: &Download) {
@@ -122,38 +116,38 @@ impl Rule for Dynamic {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::abr::testing::{download, situation, with};
+    use crate::abr::testing::{context, download, with};
 
     fn example() -> Dynamic {
         let mut rule = with(&[], Dynamic::new);
-        rule.on_complete(&situation(0.0, 0), &download(0, 4000.0, 1.0));
-        rule.on_complete(&situation(0.0, 0), &download(0, 1000.0, 2.0));
+        rule.on_complete(&context(0.0, 0), &download(0, 4000.0, 1.0));
+        rule.on_complete(&context(0.0, 0), &download(0, 1000.0, 2.0));
         rule
     }
 
     #[test]
     fn the_worked_examples() {
-        let scoring = example().scoring(&situation(0.0, 0));
+        let scoring = example().scoring(&context(0.0, 0));
         assert_eq!(format!("{:.6} {:.6}", scoring.gamma, scoring.v), "2.218823 4.506894");
-        assert_eq!([10.0, 1.5].map(|buffer| example().choose(&situation(buffer, 2)).level), [2, 1]);
-        assert_eq!(with(&[], Dynamic::new).choose(&AbrContext { current: None, ..situation(0.0, 0) }).level, 1);
+        assert_eq!([10.0, 1.5].map(|buffer| example().choose(&context(buffer, 2)).level), [2, 1]);
+        assert_eq!(with(&[], Dynamic::new).choose(&AbrContext { current: None, ..context(0.0, 0) }).level, 1);
     }
 
     #[test]
     fn bola_takes_over_with_a_long_buffer_and_rides_out_a_dip() {
         let mut rule = example();
-        assert_eq!(rule.choose(&situation(18.0, 5)).level, 2, "it starts from the throughput");
-        assert_eq!(rule.choose(&situation(25.0, 5)).level, 5, "the buffer holds a level that the throughput does not");
-        assert_eq!(rule.choose(&situation(25.0, 1)).level, 2, "a rise stops at the throughput");
-        assert_eq!(rule.choose(&situation(9.0, 2)).level, 1, "level 2 takes over only at 10.6 s");
-        assert_eq!(rule.choose(&situation(8.9, 2)).level, 2, "the throughput is back in charge");
+        assert_eq!(rule.choose(&context(18.0, 5)).level, 2, "it starts from the throughput");
+        assert_eq!(rule.choose(&context(25.0, 5)).level, 5, "the buffer holds a level that the throughput does not");
+        assert_eq!(rule.choose(&context(25.0, 1)).level, 2, "a rise stops at the throughput");
+        assert_eq!(rule.choose(&context(9.0, 2)).level, 1, "level 2 takes over only at 10.6 s");
+        assert_eq!(rule.choose(&context(8.9, 2)).level, 2, "the throughput is back in charge");
     }
 
     #[test]
     fn it_abandons_a_download_that_has_become_too_slow() {
         let (mut rule, slow) = (example(), Download { size: 8600 * 125, ..download(5, 800.0, 1.0) });
-        let verdicts: Vec<_> = (0..6).map(|_| rule.on_progress(&situation(10.0, 5), &slow)).collect();
+        let verdicts: Vec<_> = (0..6).map(|_| rule.on_progress(&context(10.0, 5), &slow)).collect();
         assert_eq!(verdicts, [None, None, None, None, None, Some(1)]);
-        assert_eq!(rule.on_progress(&situation(19.0, 5), &slow), None);
+        assert_eq!(rule.on_progress(&context(19.0, 5), &slow), None);
     }
 }

@@ -39,45 +39,45 @@ impl Festive {
         })
     }
 
-    fn reference(&self, situation: &AbrContext<'_>, current: usize, estimate: f64) -> usize {
-        let affordable = |level| situation.kbps(level) <= self.threshold * situation.estimate(level, estimate);
+    fn reference(&self, context: &AbrContext<'_>, current: usize, estimate: f64) -> usize {
+        let affordable = |level| context.kbps(level) <= self.threshold * context.estimate(level, estimate);
         let settled = self.streak.is_some_and(|(level, length)| level == current && length > current);
         if current > 0 && !affordable(current) {
             current - 1
         } else {
-            current + usize::from(current < situation.top() && affordable(current + 1) && settled)
+            current + usize::from(current < context.top() && affordable(current + 1) && settled)
         }
     }
 
     /// The costs of staying and of moving.
-    fn costs(&self, situation: &AbrContext<'_>, current: usize, reference: usize, estimate: f64) -> (f64, f64) {
-        let inefficiency = |level| (situation.kbps(level) / estimate.min(situation.kbps(reference)) - 1.0).abs();
+    fn costs(&self, context: &AbrContext<'_>, current: usize, reference: usize, estimate: f64) -> (f64, f64) {
+        let inefficiency = |level| (context.kbps(level) / estimate.min(context.kbps(reference)) - 1.0).abs();
         let instability = 2f64.powi(self.switches.len() as i32);
         (instability + self.alpha * inefficiency(current), 2.0 * instability + self.alpha * inefficiency(reference))
     }
 }
 
 impl Rule for Festive {
-    fn idle(&mut self, situation: &AbrContext<'_>, rng: &mut dyn Rng) -> Duration {
-        let spread = situation.segment_seconds();
+    fn idle(&mut self, context: &AbrContext<'_>, rng: &mut dyn Rng) -> Duration {
+        let spread = context.segment_seconds();
         let target = self.target.as_secs_f64().max(2.0 * spread) + rng.random_range(-spread..=spread);
-        situation.buffer.saturating_sub(seconds(target))
+        context.buffer.saturating_sub(seconds(target))
     }
 
     fn follows_downloads(&self) -> bool {
         false
     }
 
-    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
+    fn choose(&mut self, context: &AbrContext<'_>) -> Choice {
         let estimate = self.samples.harmonic_mean().filter(|_| !self.warm_up || self.samples.is_full());
-        let Some((current, estimate)) = situation.current.zip(estimate) else { return 0.into() };
-        self.switches.retain(|at| situation.now - *at < self.switch_window);
-        let reference = self.reference(situation, current, estimate);
-        let (staying, moving) = self.costs(situation, current, reference, situation.estimate(reference, estimate));
+        let Some((current, estimate)) = context.current.zip(estimate) else { return 0.into() };
+        self.switches.retain(|at| context.now - *at < self.switch_window);
+        let reference = self.reference(context, current, estimate);
+        let (staying, moving) = self.costs(context, current, reference, context.estimate(reference, estimate));
         if moving >= staying {
             return current.into();
         }
-        self.switches.push_back(situation.now);
+        self.switches.push_back(context.now);
         reference.into()
     }
 
@@ -93,11 +93,11 @@ mod tests {
     use rand::SeedableRng;
 
     use super::*;
-    use crate::abr::testing::{download, situation, with};
+    use crate::abr::testing::{context, download, with};
 
     fn after(samples: &[f64], level: usize, switches: usize) -> Festive {
         let mut rule = with(&[], Festive::new);
-        samples.iter().for_each(|kbps| rule.on_complete(&situation(10.0, level), &download(level, *kbps, 1.0)));
+        samples.iter().for_each(|kbps| rule.on_complete(&context(10.0, level), &download(level, *kbps, 1.0)));
         rule.switches = vec![Duration::from_secs(995); switches].into();
         rule
     }
@@ -110,26 +110,26 @@ mod tests {
             ([1000.0, 1500.0, 3000.0], 3, 0, "2 (5.3333, 2.0000)", 2),
         ];
         for (samples, current, switches, working, level) in cases {
-            let (mut rule, situation) = (after(&samples, current, switches), situation(10.0, current));
+            let (mut rule, context) = (after(&samples, current, switches), context(10.0, current));
             let estimate = rule.samples.harmonic_mean().unwrap();
-            let reference = rule.reference(&situation, current, estimate);
-            assert_eq!(format!("{reference} {:.4?}", rule.costs(&situation, current, reference, estimate)), working);
-            assert_eq!(rule.choose(&situation).level, level);
+            let reference = rule.reference(&context, current, estimate);
+            assert_eq!(format!("{reference} {:.4?}", rule.costs(&context, current, reference, estimate)), working);
+            assert_eq!(rule.choose(&context).level, level);
         }
     }
 
     #[test]
     fn it_waits_to_climb_and_forgets_old_switches() {
-        assert_eq!(after(&[9000.0; 2], 2, 0).choose(&situation(10.0, 2)).level, 2);
-        let later = AbrContext { now: Duration::from_secs(1015), ..situation(10.0, 2) };
+        assert_eq!(after(&[9000.0; 2], 2, 0).choose(&context(10.0, 2)).level, 2);
+        let later = AbrContext { now: Duration::from_secs(1015), ..context(10.0, 2) };
         assert_eq!(after(&[9000.0; 3], 2, 5).choose(&later).level, 3);
-        assert_eq!(Festive { warm_up: true, ..after(&[9000.0; 19], 0, 0) }.choose(&situation(10.0, 0)).level, 0);
+        assert_eq!(Festive { warm_up: true, ..after(&[9000.0; 19], 0, 0) }.choose(&context(10.0, 0)).level, 0);
     }
 
     #[test]
     fn requests_spread_around_the_target() {
         let (mut rule, mut rng) = (after(&[], 0, 0), rand::rngs::ChaCha8Rng::seed_from_u64(1));
-        let waits: Vec<_> = (0..200).map(|_| rule.idle(&situation(40.0, 0), &mut rng).as_secs()).collect();
+        let waits: Vec<_> = (0..200).map(|_| rule.idle(&context(40.0, 0), &mut rng).as_secs()).collect();
         assert_eq!((waits.iter().min(), waits.iter().max()), (Some(&8), Some(&11)));
     }
 }

@@ -26,27 +26,27 @@ impl Fixed {
 }
 
 impl Rule for Fixed {
-    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
-        situation.until_room(self.buffer_size)
+    fn idle(&mut self, context: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
+        context.until_room(self.buffer_size)
     }
 
     fn follows_downloads(&self) -> bool {
         false
     }
 
-    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
-        self.bitrate.map_or(self.level.min(situation.top()), |bitrate| situation.fit(bitrate.kbps())).into()
+    fn choose(&mut self, context: &AbrContext<'_>) -> Choice {
+        self.bitrate.map_or(self.level.min(context.top()), |bitrate| context.fit(bitrate.kbps())).into()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::abr::testing::{situation, with};
+    use crate::abr::testing::{context, with};
 
     #[test]
     fn takes_a_level_or_a_bitrate() {
-        let level = |setting| with(&[setting], Fixed::new).choose(&situation(0.0, 1)).level;
+        let level = |setting| with(&[setting], Fixed::new).choose(&context(0.0, 1)).level;
         assert_eq!([("level", "2"), ("level", "99"), ("bitrate", "2M"), ("bitrate", "1k")].map(level), [2, 5, 3, 0]);
     }
 }

@@ -26,13 +26,13 @@ use crate::programme::MediaTrack;
 /// An ABR rule. Before each segment the player calls `idle`, waits, and calls `choose`.
 pub trait Rule: Send {
     /// How much of the buffer to let drain before the next decision.
-    fn idle(&mut self, situation: &AbrContext<'_>, rng: &mut dyn Rng) -> Duration;
+    fn idle(&mut self, context: &AbrContext<'_>, rng: &mut dyn Rng) -> Duration;
 
     /// The level of the next segment.
-    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice;
+    fn choose(&mut self, context: &AbrContext<'_>) -> Choice;
 
     /// Part of a segment has arrived. Returning a level abandons the download; that level then counts as the current one.
-    fn on_progress(&mut self, _situation: &AbrContext<'_>, _download: &Download) -> Option<usize> {
+    fn on_progress(&mut self, _context: &AbrContext<'_>, _download: &Download) -> Option<usize> {
         None
     }
 
@@ -42,7 +42,7 @@ pub trait Rule: Send {
     }
 
     /// A segment has arrived whole.
-    fn on_complete(&mut self, _situation: &AbrContext<'_>, _download: &Download) {}
+    fn on_complete(&mut self, _context: &AbrContext<'_>, _download: &Download) {}
 
     /// The part of a download after which the next request may go out, if requests overlap.
     fn overlap(&self) -> Option<f64> {
@@ -78,7 +78,7 @@ pub struct AbrContext<'a> {
     pub remaining: Option<u64>,
     /// On a live stream, the most that the buffer can hold when a request is made.
     pub headroom: Option<Duration>,
-    pub(crate) reel: &'a dyn MediaTrack,
+    pub(crate) media: &'a dyn MediaTrack,
     pub(crate) index: u64,
     pub(crate) forecast: Option<Forecast<'a>>,
 }
@@ -117,7 +117,7 @@ impl From<usize> for Choice {
 impl AbrContext<'_> {
     /// The bitrates, rising. There is at least one.
     pub fn ladder(&self) -> &[Bitrate] {
-        self.reel.ladder()
+        self.media.ladder()
     }
 
     /// The highest level.
@@ -153,17 +153,17 @@ impl AbrContext<'_> {
 
     /// How long a segment plays, in seconds.
     pub fn segment_seconds(&self) -> f64 {
-        self.reel.segment_duration().as_secs_f64()
+        self.media.segment_duration().as_secs_f64()
     }
 
     /// The size in kbit of the segment `ahead` of the next: the real one if it is known, else from the bitrate.
     pub fn kbit(&self, level: usize, ahead: u64) -> f64 {
-        self.or_nominal(level, |layer| self.reel.size(layer, self.index + ahead))
+        self.or_nominal(level, |layer| self.media.size(layer, self.index + ahead))
     }
 
     /// The mean size in kbit of a level's segments.
     pub fn mean_kbit(&self, level: usize) -> f64 {
-        self.or_nominal(level, |layer| self.reel.mean_size(layer))
+        self.or_nominal(level, |layer| self.media.mean_size(layer))
     }
 
     /// A rule's buffer size in seconds: no more than a live stream can fill, and room for two segments at least.
@@ -174,7 +174,7 @@ impl AbrContext<'_> {
 
     /// The wait until one more segment fits into a buffer of this size.
     pub fn until_room(&self, size: Duration) -> Duration {
-        let segment = self.reel.segment_duration();
+        let segment = self.media.segment_duration();
         (self.buffer + segment).saturating_sub(size.max(2 * segment))
     }
 
@@ -182,7 +182,7 @@ impl AbrContext<'_> {
     fn or_nominal(&self, level: usize, size: impl Fn(usize) -> Option<riffle_dash::ByteSize>) -> f64 {
         let kbit = |layer: usize| Some(size(layer)?.0 as f64 / 125.0);
         let whole =
-            self.reel.layering().map_or_else(|| kbit(level), |layering| layering.needs(level).iter().map(kbit).sum());
+            self.media.layering().map_or_else(|| kbit(level), |layering| layering.needs(level).iter().map(kbit).sum());
         whole.unwrap_or_else(|| self.kbps(level) * self.segment_seconds())
     }
 }

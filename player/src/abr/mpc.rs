@@ -65,16 +65,15 @@ impl Mpc {
     }
 
     /// The best QoE, and the plan that reaches it.
-    fn plan(&self, situation: &AbrContext<'_>, current: usize, kbps: f64) -> (f64, Vec<usize>) {
-        let (levels, steps) =
-            (0..=situation.top(), situation.remaining.unwrap_or(u64::MAX).clamp(1, self.horizon as u64));
+    fn plan(&self, context: &AbrContext<'_>, current: usize, kbps: f64) -> (f64, Vec<usize>) {
+        let (levels, steps) = (0..=context.top(), context.remaining.unwrap_or(u64::MAX).clamp(1, self.horizon as u64));
         let mut search = Search {
             rule: self,
-            segment_seconds: situation.segment_seconds(),
-            mbps: levels.clone().map(|level| situation.kbps(level) / 1e3).collect(),
+            segment_seconds: context.segment_seconds(),
+            mbps: levels.clone().map(|level| context.kbps(level) / 1e3).collect(),
             seconds: (0..steps)
                 .map(|step| {
-                    levels.clone().map(|level| situation.kbit(level, step) / situation.estimate(level, kbps)).collect()
+                    levels.clone().map(|level| context.kbit(level, step) / context.estimate(level, kbps)).collect()
                 })
                 .collect(),
             seconds_per_mbps: f64::MAX,
@@ -85,7 +84,7 @@ impl Mpc {
             search.seconds.iter().flat_map(|step| step.iter().zip(&search.mbps).map(|(seconds, mbps)| seconds / mbps));
         search.seconds_per_mbps = costs.fold(f64::MAX, f64::min);
         // Starting from just under the best constant plan prunes most of the search and changes no result.
-        let start = State { buffer: situation.buffer.as_secs_f64(), level: current, qoe: 0.0 };
+        let start = State { buffer: context.buffer.as_secs_f64(), level: current, qoe: 0.0 };
         for level in levels {
             let qoe = (0..steps as usize).fold(start, |state, step| search.advance(state, step, level)).qoe - 1e-6;
             if qoe > search.best.0 {
@@ -143,16 +142,16 @@ impl Search<'_> {
 }
 
 impl Rule for Mpc {
-    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
-        situation.until_room(self.buffer_size)
+    fn idle(&mut self, context: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
+        context.until_room(self.buffer_size)
     }
 
     fn follows_downloads(&self) -> bool {
         false
     }
 
-    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
-        let plan = situation.current.zip(self.capacity()).map(|(current, kbps)| self.plan(situation, current, kbps).1);
+    fn choose(&mut self, context: &AbrContext<'_>) -> Choice {
+        let plan = context.current.zip(self.capacity()).map(|(current, kbps)| self.plan(context, current, kbps).1);
         plan.and_then(|plan| plan.first().copied()).unwrap_or(0).into()
     }
 
@@ -169,7 +168,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::abr::testing::{download, situation, with};
+    use crate::abr::testing::{context, download, with};
 
     #[test]
     fn the_worked_example() {
@@ -178,10 +177,10 @@ mod tests {
         {
             let mut rule = with(&[("robust", robust)], Mpc::new);
             for kbps in [2000.0, 3000.0, 1500.0, 2500.0, 2000.0] {
-                rule.on_complete(&situation(4.0, 2), &download(2, kbps, 1.0));
+                rule.on_complete(&context(4.0, 2), &download(2, kbps, 1.0));
             }
             let kbps = rule.capacity().unwrap();
-            assert_eq!(format!("{kbps:.2} {:.2?}", rule.plan(&situation(4.0, 2), 2, kbps)), expected);
+            assert_eq!(format!("{kbps:.2} {:.2?}", rule.plan(&context(4.0, 2), 2, kbps)), expected);
         }
     }
 
@@ -190,11 +189,11 @@ mod tests {
 
         #[test]
         fn pruning_finds_what_brute_force_finds(start in 0.0..20.0, current in 0..6usize, kbps in 100.0..6000.0) {
-            let situation = AbrContext { remaining: Some(4), ..situation(start, current) };
+            let context = AbrContext { remaining: Some(4), ..context(start, current) };
             let mut best = (f64::MIN, Vec::new());
             for plan in (0..6 * 6 * 6 * 6).map(|n| vec![n / 216, n / 36 % 6, n / 6 % 6, n % 6]) {
-                let (mut buffer, mut previous, mut qoe): (f64, _, _) = (start, situation.kbps(current), 0.0);
-                for rate in plan.iter().map(|level| situation.kbps(*level)) {
+                let (mut buffer, mut previous, mut qoe): (f64, _, _) = (start, context.kbps(current), 0.0);
+                for rate in plan.iter().map(|level| context.kbps(*level)) {
                     let download: f64 = 2.0 * rate / kbps;
                     qoe += (rate - (rate - previous).abs()) / 1e3 - 4.3 * (download - buffer).max(0.0);
                     (buffer, previous) = ((buffer - download).max(0.0) + 2.0, rate);
@@ -203,7 +202,7 @@ mod tests {
                     best = (qoe, plan);
                 }
             }
-            prop_assert_eq!(with(&[], Mpc::new).plan(&situation, current, kbps).1, best.1);
+            prop_assert_eq!(with(&[], Mpc::new).plan(&context, current, kbps).1, best.1);
         }
     }
 }

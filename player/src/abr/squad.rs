@@ -54,8 +54,8 @@ impl Squad {
         })
     }
 
-    fn capacity(&self, situation: &AbrContext<'_>) -> Duration {
-        self.buffer_size.unwrap_or(seconds(BUFFER_SEGMENTS * situation.segment_seconds()))
+    fn capacity(&self, context: &AbrContext<'_>) -> Duration {
+        self.buffer_size.unwrap_or(seconds(BUFFER_SEGMENTS * context.segment_seconds()))
     }
 
     /// Reports do not fall on block ends, so the time of each end is interpolated.
@@ -76,8 +76,8 @@ impl Squad {
     }
 
     /// The rates that downloads had reached at the size of a level's next segment, sorted.
-    fn samples(&self, situation: &AbrContext<'_>, level: usize) -> Vec<f64> {
-        let blocks = (situation.kbit(level, 0) * 125.0 / BLOCK_BYTES as f64).ceil() as usize;
+    fn samples(&self, context: &AbrContext<'_>, level: usize) -> Vec<f64> {
+        let blocks = (context.kbit(level, 0) * 125.0 / BLOCK_BYTES as f64).ceil() as usize;
         let mut lengths: Vec<_> = self.profiles.iter().map(Vec::len).collect();
         lengths.sort_unstable_by(|a, b| b.cmp(a));
         let reach =
@@ -89,10 +89,10 @@ impl Squad {
         samples
     }
 
-    fn score(&self, situation: &AbrContext<'_>, level: usize) -> f64 {
-        let levels = situation.ladder().len();
+    fn score(&self, context: &AbrContext<'_>, level: usize) -> f64 {
+        let levels = context.ladder().len();
         let weight =
-            (situation.kbps(1.min(levels - 1)) / situation.kbps(levels - 1)).powf(1.0 / (levels - level + 1) as f64);
+            (context.kbps(1.min(levels - 1)) / context.kbps(levels - 1)).powf(1.0 / (levels - level + 1) as f64);
         let spectrum = |window: usize| {
             let recent = self.history.iter().skip(self.history.iter().len().saturating_sub(window));
             recent.copied().chain([level]).collect::<Spectrum>().value()
@@ -101,46 +101,45 @@ impl Squad {
     }
 
     /// The sustainable level with the lowest score, the higher one on a tie.
-    fn steadiest(&self, situation: &AbrContext<'_>, estimate: impl Fn(&[f64]) -> f64) -> Option<usize> {
+    fn steadiest(&self, context: &AbrContext<'_>, estimate: impl Fn(&[f64]) -> f64) -> Option<usize> {
         let sustainable = |level: &usize| {
-            let samples = situation.forecast(*level).map_or_else(|| self.samples(situation, *level), |kbps| vec![kbps]);
-            !samples.is_empty() && situation.mean_kbit(*level) / estimate(&samples) < situation.segment_seconds()
+            let samples = context.forecast(*level).map_or_else(|| self.samples(context, *level), |kbps| vec![kbps]);
+            !samples.is_empty() && context.mean_kbit(*level) / estimate(&samples) < context.segment_seconds()
         };
-        let scored = (0..=situation.top()).rev().filter(sustainable).map(|level| (level, self.score(situation, level)));
+        let scored = (0..=context.top()).rev().filter(sustainable).map(|level| (level, self.score(context, level)));
         scored.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(level, _)| level)
     }
 
-    fn propose(&self, situation: &AbrContext<'_>, current: usize) -> usize {
-        match self.steadiest(situation, |samples| samples.iter().sum::<f64>() / samples.len() as f64) {
+    fn propose(&self, context: &AbrContext<'_>, current: usize) -> usize {
+        match self.steadiest(context, |samples| samples.iter().sum::<f64>() / samples.len() as f64) {
             Some(rise) if rise > current => rise,
-            _ => self.steadiest(situation, |samples| percentile(samples, self.percentile)).unwrap_or(0),
+            _ => self.steadiest(context, |samples| percentile(samples, self.percentile)).unwrap_or(0),
         }
     }
 
-    fn start_up(&self, situation: &AbrContext<'_>, current: usize) -> usize {
-        let counter = situation.fetched + 1;
-        if counter as f64 <= (situation.mean_kbit(situation.top()) / situation.mean_kbit(0)).min(6.0) {
+    fn start_up(&self, context: &AbrContext<'_>, current: usize) -> usize {
+        let counter = context.fetched + 1;
+        if counter as f64 <= (context.mean_kbit(context.top()) / context.mean_kbit(0)).min(6.0) {
             return 0;
         }
         let loads_within = |level, segments: f64| {
-            situation.kbit(level, 0) / situation.estimate(level, self.last_kbps)
-                <= segments * situation.segment_seconds()
+            context.kbit(level, 0) / context.estimate(level, self.last_kbps) <= segments * context.segment_seconds()
         };
         match (1 << counter) >> 5 {
-            doubled if doubled > situation.top() => {
-                if loads_within(situation.top(), 1.0) {
-                    situation.top()
+            doubled if doubled > context.top() => {
+                if loads_within(context.top(), 1.0) {
+                    context.top()
                 } else {
                     current
                 }
             }
             doubled if loads_within(doubled, 2.0) => doubled,
-            _ => self.propose(situation, current),
+            _ => self.propose(context, current),
         }
     }
 
-    fn apply_buffer_rules(&mut self, situation: &AbrContext<'_>, current: usize, proposal: usize) -> usize {
-        let fill = situation.buffer.as_secs_f64() / situation.capacity(self.capacity(situation));
+    fn apply_buffer_rules(&mut self, context: &AbrContext<'_>, current: usize, proposal: usize) -> usize {
+        let fill = context.buffer.as_secs_f64() / context.capacity(self.capacity(context));
         let (high, low, rising) = (fill >= self.high_mark, fill < self.low_mark, proposal > current);
         self.hold &= !(low || high && rising);
         if low {
@@ -154,23 +153,23 @@ impl Squad {
         }
         self.hold = true;
         let distance =
-            |level: &usize| (2.0 * situation.kbps(*level) - situation.kbps(current) - situation.kbps(proposal)).abs();
+            |level: &usize| (2.0 * context.kbps(*level) - context.kbps(current) - context.kbps(proposal)).abs();
         (proposal..=current).min_by(|a, b| distance(a).total_cmp(&distance(b))).unwrap_or(current)
     }
 }
 
 impl Rule for Squad {
-    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
-        let full = situation.buffer.as_secs_f64()
-            >= self.capacity(situation).as_secs_f64().max(2.0 * situation.segment_seconds());
-        if full { seconds(situation.segment_seconds()) } else { Duration::ZERO }
+    fn idle(&mut self, context: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
+        let full =
+            context.buffer.as_secs_f64() >= self.capacity(context).as_secs_f64().max(2.0 * context.segment_seconds());
+        if full { seconds(context.segment_seconds()) } else { Duration::ZERO }
     }
 
-    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
-        match situation.current {
+    fn choose(&mut self, context: &AbrContext<'_>) -> Choice {
+        match context.current {
             None => 0,
-            Some(current) if situation.fetched < START_UP_SEGMENTS => self.start_up(situation, current),
-            Some(current) => self.apply_buffer_rules(situation, current, self.propose(situation, current)),
+            Some(current) if context.fetched < START_UP_SEGMENTS => self.start_up(context, current),
+            Some(current) => self.apply_buffer_rules(context, current, self.propose(context, current)),
         }
         .into()
     }
@@ -202,7 +201,7 @@ fn percentile(sorted: &[f64], percent: f64) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::abr::testing::{download, situation, with};
+    use crate::abr::testing::{context, download, with};
 
     fn example(samples: &[f32]) -> Squad {
         let mut rule = with(&[], Squad::new);
@@ -214,17 +213,17 @@ mod tests {
     #[test]
     fn the_worked_example_of_the_scores() {
         let rule = example(&[9000.0; 6]);
-        let scores = [0, 1, 2, 3, 4, 5].map(|level| rule.score(&situation(20.0, 3), level));
+        let scores = [0, 1, 2, 3, 4, 5].map(|level| rule.score(&context(20.0, 3), level));
         assert_eq!(format!("{scores:.4?}"), "[14.0258, 6.5404, 2.1156, 0.4308, 1.1174, 2.8190]");
-        assert_eq!(rule.propose(&situation(20.0, 3), 3), 3);
+        assert_eq!(rule.propose(&context(20.0, 3), 3), 3);
     }
 
     #[test]
     fn the_worked_example_of_caution() {
         let mut rule = example(&[2500.0, 1500.0, 1800.0, 2000.0, 2200.0, 2400.0]);
-        assert_eq!(percentile(&rule.samples(&situation(20.0, 3), 3), 20.0), 1800.0);
-        assert_eq!(rule.propose(&situation(20.0, 3), 3), 2);
-        assert_eq!([18.0, 17.0].map(|buffer| rule.choose(&situation(buffer, 3)).level), [3, 2]);
+        assert_eq!(percentile(&rule.samples(&context(20.0, 3), 3), 20.0), 1800.0);
+        assert_eq!(rule.propose(&context(20.0, 3), 3), 2);
+        assert_eq!([18.0, 17.0].map(|buffer| rule.choose(&context(buffer, 3)).level), [3, 2]);
     }
 
     #[test]
@@ -245,7 +244,7 @@ mod tests {
         for (case @ (buffer, hold, current, proposal), expected) in cases {
             let mut rule = Squad { hold, ..example(&[]) };
             assert_eq!(
-                (rule.apply_buffer_rules(&situation(buffer, current), current, proposal), rule.hold),
+                (rule.apply_buffer_rules(&context(buffer, current), current, proposal), rule.hold),
                 expected,
                 "{case:?}"
             );
@@ -256,14 +255,14 @@ mod tests {
     fn latency_makes_small_segments_look_slower() {
         let mut rule = example(&[]);
         let whole = Download { latency: Duration::from_secs(1), ..download(0, 180.0, 2.0) };
-        rule.on_complete(&situation(0.0, 0), &whole);
+        rule.on_complete(&context(0.0, 0), &whole);
         assert_eq!(format!("{:.0?}", rule.profiles.iter().next().unwrap()), "[90, 144, 180]");
     }
 
     #[test]
     fn start_up_doubles() {
         let rule = Squad { last_kbps: 9000.0, ..example(&[]) };
-        let levels = [1, 5, 6, 7].map(|fetched| rule.start_up(&AbrContext { fetched, ..situation(5.0, 0) }, 0));
+        let levels = [1, 5, 6, 7].map(|fetched| rule.start_up(&AbrContext { fetched, ..context(5.0, 0) }, 0));
         assert_eq!(levels, [0, 0, 4, 5]);
     }
 }

@@ -12,7 +12,7 @@ static TABLE: LazyLock<SizeTable> = LazyLock::new(|| {
     SizeTable::parse(&format!("duration_s,300k,750k,1200k,1850k,2850k,4300k\n{rows}")).unwrap()
 });
 
-pub(super) fn situation(buffer_seconds: f64, current: usize) -> AbrContext<'static> {
+pub(super) fn context(buffer_seconds: f64, current: usize) -> AbrContext<'static> {
     AbrContext {
         now: Duration::from_secs(1000),
         buffer: Duration::from_secs_f64(buffer_seconds),
@@ -21,7 +21,7 @@ pub(super) fn situation(buffer_seconds: f64, current: usize) -> AbrContext<'stat
         fetched: 50,
         remaining: Some(50),
         headroom: None,
-        reel: &*TABLE,
+        media: &*TABLE,
         index: 50,
         forecast: None,
     }

@@ -38,13 +38,13 @@ impl Vlc {
 }
 
 impl Rule for Vlc {
-    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
-        situation.until_room(self.buffer_size)
+    fn idle(&mut self, context: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
+        context.until_room(self.buffer_size)
     }
 
-    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
-        let low = situation.buffer.as_secs_f64() < self.low_mark * situation.capacity(self.buffer_size);
-        if low || self.total().bytes == 0 { 0 } else { situation.fit_estimate(self.total().kbps(), f64::next_down) }
+    fn choose(&mut self, context: &AbrContext<'_>) -> Choice {
+        let low = context.buffer.as_secs_f64() < self.low_mark * context.capacity(self.buffer_size);
+        if low || self.total().bytes == 0 { 0 } else { context.fit_estimate(self.total().kbps(), f64::next_down) }
             .into()
     }
 
@@ -66,15 +66,15 @@ impl Rule for Vlc {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::abr::testing::{download, situation, with};
+    use crate::abr::testing::{context, download, with};
 
     #[test]
     fn the_worked_example() {
         let mut rule = with(&[], Vlc::new);
-        rule.on_complete(&situation(0.0, 0), &download(0, 3000.0, 1.0));
-        rule.on_complete(&situation(0.0, 0), &download(0, 1000.0, 3.0));
-        assert_eq!([8.0, 12.0].map(|buffer| rule.choose(&situation(buffer, 0)).level), [0, 2]);
-        rule.on_progress(&situation(0.0, 0), &download(0, 0.0, 1.0));
-        assert_eq!(rule.choose(&situation(12.0, 0)).level, 1, "a level must be strictly below the rate");
+        rule.on_complete(&context(0.0, 0), &download(0, 3000.0, 1.0));
+        rule.on_complete(&context(0.0, 0), &download(0, 1000.0, 3.0));
+        assert_eq!([8.0, 12.0].map(|buffer| rule.choose(&context(buffer, 0)).level), [0, 2]);
+        rule.on_progress(&context(0.0, 0), &download(0, 0.0, 1.0));
+        assert_eq!(rule.choose(&context(12.0, 0)).level, 1, "a level must be strictly below the rate");
     }
 }

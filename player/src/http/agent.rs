@@ -134,7 +134,7 @@ impl Agent {
         range: Option<ByteRange>,
         cmcd: Option<&Cmcd>,
     ) -> Result<Reply<'_>, Fault> {
-        let mut url = parse_url(url).map_err(|_| Fault::lasting("the URL is not http or https"))?;
+        let mut url = parse_url(url).map_err(|_| Fault::permanent("the URL is not http or https"))?;
 
         for _ in 0..=MAX_REDIRECTS {
             if let Some(link) = &self.link {
@@ -142,7 +142,7 @@ impl Agent {
             }
             let response = self.client.request(self.request(&url, range, cmcd)?);
             let response = self.in_time(response).await?.map_err(|error| {
-                Fault::passing(format!(
+                Fault::transient(format!(
                     "{}: {}",
                     if error.is_connect() { "cannot connect" } else { "no response" },
                     root_cause(&error)
@@ -155,7 +155,7 @@ impl Agent {
                 let target = url.join(&String::from_utf8_lossy(location.as_bytes())).ok();
                 url = target
                     .and_then(|url| parse_url(url.as_str()).ok())
-                    .ok_or(Fault::lasting("a redirect leads nowhere"))?;
+                    .ok_or(Fault::permanent("a redirect leads nowhere"))?;
                 continue;
             }
             let size = check(status, &headers, range)?.or(hyper::body::Body::size_hint(&body).exact());
@@ -172,7 +172,7 @@ impl Agent {
                 waited: Duration::ZERO,
             });
         }
-        Err(Fault::lasting(format!("more than {MAX_REDIRECTS} redirects")))
+        Err(Fault::permanent(format!("more than {MAX_REDIRECTS} redirects")))
     }
 
     fn request(
@@ -212,7 +212,7 @@ impl Agent {
             _ => {}
         }
         let mut request = Request::new(Empty::new());
-        *request.uri_mut() = target.parse().map_err(|_| Fault::lasting("the URL cannot be requested"))?;
+        *request.uri_mut() = target.parse().map_err(|_| Fault::permanent("the URL cannot be requested"))?;
         (*request.method_mut(), *request.headers_mut()) = (Method::GET, headers);
         Ok(request)
     }
@@ -243,7 +243,7 @@ impl Agent {
 
     async fn in_time<T>(&self, step: impl Future<Output = T>) -> Result<T, Fault> {
         let timeout = self.commons.settings.timeout;
-        tokio::time::timeout(timeout, step).await.map_err(|_| Fault::passing(format!("timed out after {timeout:?}")))
+        tokio::time::timeout(timeout, step).await.map_err(|_| Fault::transient(format!("timed out after {timeout:?}")))
     }
 }
 
@@ -256,9 +256,10 @@ impl Reply<'_> {
             self.waited += self.agent.now() - since;
             let Commons { settings, clock, .. } = &*self.agent.commons;
             if self.waited / clock.speed() > settings.timeout * TIMEOUTS_PER_BODY {
-                return Err(Fault::passing("the body came too slowly"));
+                return Err(Fault::transient("the body came too slowly"));
             }
-            self.unpaced = frame.map_err(|_| Fault::passing("the body was cut short"))?.into_data().unwrap_or_default();
+            self.unpaced =
+                frame.map_err(|_| Fault::transient("the body was cut short"))?.into_data().unwrap_or_default();
         }
         let turn = self.agent.link.as_ref().map_or(usize::MAX, |link| link.turn_size(self.agent.commons.least_turn));
         // Taking the last piece whole lets go of hyper's buffer, which it can then use again.
@@ -287,14 +288,14 @@ impl Reply<'_> {
 fn check(status: StatusCode, headers: &HeaderMap, range: Option<ByteRange>) -> Result<Option<u64>, Fault> {
     match (status.as_u16(), range) {
         (200 | 203, None) => Ok(None),
-        (200 | 203, Some(_)) => Err(Fault::lasting("the server ignores byte ranges")),
+        (200 | 203, Some(_)) => Err(Fault::permanent("the server ignores byte ranges")),
         (206, Some(asked)) => match conditional::content_range(headers) {
             Some((got, total))
                 if got.first() == asked.first() && got.end() == asked.end().min(total.unwrap_or(u64::MAX)) =>
             {
                 Ok(Some(got.size()))
             }
-            _ => Err(Fault::lasting("the server sent another range than the one asked for")),
+            _ => Err(Fault::permanent("the server sent another range than the one asked for")),
         },
         _ => Err(Fault::status(status)),
     }

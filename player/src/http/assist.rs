@@ -55,7 +55,7 @@ impl Assist {
             .extend_pairs(self.group.iter().map(|group| ("group", group)));
         let body = agent.open(url.as_str(), None, None).await?.whole(MAX_ADVICE).await?;
         let read = serde_json::from_slice::<Advice>(&body).ok().filter(|advice| advice.schema == Advice::SCHEMA);
-        let mut advice = read.ok_or(Fault::lasting("the answer is not advice"))?;
+        let mut advice = read.ok_or(Fault::permanent("the answer is not advice"))?;
         advice.caches.truncate(MAX_CACHES);
         for cache in &mut advice.caches {
             if let Some((_, url)) = self.urls.iter().find(|(name, _)| *name == cache.name) {
@@ -80,7 +80,7 @@ impl Viewing<'_> {
             });
             if let Some(segments) = upcoming {
                 let answer = tokio::time::timeout(TIMEOUT, assist.ask(agent, manifest, segments)).await;
-                match answer.unwrap_or(Err(Fault::passing("it does not answer in time"))) {
+                match answer.unwrap_or(Err(Fault::transient("it does not answer in time"))) {
                     Ok(advice) => {
                         agent.remember_caches(&advice);
                         self.with_playback(|playback, _, _| playback.advise(advice, asked));

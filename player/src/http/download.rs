@@ -88,7 +88,7 @@ impl Download<'_> {
             // That is the origin's answer, and says nothing of the cache.
             Err(fault) if fault.is_not_found() => false,
             Err(fault) => {
-                viewing.with_playback(|playback, _, _| playback.shun(cache));
+                viewing.with_playback(|playback, _, _| playback.back_off(cache));
                 viewing.agent.record(viewing.agent.now(), Event::Retry { url, cause: fault.to_string() });
                 false
             }
@@ -142,7 +142,7 @@ impl Download<'_> {
             let waited = reply.waited;
             let Some(piece) = reply.next().await? else { break };
             if pattern.is_some_and(|pattern| !pattern.matches(progress.bytes, &piece)) {
-                return Err(Fault::lasting(WRONG_BYTES));
+                return Err(Fault::permanent(WRONG_BYTES));
             }
             if let Some(chunks) = &mut chunks {
                 idle += if chunks.is_between_chunks() { reply.waited - waited } else { Duration::ZERO };
@@ -152,17 +152,17 @@ impl Download<'_> {
             progress.bytes += piece.len() as u64;
             progress.elapsed = (agent.now() - started).saturating_sub(idle);
             if progress.bytes > MAX_SEGMENT.0.max(request.expected_size.0.saturating_mul(100)) {
-                return Err(Fault::lasting("the segment is far larger than its bitrate allows"));
+                return Err(Fault::permanent("the segment is far larger than its bitrate allows"));
             }
             if !viewing.on_progress(request.channel, &progress) {
                 return Ok(None);
             }
         }
         if progress.bytes == 0 || progress.size.is_some_and(|size| size != progress.bytes) {
-            return Err(Fault::passing("the body was cut short"));
+            return Err(Fault::transient("the body was cut short"));
         }
         if pattern.is_some() && progress.bytes != request.expected_size.0 {
-            return Err(Fault::lasting(WRONG_BYTES));
+            return Err(Fault::permanent(WRONG_BYTES));
         }
         let source = Source::of_headers(|name| fields::joined(&reply.headers, name));
         Ok(Some(Delivery {

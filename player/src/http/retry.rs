@@ -58,7 +58,7 @@ impl Agent {
                 let mut reply = self.open(attempts.url(), range, Some(cmcd)).await?;
                 let body = reply.whole(limit).await?;
                 let coding =
-                    Coding::of(&reply.headers).ok_or(Fault::lasting("the body has an unknown content coding"))?;
+                    Coding::of(&reply.headers).ok_or(Fault::permanent("the body has an unknown content coding"))?;
                 let body = coding
                     .decode(&body, limit)
                     .map_err(|error| Fault::bad_content(format!("cannot decode the body: {error}")))?;
@@ -73,11 +73,11 @@ impl Agent {
 }
 
 impl Fault {
-    pub(super) fn passing(cause: impl Into<String>) -> Self {
+    pub(super) fn transient(cause: impl Into<String>) -> Self {
         Self { cause: cause.into(), kind: Kind::Transient }
     }
 
-    pub(super) fn lasting(cause: impl Into<String>) -> Self {
+    pub(super) fn permanent(cause: impl Into<String>) -> Self {
         Self { cause: cause.into(), kind: Kind::Permanent }
     }
 

@@ -51,8 +51,8 @@ pub struct Viewer<'a> {
 
 impl<'a> Viewer<'a> {
     /// A viewer without assistance, who plays a live stream at the delay that its manifest suggests.
-    pub fn new(url: &'a Url, rule: &'a RuleSpec, habits: ViewerBehaviour, rng: ChaCha8Rng) -> Self {
-        Self { url, rule, habits, live_delay: None, rng, assist: None }
+    pub fn new(url: &'a Url, rule: &'a RuleSpec, behaviour: ViewerBehaviour, rng: ChaCha8Rng) -> Self {
+        Self { url, rule, habits: behaviour, live_delay: None, rng, assist: None }
     }
 }
 

@@ -18,14 +18,14 @@ const SEGMENTS: [usize; 2] = [4, 24];
 const SHORT_BUFFER: Duration = Duration::from_secs(10);
 const LIFETIME: Duration = Duration::from_secs(3);
 /// How long a failed cache is left out. This is longer than a controller takes to notice that it is down.
-const SHUN: Duration = Duration::from_secs(10);
+const BACKOFF: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct Assistance {
     /// The latest advice, with the time at which it was asked for.
     advice: Option<(Advice, Duration)>,
     /// The caches that have failed, each with the time until which it is left out.
-    shunned: Vec<(Arc<str>, Duration)>,
+    backoffs: Vec<(Arc<str>, Duration)>,
     /// The throughput of the last downloads in kbit/s, the newest last.
     recent_kbps: [f32; 5],
 }
@@ -33,17 +33,17 @@ pub(super) struct Assistance {
 impl Playback {
     /// What to ask about: the position and the number of the next video segment, and how many from there.
     pub fn upcoming(&self, programme: &dyn Programme) -> Option<(Duration, u64, usize)> {
-        let Next::Reel(reel) = programme.at(Track::Main, self.main.next) else { return None };
-        let span = reel.span(0, self.main.next).filter(|_| reel.kind() == MediaKind::Video && !self.main.ended)?;
+        let Next::Reel(media) = programme.at(Track::Main, self.main.next) else { return None };
+        let span = media.span(0, self.main.next).filter(|_| media.kind() == MediaKind::Video && !self.main.ended)?;
         let is_filling = self.main.buffer < SHORT_BUFFER;
         Some((self.main.next, span.number, SEGMENTS[usize::from(is_filling)]))
     }
 
     /// Takes advice that was `asked` for at that time, in place of the last.
     pub fn advise(&mut self, mut advice: Advice, asked: Duration) {
-        let shunned = &mut self.assistance.shunned;
-        shunned.retain(|(_, until)| *until > asked);
-        advice.caches.retain(|cache| shunned.iter().all(|(name, _)| *name != cache.name));
+        let backoffs = &mut self.assistance.backoffs;
+        backoffs.retain(|(_, until)| *until > asked);
+        advice.caches.retain(|cache| backoffs.iter().all(|(name, _)| *name != cache.name));
         self.assistance.advice = Some((advice, asked));
     }
 
@@ -54,9 +54,9 @@ impl Playback {
     }
 
     /// Leaves a cache that has failed out of the advice for a while.
-    pub(crate) fn shun(&mut self, cache: Arc<str>) {
+    pub(crate) fn back_off(&mut self, cache: Arc<str>) {
         self.assistance.advice.iter_mut().for_each(|(advice, _)| advice.caches.retain(|other| other.name != cache));
-        self.assistance.shunned.push((cache, self.now + SHUN));
+        self.assistance.backoffs.push((cache, self.now + BACKOFF));
     }
 }
 

@@ -50,7 +50,7 @@ pub struct ViewerBehaviour {
 /// The playback state of one viewing.
 pub struct Playback {
     rule: Box<dyn Rule>,
-    habits: ViewerBehaviour,
+    behaviour: ViewerBehaviour,
     rng: ChaCha8Rng,
     now: Duration,
     phase: Phase,
@@ -64,7 +64,7 @@ pub struct Playback {
     leave_at: Duration,
     seek_at: Duration,
     /// The viewer's own generator, so that the same viewers come back whatever the rule draws.
-    whims: ChaCha8Rng,
+    viewer_rng: ChaCha8Rng,
     /// The bitrate of the last request, which stands for its level when the ladder changes with the period.
     current: Option<Bitrate>,
     fetched: u64,
@@ -75,7 +75,7 @@ pub struct Playback {
     /// The bitrate of the last request for audio beside video.
     audio_bitrate: Bitrate,
     assistance: Assistance,
-    /// Whether the title goes on past `habits.stop_at`.
+    /// Whether the title goes on past `behaviour.stop_at`.
     cut_short: bool,
     events: Vec<(Duration, Event)>,
 }
@@ -92,22 +92,22 @@ enum Phase {
 
 impl Playback {
     /// A viewing that begins at `now`.
-    pub fn new(rule: Box<dyn Rule>, habits: ViewerBehaviour, mut rng: ChaCha8Rng, now: Duration) -> Self {
-        let mut whims = rand::SeedableRng::from_rng(&mut rng);
+    pub fn new(rule: Box<dyn Rule>, behaviour: ViewerBehaviour, mut rng: ChaCha8Rng, now: Duration) -> Self {
+        let mut viewer_rng = rand::SeedableRng::from_rng(&mut rng);
         Self {
             rule,
-            habits,
+            behaviour,
             rng,
             now,
             phase: Phase::Opening,
             main: Lane::default(),
             audio: Lane::default(),
             layers: Layers::default(),
-            opens: now.saturating_add(habits.prebuffer),
+            opens: now.saturating_add(behaviour.prebuffer),
             watched: Duration::ZERO,
-            leave_at: exponential(habits.leave_after, &mut whims),
-            seek_at: exponential(habits.seek_every, &mut whims),
-            whims,
+            leave_at: exponential(behaviour.leave_after, &mut viewer_rng),
+            seek_at: exponential(behaviour.seek_every, &mut viewer_rng),
+            viewer_rng,
             current: None,
             fetched: 0,
             previous: None,
@@ -181,10 +181,10 @@ impl Playback {
         self.resume_if_ready();
         // Media that has gone into the buffer cannot be taken back.
         let abandonable = progress.playable.is_zero();
-        let Some(situation) = self.situation_of(programme, &request) else { return true };
-        match self.rule.on_progress(&situation, &progress.download(&request)).filter(|_| abandonable) {
+        let Some(context) = self.abr_context(programme, &request) else { return true };
+        match self.rule.on_progress(&context, &progress.download(&request)).filter(|_| abandonable) {
             Some(level) => {
-                self.current = Some(situation.ladder()[level]);
+                self.current = Some(context.ladder()[level]);
                 self.main.abandon();
                 self.emit(Event::Abandon { bitrate_kbps: request.bitrate.kbps(), bytes: progress.bytes });
                 false
@@ -273,13 +273,13 @@ impl Playback {
     /// Tells the rule how a request of the main track went.
     fn learn(&mut self, programme: &dyn Programme, request: &Request, mut download: Download, hints: ServerHints) {
         self.assistance.on_download(&download);
-        if self.habits.heed_cmsd {
+        if self.behaviour.heed_cmsd {
             self.bitrate_cap = hints.max_bitrate;
             let blend = hints.throughput.map_or(1.0, |hint| 2.0 / (1.0 + hint.kbps() / download.kbps()));
             (download.elapsed, download.latency) = (download.elapsed.mul_f64(blend), download.latency.mul_f64(blend));
         }
-        if let Some(situation) = self.situation_of(programme, request) {
-            self.rule.on_complete(&situation, &download);
+        if let Some(context) = self.abr_context(programme, request) {
+            self.rule.on_complete(&context, &download);
         }
         self.fetched += 1;
     }
@@ -356,12 +356,12 @@ impl Playback {
         if self.watched < self.seek_at {
             return None;
         }
-        self.seek_at = self.watched.saturating_add(exponential(self.habits.seek_every, &mut self.whims));
+        self.seek_at = self.watched.saturating_add(exponential(self.behaviour.seek_every, &mut self.viewer_rng));
         // The oldest part of a live window would expire before it was played.
         let (from, to) = live.map_or((Duration::ZERO, programme.end().unwrap_or_default()), |live| {
             (live.oldest + live.entry.saturating_sub(live.oldest) / 4, live.entry)
         });
-        Some(from + to.saturating_sub(from).mul_f64(self.whims.random()))
+        Some(from + to.saturating_sub(from).mul_f64(self.viewer_rng.random()))
     }
 
     fn jump(&mut self, position: Duration) {

@@ -18,12 +18,12 @@ impl Playback {
         }
         let overlap = self.rule.overlap().filter(|_| track == Track::Main);
         // Audio keeps level with the main track, whose rule decides how much is buffered.
-        let (reel, span) = loop {
+        let (media, span) = loop {
             let enough_audio = self.audio.is_ready() && self.audio.buffer > self.main.buffer + self.main.last_duration;
             if !self.lane(track).may_request(overlap) || track == Track::Audio && enough_audio {
                 return Err(NOT_BY_TIME);
             }
-            let stop_at = self.habits.stop_at;
+            let stop_at = self.behaviour.stop_at;
             let lane = self.lane(track);
             let next = programme.at(track, lane.next);
             lane.unlisted = matches!(next, Next::Unlisted) && lane.is_idle();
@@ -33,7 +33,7 @@ impl Playback {
                     self.cut_short |= track == Track::Main;
                     return Err(NOT_BY_TIME);
                 }
-                Next::Reel(reel) => break (reel, reel.span(0, lane.next).ok_or(NOT_BY_TIME)?),
+                Next::Reel(media) => break (media, media.span(0, lane.next).ok_or(NOT_BY_TIME)?),
                 Next::Absent(until) if lane.is_idle() => lane.skip_to(until),
                 Next::End => {
                     lane.ended = true;
@@ -47,29 +47,29 @@ impl Playback {
         {
             return Err(self.now.saturating_add(early));
         }
-        let level = if track == Track::Main { self.decide(programme, reel, span)? } else { 0 };
+        let level = if track == Track::Main { self.decide(programme, media, span)? } else { 0 };
 
         let position = self.lane(track).next;
-        let (level, span) = reel.span(level, position).map_or((0, span), |own| (level, own));
-        let request = self.request(reel, track, position, level, span);
+        let (level, span) = media.span(level, position).map_or((0, span), |own| (level, own));
+        let request = self.request(media, track, position, level, span);
         if track == Track::Main {
             self.current = Some(request.bitrate);
         }
-        let enough_to_play = reel.segment_duration().min(live.map_or(Duration::MAX, |live| live.headroom)) / 2;
+        let enough_to_play = media.segment_duration().min(live.map_or(Duration::MAX, |live| live.headroom)) / 2;
         self.lane(track).on_request(request, enough_to_play);
-        Ok(reel.layering().map_or(request, |layering| self.begin_layers(reel, layering, request)))
+        Ok(media.layering().map_or(request, |layering| self.begin_layers(media, layering, request)))
     }
 
     /// Builds the request for a whole segment.
     pub(super) fn request(
         &mut self,
-        reel: &dyn MediaTrack,
+        media: &dyn MediaTrack,
         track: Track,
         position: Duration,
         level: usize,
         span: Span,
     ) -> Request {
-        let ladder = reel.ladder();
+        let ladder = media.ladder();
         if track == Track::Audio {
             self.audio_bitrate = ladder[level];
         }
@@ -77,13 +77,13 @@ impl Playback {
             track,
             channel: Channel::Whole(track),
             optional: false,
-            kind: reel.kind(),
+            kind: media.kind(),
             position,
             level,
             span,
             bitrate: ladder[level],
             top_bitrate: ladder[ladder.len() - 1],
-            expected_size: reel.size(level, span.index).unwrap_or(ladder[level].bytes_in(span.end - span.start)),
+            expected_size: media.size(level, span.index).unwrap_or(ladder[level].bytes_in(span.end - span.start)),
             buffer: self.lane(track).buffer,
             urgent: self.phase != Phase::Playing,
             starved: self.phase == Phase::Stalled,
@@ -91,8 +91,8 @@ impl Playback {
     }
 
     /// Takes the rule through idling, choosing and waiting. Waits are spent in buffer, so they pause in a stall.
-    fn decide(&mut self, programme: &dyn Programme, reel: &dyn MediaTrack, span: Span) -> Result<usize, Duration> {
-        let (situation, buffer) = (self.situation(programme, reel, span), self.main.buffer);
+    fn decide(&mut self, programme: &dyn Programme, media: &dyn MediaTrack, span: Span) -> Result<usize, Duration> {
+        let (context, buffer) = (self.context(programme, media, span), self.main.buffer);
         loop {
             self.main.plan = match self.main.plan {
                 Plan::Idle { until_buffer } | Plan::Chosen { until_buffer, .. }
@@ -105,22 +105,22 @@ impl Playback {
                     });
                 }
                 Plan::None => {
-                    Plan::Idle { until_buffer: buffer.saturating_sub(self.rule.idle(&situation, &mut self.rng)) }
+                    Plan::Idle { until_buffer: buffer.saturating_sub(self.rule.idle(&context, &mut self.rng)) }
                 }
                 Plan::Idle { .. } => {
                     let forecast = self.assistance.forecast(span.number, self.now);
-                    let choice = self.rule.choose(&AbrContext { forecast, ..situation });
+                    let choice = self.rule.choose(&AbrContext { forecast, ..context });
                     Plan::Chosen { level: choice.level, until_buffer: buffer.saturating_sub(choice.wait) }
                 }
                 Plan::Chosen { level, .. } => {
                     let cap = self.bitrate_cap.map(|cap| Bitrate(cap.0.saturating_sub(self.audio_bitrate.0)));
-                    return Ok(level.min(cap.map_or(situation.top(), |cap| situation.fit(cap.kbps()))));
+                    return Ok(level.min(cap.map_or(context.top(), |cap| context.fit(cap.kbps()))));
                 }
             };
         }
     }
 
-    fn situation<'a>(&self, programme: &dyn Programme, reel: &'a dyn MediaTrack, span: Span) -> AbrContext<'a> {
+    fn context<'a>(&self, programme: &dyn Programme, media: &'a dyn MediaTrack, span: Span) -> AbrContext<'a> {
         // Dividing 128-bit numbers is slow, and 64 bits hold centuries.
         let nanos = |time: Duration| u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
         let left = programme.end().map(|end| end.saturating_sub(span.start));
@@ -130,11 +130,11 @@ impl Playback {
             stalled: self.phase == Phase::Stalled,
             current: self
                 .current
-                .map(|bitrate| reel.ladder().partition_point(|rung| *rung <= bitrate).saturating_sub(1)),
+                .map(|bitrate| media.ladder().partition_point(|rung| *rung <= bitrate).saturating_sub(1)),
             fetched: self.fetched,
-            remaining: left.map(|left| nanos(left).div_ceil(nanos(reel.segment_duration()))),
+            remaining: left.map(|left| nanos(left).div_ceil(nanos(media.segment_duration()))),
             headroom: programme.live(self.now).map(|live| live.headroom),
-            reel,
+            media,
             index: span.index,
             forecast: None,
         }
@@ -142,9 +142,9 @@ impl Playback {
 
     /// The rule's context for a request; `None` for audio beside video, and if a new manifest has changed the ladder
     /// under the request.
-    pub(super) fn situation_of<'a>(&self, programme: &'a dyn Programme, request: &Request) -> Option<AbrContext<'a>> {
-        let Next::Reel(reel) = programme.at(request.track, request.position) else { return None };
-        let same = request.track == Track::Main && reel.ladder().get(request.level) == Some(&request.bitrate);
-        same.then(|| self.situation(programme, reel, request.span))
+    pub(super) fn abr_context<'a>(&self, programme: &'a dyn Programme, request: &Request) -> Option<AbrContext<'a>> {
+        let Next::Reel(media) = programme.at(request.track, request.position) else { return None };
+        let same = request.track == Track::Main && media.ladder().get(request.level) == Some(&request.bitrate);
+        same.then(|| self.context(programme, media, request.span))
     }
 }

@@ -38,7 +38,7 @@ impl Listing {
         if layout.is_empty() {
             return Err("it has no video or audio segments to play".to_owned());
         }
-        layout.reels().map(|(track, start, rungs)| Self::new(track, start, rungs)).collect()
+        layout.media_tracks().map(|(track, start, rungs)| Self::new(track, start, rungs)).collect()
     }
 
     fn new(track: Track, start: Duration, rungs: &Rungs) -> Result<Self, String> {

@@ -89,7 +89,7 @@ impl Layout {
     }
 
     /// Each track of each period, with the position at which the period starts.
-    pub(super) fn reels(&self) -> impl Iterator<Item = (Track, Duration, &Rungs)> {
+    pub(super) fn media_tracks(&self) -> impl Iterator<Item = (Track, Duration, &Rungs)> {
         self.parts
             .iter()
             .flat_map(|part| [Track::Main, Track::Audio].map(|track| Some((track, part.start, part.track(track)?))))

@@ -53,9 +53,9 @@ pub async fn run(
     let everyone = async {
         for (count, player) in workload.players().enumerate() {
             clock.sleep_until(player.arrival).await;
-            let seat =
+            let session =
                 audience.seat(player.number, player.trace.map(|(trace, offset)| Link::new(trace, offset, clock)));
-            players.spawn(play(seat, Arc::clone(&workload), player.rule_point, clock, stop.child_token()));
+            players.spawn(play(session, Arc::clone(&workload), player.rule_point, clock, stop.child_token()));
             if count % 64 == 63 {
                 tokio::task::yield_now().await;
             }
@@ -80,14 +80,14 @@ pub async fn run(
 }
 
 async fn play(
-    mut seat: PlayerSession,
+    mut session: PlayerSession,
     workload: Arc<Workload>,
     rule_point: f64,
     clock: Clock,
     stop: CancellationToken,
 ) {
-    while seat.id().viewing < workload.viewings && !stop.is_cancelled() {
-        let (url, rng) = workload.viewing(seat.id());
+    while session.id().viewing < workload.viewings && !stop.is_cancelled() {
+        let (url, rng) = workload.viewing(session.id());
         let rule = workload.rules.at(rule_point);
         let viewer = Viewer {
             url,
@@ -97,8 +97,8 @@ async fn play(
             rng,
             assist: workload.assist.as_ref(),
         };
-        let failed = matches!(seat.watch(viewer, &stop).await, Ending::Failed { .. });
-        if failed && seat.id().viewing < workload.viewings {
+        let failed = matches!(session.watch(viewer, &stop).await, Ending::Failed { .. });
+        if failed && session.id().viewing < workload.viewings {
             stop.run_until_cancelled(clock.sleep_until(clock.now() + PAUSE_AFTER_FAILURE)).await;
         }
     }

@@ -4,14 +4,14 @@
 //! One *subrequest* is under way at a time: the layers that the rule chose for the next segment, or, while the rule is
 //! idle, one more layer for a buffered segment. To the rule, all the layers of a segment are one download.
 
-mod errand;
+mod subrequest;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use riffle_dash::ByteSize;
 
-use self::errand::Subrequest;
+use self::subrequest::Subrequest;
 use super::lane::Plan;
 use super::{Channel, Delivery, Phase, Playback, Progress, Request};
 use crate::event::{Event, SegmentEvent, seconds};
@@ -26,7 +26,7 @@ const UPGRADE_MARGIN: f64 = 2.0;
 pub(super) struct Layers {
     /// The segments that have been asked for and have not begun to play, in order.
     stacks: VecDeque<Stack>,
-    errand: Option<Box<Subrequest>>,
+    subrequest: Option<Box<Subrequest>>,
     to_cancel: Levels,
     /// The throughput of the last subrequest, in bytes a second.
     rate: f64,
@@ -46,7 +46,7 @@ struct Stack {
 
 impl Layers {
     pub(super) fn is_busy(&self) -> bool {
-        self.errand.is_some()
+        self.subrequest.is_some()
     }
 
     pub(super) fn next_to_cancel(&mut self) -> Option<Channel> {
@@ -56,19 +56,19 @@ impl Layers {
     }
 
     fn at_work(&mut self) -> Option<(&mut Subrequest, &mut Stack)> {
-        let errand = self.errand.as_deref_mut()?;
-        let place = self.stacks.len().checked_sub(errand.stack + 1)?;
-        Some((errand, &mut self.stacks[place]))
+        let subrequest = self.subrequest.as_deref_mut()?;
+        let place = self.stacks.len().checked_sub(subrequest.stack + 1)?;
+        Some((subrequest, &mut self.stacks[place]))
     }
 }
 
 impl Playback {
     /// Takes the request for a whole segment, and returns that for its base layer.
-    pub(super) fn begin_layers(&mut self, reel: &dyn MediaTrack, layering: &Layering, request: Request) -> Request {
+    pub(super) fn begin_layers(&mut self, media: &dyn MediaTrack, layering: &Layering, request: Request) -> Request {
         let (wanted, time_left) = (layering.needs(request.level), self.time_until(self.watched + self.main.buffer));
         let base = wanted.lowest().expect("a level needs itself");
-        let side_by_side = time_left >= SIDE_BY_SIDE_FROM * reel.segment_duration();
-        self.layers.errand = Some(Box::new(Subrequest { side_by_side, ..Subrequest::new(0, wanted, self.now) }));
+        let side_by_side = time_left >= SIDE_BY_SIDE_FROM * media.segment_duration();
+        self.layers.subrequest = Some(Box::new(Subrequest { side_by_side, ..Subrequest::new(0, wanted, self.now) }));
         self.layers.stacks.push_back(Stack {
             request,
             due: None,
@@ -77,17 +77,17 @@ impl Playback {
             level: base,
             summary: None,
         });
-        self.send(reel, layering, &request, base)
+        self.send(media, layering, &request, base)
     }
 
     pub(super) fn next_layer(&mut self, programme: &dyn Programme) -> Option<Request> {
-        let (errand, stack) = self.layers.at_work()?;
-        let layer = (errand.wanted - stack.arrived - errand.in_flight())
+        let (subrequest, stack) = self.layers.at_work()?;
+        let layer = (subrequest.wanted - stack.arrived - subrequest.in_flight())
             .lowest()
-            .filter(|_| errand.side_by_side || errand.flying.is_empty())?;
+            .filter(|_| subrequest.side_by_side || subrequest.flying.is_empty())?;
         let whole = stack.request;
-        let (reel, layering) = reel_of(programme, &whole)?;
-        Some(self.send(reel, layering, &whole, layer))
+        let (media, layering) = layered_track(programme, &whole)?;
+        Some(self.send(media, layering, &whole, layer))
     }
 
     /// A layer for the last segment in the buffer that is worse than the one after it, so that no switch is added.
@@ -99,12 +99,13 @@ impl Playback {
         let newest_first = self.layers.stacks.iter().rev();
         let (place, whole, layer, patience) =
             (1..).zip(newest_first.clone().skip(1).zip(newest_first)).find_map(|(place, (stack, next))| {
-                let (reel, layering) = (stack.level < next.level).then(|| reel_of(programme, &stack.request))??;
+                let (media, layering) =
+                    (stack.level < next.level).then(|| layered_track(programme, &stack.request))??;
                 let lacks_only_itself = |level: &usize| layering.needs(*level) - stack.arrived == Levels::only(*level);
-                let layer = (stack.level + 1..=next.level.min(reel.ladder().len() - 1)).find(lacks_only_itself)?;
+                let layer = (stack.level + 1..=next.level.min(media.ladder().len() - 1)).find(lacks_only_itself)?;
                 let needed =
-                    UPGRADE_MARGIN * own_size(reel, layering, &stack.request, layer).0 as f64 / self.layers.rate;
-                let patience = Duration::try_from_secs_f64(needed).ok()?.max(reel.segment_duration() / 4);
+                    UPGRADE_MARGIN * own_size(media, layering, &stack.request, layer).0 as f64 / self.layers.rate;
+                let patience = Duration::try_from_secs_f64(needed).ok()?.max(media.segment_duration() / 4);
                 // The next segment waits meanwhile, and must not run short either.
                 (patience <= self.time_until(stack.due?) && patience <= self.main.buffer / 2).then_some((
                     place,
@@ -114,64 +115,67 @@ impl Playback {
                 ))
             })?;
         let gives_up = Some(self.now + patience);
-        self.layers.errand =
+        self.layers.subrequest =
             Some(Box::new(Subrequest { gives_up, ..Subrequest::new(place, Levels::only(layer), self.now) }));
-        let (reel, layering) = reel_of(programme, &whole)?;
-        Some(self.send(reel, layering, &whole, layer))
+        let (media, layering) = layered_track(programme, &whole)?;
+        Some(self.send(media, layering, &whole, layer))
     }
 
     pub(super) fn on_layer_progress(&mut self, programme: &dyn Programme, layer: usize, progress: &Progress) {
-        let Some((errand, stack)) = self.layers.at_work() else { return };
-        let Some((_, bytes)) = errand.flying.iter_mut().find(|(request, _)| request.level == layer) else { return };
+        let Some((subrequest, stack)) = self.layers.at_work() else { return };
+        let Some((_, bytes)) = subrequest.flying.iter_mut().find(|(request, _)| request.level == layer) else { return };
         *bytes = progress.bytes.max(*bytes);
-        errand.latency.get_or_insert(progress.latency);
+        subrequest.latency.get_or_insert(progress.latency);
         let whole = stack.request;
-        let Some((reel, layering)) = reel_of(programme, &whole).filter(|_| errand.gives_up.is_none()) else { return };
-        let sizes = (errand.wanted - stack.arrived).iter().map(|layer| own_size(reel, layering, &whole, layer).0);
-        let left = sizes.sum::<u64>().saturating_sub(errand.flying.iter().map(|(_, bytes)| bytes).sum());
-        let (download, wanted) = (errand.download(whole.level, left, self.now), errand.wanted);
-        let lower =
-            self.situation_of(programme, &whole).and_then(|situation| self.rule.on_progress(&situation, &download));
+        let Some((media, layering)) = layered_track(programme, &whole).filter(|_| subrequest.gives_up.is_none()) else {
+            return;
+        };
+        let sizes = (subrequest.wanted - stack.arrived).iter().map(|layer| own_size(media, layering, &whole, layer).0);
+        let left = sizes.sum::<u64>().saturating_sub(subrequest.flying.iter().map(|(_, bytes)| bytes).sum());
+        let (download, wanted) = (subrequest.download(whole.level, left, self.now), subrequest.wanted);
+        let lower = self.abr_context(programme, &whole).and_then(|context| self.rule.on_progress(&context, &download));
         // The base stays, even if the level that the rule would rather have is built on another.
         let level =
             lower.and_then(|lower| layering.best(layering.needs(lower) & wanted | Levels::only(wanted.lowest()?)));
         if let Some(level) = level.filter(|level| *level < whole.level) {
             self.drop_layers(wanted - layering.needs(level));
-            self.current = Some(reel.ladder()[level]);
-            if let Some((errand, stack)) = self.layers.at_work() {
-                (errand.wanted, stack.request.level, stack.request.bitrate) =
-                    (layering.needs(level), level, reel.ladder()[level]);
+            self.current = Some(media.ladder()[level]);
+            if let Some((subrequest, stack)) = self.layers.at_work() {
+                (subrequest.wanted, stack.request.level, stack.request.bitrate) =
+                    (layering.needs(level), level, media.ladder()[level]);
             }
         }
     }
 
     pub(super) fn on_layer(&mut self, programme: &dyn Programme, layer: usize, delivery: Delivery) {
         self.settle_layers(programme);
-        let Some((errand, _)) = self.layers.at_work() else { return };
-        let Some(request) = errand.land(layer) else { return };
-        (errand.bytes, errand.hints) = (errand.bytes + delivery.progress.bytes, delivery.hints);
-        errand.latency.get_or_insert(delivery.progress.latency);
+        let Some((subrequest, _)) = self.layers.at_work() else { return };
+        let Some(request) = subrequest.land(layer) else { return };
+        (subrequest.bytes, subrequest.hints) = (subrequest.bytes + delivery.progress.bytes, delivery.hints);
+        subrequest.latency.get_or_insert(delivery.progress.latency);
         if programme.live(self.now).is_some() {
-            let waited = (self.now - errand.last_sent).saturating_sub(delivery.progress.elapsed);
-            errand.waited = if errand.side_by_side { errand.waited.max(waited) } else { errand.waited + waited };
+            let waited = (self.now - subrequest.last_sent).saturating_sub(delivery.progress.elapsed);
+            subrequest.waited =
+                if subrequest.side_by_side { subrequest.waited.max(waited) } else { subrequest.waited + waited };
         }
-        let (elapsed, due) = (errand.elapsed(self.now), self.watched + self.main.buffer);
+        let (elapsed, due) = (subrequest.elapsed(self.now), self.watched + self.main.buffer);
         if !request.optional {
             self.main.on_complete();
         }
         let event = self.describe(programme, &request, delivery);
-        let Some((errand, stack)) = self.layers.at_work() else { return };
+        let Some((subrequest, stack)) = self.layers.at_work() else { return };
         stack.arrived = stack.arrived | Levels::only(layer);
         stack.sizes.push((layer, event.bytes));
         stack.due = stack.due.or((!request.optional).then_some(due));
-        if let Some((reel, layering)) = reel_of(programme, &stack.request)
+        if let Some((media, layering)) = layered_track(programme, &stack.request)
             && let Some(level) = layering.best(stack.arrived)
         {
             let used =
                 stack.sizes.iter().filter(|(layer, _)| layering.needs(level).contains(*layer)).map(|(_, size)| size);
             let summary = stack.summary.get_or_insert_with(|| event.clone());
-            summary.download_s = seconds(elapsed) + if errand.gives_up.is_some() { summary.download_s } else { 0.0 };
-            (summary.level, summary.bitrate_kbps, summary.bytes) = (level, reel.ladder()[level].kbps(), used.sum());
+            summary.download_s =
+                seconds(elapsed) + if subrequest.gives_up.is_some() { summary.download_s } else { 0.0 };
+            (summary.level, summary.bitrate_kbps, summary.bytes) = (level, media.ladder()[level].kbps(), used.sum());
             (summary.cache, summary.served_by, stack.level) = ("".into(), event.served_by.clone(), level);
         }
         self.emit(Event::Layer(event));
@@ -180,15 +184,15 @@ impl Playback {
 
     /// The layers above one that cannot be had are not waited for.
     pub(super) fn on_missing_layer(&mut self, layer: usize) {
-        let Some((errand, _)) = self.layers.at_work() else { return };
-        let Some(request) = errand.land(layer) else { return };
+        let Some((subrequest, _)) = self.layers.at_work() else { return };
+        let Some(request) = subrequest.land(layer) else { return };
         let given_up =
-            errand.wanted.iter().filter(|own| *own >= layer).fold(Levels::NONE, |all, own| all | Levels::only(own));
-        errand.wanted = errand.wanted - given_up;
+            subrequest.wanted.iter().filter(|own| *own >= layer).fold(Levels::NONE, |all, own| all | Levels::only(own));
+        subrequest.wanted = subrequest.wanted - given_up;
         self.drop_layers(given_up);
         if !request.optional {
             self.main.on_missing();
-            self.layers.errand = None;
+            self.layers.subrequest = None;
             self.layers.stacks.pop_back();
         }
     }
@@ -201,17 +205,19 @@ impl Playback {
         let (now, watched, is_playing) = (self.now, self.watched, self.phase == Phase::Playing);
         let has_begun = |stack: &Stack| stack.due.is_some_and(|due| watched > due || watched == due && is_playing);
         let time_left = self.time_until(watched + self.main.buffer);
-        if let Some((errand, stack)) = self.layers.at_work() {
-            let is_over = (errand.wanted - stack.arrived).is_empty() || errand.gives_up.is_some_and(|at| now >= at);
-            if is_over || has_begun(stack) || reel_of(programme, &stack.request).is_none() && stack.due.is_some() {
-                self.end_errand(programme);
-            } else if errand.side_by_side
+        if let Some((subrequest, stack)) = self.layers.at_work() {
+            let is_over =
+                (subrequest.wanted - stack.arrived).is_empty() || subrequest.gives_up.is_some_and(|at| now >= at);
+            if is_over || has_begun(stack) || layered_track(programme, &stack.request).is_none() && stack.due.is_some()
+            {
+                self.end_subrequest(programme);
+            } else if subrequest.side_by_side
                 && stack.due.is_none()
                 && time_left <= stack.request.span.end - stack.request.span.start
             {
                 // The base is late, and gets the link to itself.
-                errand.side_by_side = false;
-                let above = errand.wanted - Levels::only(stack.level);
+                subrequest.side_by_side = false;
+                let above = subrequest.wanted - Levels::only(stack.level);
                 self.drop_layers(above);
             }
         }
@@ -223,8 +229,8 @@ impl Playback {
     /// Reports every buffered segment now, because a period without layers follows, whose segments are reported as they
     /// arrive.
     pub(super) fn flush_layers(&mut self) {
-        self.drop_layers(self.layers.errand.as_ref().map_or(Levels::NONE, |errand| errand.in_flight()));
-        self.layers.errand = None;
+        self.drop_layers(self.layers.subrequest.as_ref().map_or(Levels::NONE, |subrequest| subrequest.in_flight()));
+        self.layers.subrequest = None;
         while let Some(stack) = self.layers.stacks.pop_front() {
             self.announce(stack);
         }
@@ -232,51 +238,52 @@ impl Playback {
 
     /// When [`Self::settle_layers`] next has something to do.
     pub(super) fn next_deadline(&self) -> Duration {
-        let (Layers { stacks, errand, .. }, Some(last)) = (&self.layers, self.layers.stacks.back()) else {
+        let (Layers { stacks, subrequest, .. }, Some(last)) = (&self.layers, self.layers.stacks.back()) else {
             return Duration::MAX;
         };
-        let base_is_late = errand.as_ref().filter(|errand| errand.side_by_side && last.due.is_none());
+        let base_is_late = subrequest.as_ref().filter(|subrequest| subrequest.side_by_side && last.due.is_none());
         let base_is_late = base_is_late
             .map(|_| (self.watched + self.main.buffer).saturating_sub(last.request.span.end - last.request.span.start));
         let in_play = stacks[0].due.into_iter().chain(base_is_late).filter(|_| self.phase == Phase::Playing);
         let times = in_play.map(|due| self.now + due.saturating_sub(self.watched));
-        times.chain(errand.as_ref().and_then(|errand| errand.gives_up)).min().unwrap_or(Duration::MAX)
+        times.chain(subrequest.as_ref().and_then(|subrequest| subrequest.gives_up)).min().unwrap_or(Duration::MAX)
     }
 
-    fn end_errand(&mut self, programme: &dyn Programme) {
-        self.drop_layers(self.layers.errand.as_ref().map_or(Levels::NONE, |errand| errand.in_flight()));
-        let Some((errand, stack)) = self.layers.at_work() else { return };
-        let (download, hints, whole) = (errand.download(stack.level, 0, self.now), errand.hints, stack.request);
-        let (is_upgrade, is_complete) = (errand.gives_up.is_some(), (errand.wanted - stack.arrived).is_empty());
+    fn end_subrequest(&mut self, programme: &dyn Programme) {
+        self.drop_layers(self.layers.subrequest.as_ref().map_or(Levels::NONE, |subrequest| subrequest.in_flight()));
+        let Some((subrequest, stack)) = self.layers.at_work() else { return };
+        let (download, hints, whole) = (subrequest.download(stack.level, 0, self.now), subrequest.hints, stack.request);
+        let (is_upgrade, is_complete) = (subrequest.gives_up.is_some(), (subrequest.wanted - stack.arrived).is_empty());
         if !is_upgrade || !is_complete {
             // After an upgrade that failed, no other is tried until the next segment has been timed.
             self.layers.rate = if is_upgrade { 0.0 } else { 125.0 * download.kbps() };
         }
-        self.layers.errand = None;
+        self.layers.subrequest = None;
         if !is_upgrade {
-            self.current = reel_of(programme, &whole).map(|(reel, _)| reel.ladder()[download.level]).or(self.current);
+            self.current =
+                layered_track(programme, &whole).map(|(media, _)| media.ladder()[download.level]).or(self.current);
             self.learn(programme, &whole, download, hints);
         }
     }
 
-    fn send(&mut self, reel: &dyn MediaTrack, layering: &Layering, whole: &Request, layer: usize) -> Request {
-        let span = reel.span(layer, whole.position).unwrap_or(whole.span);
-        let mut request = self.request(reel, Track::Main, whole.position, layer, span);
+    fn send(&mut self, media: &dyn MediaTrack, layering: &Layering, whole: &Request, layer: usize) -> Request {
+        let span = media.span(layer, whole.position).unwrap_or(whole.span);
+        let mut request = self.request(media, Track::Main, whole.position, layer, span);
         request.channel = Channel::Layer(layer as u8);
         request.optional = layering.needs(layer) != Levels::only(layer);
-        request.expected_size = own_size(reel, layering, &request, layer);
-        if let Some(errand) = &mut self.layers.errand {
-            errand.flying.push((request, 0));
-            errand.last_sent = self.now;
+        request.expected_size = own_size(media, layering, &request, layer);
+        if let Some(subrequest) = &mut self.layers.subrequest {
+            subrequest.flying.push((request, 0));
+            subrequest.last_sent = self.now;
         }
         request
     }
 
     /// Cancels those of `layers` that are in flight.
     fn drop_layers(&mut self, layers: Levels) {
-        let Some(errand) = &mut self.layers.errand else { return };
-        for (request, bytes) in errand.flying.extract_if(.., |(request, _)| layers.contains(request.level)) {
-            errand.bytes += bytes;
+        let Some(subrequest) = &mut self.layers.subrequest else { return };
+        for (request, bytes) in subrequest.flying.extract_if(.., |(request, _)| layers.contains(request.level)) {
+            subrequest.bytes += bytes;
             self.layers.to_cancel = self.layers.to_cancel | Levels::only(request.level);
             self.events.push((self.now, Event::Abandon { bitrate_kbps: request.bitrate.kbps(), bytes }));
         }
@@ -300,11 +307,11 @@ impl Playback {
 }
 
 /// A request's track and its layering; `None` if a new manifest has changed the ladder under the request.
-fn reel_of<'a>(programme: &'a dyn Programme, request: &Request) -> Option<(&'a dyn MediaTrack, &'a Layering)> {
-    let Next::Reel(reel) = programme.at(Track::Main, request.position) else { return None };
-    Some((reel, reel.layering().filter(|_| reel.ladder().get(request.level) == Some(&request.bitrate))?))
+fn layered_track<'a>(programme: &'a dyn Programme, request: &Request) -> Option<(&'a dyn MediaTrack, &'a Layering)> {
+    let Next::Reel(media) = programme.at(Track::Main, request.position) else { return None };
+    Some((media, media.layering().filter(|_| media.ladder().get(request.level) == Some(&request.bitrate))?))
 }
 
-fn own_size(reel: &dyn MediaTrack, layering: &Layering, Request { span, .. }: &Request, layer: usize) -> ByteSize {
-    reel.size(layer, span.index).unwrap_or(layering.own_bitrate(layer).bytes_in(span.end - span.start))
+fn own_size(media: &dyn MediaTrack, layering: &Layering, Request { span, .. }: &Request, layer: usize) -> ByteSize {
+    media.size(layer, span.index).unwrap_or(layering.own_bitrate(layer).bytes_in(span.end - span.start))
 }

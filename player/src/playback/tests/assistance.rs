@@ -73,7 +73,7 @@ fn old_advice_and_a_cache_that_failed_are_passed_over() {
     };
     assert_eq!(last_request("vlc", 20_000, silent_after_10), (1, None));
     let failing = |playback: &mut Playback, from, now| {
-        playback.shun("far".into());
+        playback.back_off("far".into());
         playback.advise(advice(from, 9000), now);
     };
     assert_eq!(last_request("fixed:level=1", 20_000, failing), (1, Some("near".to_owned())));

@@ -12,9 +12,9 @@ fn layered() -> Layout {
     layout(r#"mediaPresentationDuration="PT40S""#, &format!("<Period>{video}</Period>"))
 }
 
-fn watch_layers(rule: &str, mbps: f64, habits: ViewerBehaviour) -> (Viewing, Vec<usize>, Vec<(Duration, Event)>) {
+fn watch_layers(rule: &str, mbps: f64, behaviour: ViewerBehaviour) -> (Viewing, Vec<usize>, Vec<(Duration, Event)>) {
     let (viewing, events) =
-        watch(&ManifestProgramme { layout: &layered(), edge_offset: 0.0, delay: None }, rule, mbps, habits);
+        watch(&ManifestProgramme { layout: &layered(), edge_offset: 0.0, delay: None }, rule, mbps, behaviour);
     (viewing, segments(&events, MediaKind::Video).iter().map(|segment| segment.level).collect(), events)
 }
 
@@ -73,7 +73,7 @@ fn every_rule_climbs_the_layers_and_upgrades_what_it_has_buffered() {
 fn layers_survive_seeks_and_a_link_that_collapses() {
     let trace = Trace::from_steps([(7.0, 30e6, 0.01), (23.0, 0.7e6, 0.01)]).unwrap();
     for (seed, rule) in (0..40).zip(["fixed:level=2", "bola", "dynamic", "vlc", "squad"].into_iter().cycle()) {
-        let habits = ViewerBehaviour {
+        let behaviour = ViewerBehaviour {
             seek_every: (seed % 2 == 0).then_some(Duration::from_secs(20)),
             ..ViewerBehaviour::default()
         };
@@ -82,7 +82,7 @@ fn layers_survive_seeks_and_a_link_that_collapses() {
             &ManifestProgramme { layout: &layered(), edge_offset: 0.0, delay: None },
             &trace,
             rule.build(),
-            habits,
+            behaviour,
             seed,
         );
         assert_eq!(events.last().unwrap().1, Event::End(Ending::Finished), "{seed}");
@@ -105,9 +105,13 @@ fn real_svc_manifests_play_in_both_forms_of_dependency() {
     for (file, [base, middle, top]) in cases {
         let text = std::fs::read(std::path::Path::new(&corpus).join("mpd").join(file)).unwrap();
         let layout = Layout::new(Presentation::parse(&text, "http://h/").unwrap(), false);
-        let habits = ViewerBehaviour { prebuffer: Duration::from_secs(4), ..ViewerBehaviour::default() };
-        let (viewing, events) =
-            watch(&ManifestProgramme { layout: &layout, edge_offset: 0.0, delay: None }, "fixed:level=2", 10.0, habits);
+        let behaviour = ViewerBehaviour { prebuffer: Duration::from_secs(4), ..ViewerBehaviour::default() };
+        let (viewing, events) = watch(
+            &ManifestProgramme { layout: &layout, edge_offset: 0.0, delay: None },
+            "fixed:level=2",
+            10.0,
+            behaviour,
+        );
         let layers = events
             .iter()
             .filter_map(|(_, event)| if let Event::Layer(layer) = event { Some(layer.bytes) } else { None });

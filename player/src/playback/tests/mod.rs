@@ -39,10 +39,10 @@ fn watch(
     programme: &dyn Programme,
     rule: &str,
     mbps: f64,
-    habits: ViewerBehaviour,
+    behaviour: ViewerBehaviour,
 ) -> (Viewing, Vec<(Duration, Event)>) {
     let trace = Trace::constant(Bitrate((mbps * 1e6) as u64));
-    let events = replay(programme, &trace, rule.parse::<RuleSpec>().unwrap().build(), habits, 1);
+    let events = replay(programme, &trace, rule.parse::<RuleSpec>().unwrap().build(), behaviour, 1);
     let mut recorder = Recorder::new(vec![RunInfo::new("replay", 1, 1)], None).unwrap();
     recorder.keep_viewings();
     let start = (Duration::ZERO, Event::Start { url: String::new(), abr: rule.to_owned(), trace: String::new() });
@@ -128,9 +128,9 @@ fn playback_waits_for_audio_and_crosses_periods() {
 fn audio_in_one_long_segment_does_not_block_seeks() {
     let periods = format!("<Period>{}{}</Period>", set("video", 1, &[500]), set("audio", 100, &[1]));
     let layout = layout(r#"mediaPresentationDuration="PT100S""#, &periods);
-    let habits = ViewerBehaviour { seek_every: Some(Duration::from_secs(4)), ..ViewerBehaviour::default() };
+    let behaviour = ViewerBehaviour { seek_every: Some(Duration::from_secs(4)), ..ViewerBehaviour::default() };
     let (viewing, _) =
-        watch(&ManifestProgramme { layout: &layout, edge_offset: 0.0, delay: None }, "fixed", 7.0, habits);
+        watch(&ManifestProgramme { layout: &layout, edge_offset: 0.0, delay: None }, "fixed", 7.0, behaviour);
     assert!(viewing.ending == Ending::Finished && viewing.figures[Metric::SeekTime] > Some(0.0));
 }
 
@@ -181,12 +181,12 @@ fn trick_modes_thumbnails_and_commentary_are_not_played() {
 
 #[test]
 fn seeks_are_not_stalls_and_viewers_leave() {
-    let habits = ViewerBehaviour {
+    let behaviour = ViewerBehaviour {
         seek_every: Some(Duration::from_secs(5)),
         leave_after: Some(Duration::from_secs(100)),
         ..ViewerBehaviour::default()
     };
-    let (viewing, events) = watch(&table(5000), "fixed", 8.0, habits);
+    let (viewing, events) = watch(&table(5000), "fixed", 8.0, behaviour);
     let mut seeks = 0;
     for (position, (_, event)) in events.iter().enumerate() {
         if let (Event::Seek { position_s }, Some(next)) =
