@@ -116,8 +116,9 @@ impl Presentation {
     /// The indexes of the segments that can be fetched at `now`; `None` until the representation's index is loaded.
     pub fn available(&self, period: &Period, representation: &Representation, now: SystemTime) -> Option<Range<u64>> {
         let count = representation.segment_count()?;
-        let Some(live) = self.live.as_ref().filter(|_| representation.is_endless()) else {
-            return Some(0..count);
+        let live = match &self.live {
+            Some(live) if representation.is_endless() => live,
+            _ => return Some(0..count),
         };
         let edge = now.duration_since(live.availability_start).unwrap_or_default().saturating_sub(period.start);
         let index_at = |position| representation.segment_at(position).map_or(count, |segment| segment.index);

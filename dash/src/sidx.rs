@@ -53,7 +53,7 @@ impl Sidx {
         fields.take(2)?; // reserved
         for _ in 0..fields.take(2)? {
             let (reference, duration, _access_point) = (fields.take(4)?, fields.take(4)?, fields.take(4)?);
-            let range = ByteRange::sized(offset, reference & 0x7fff_ffff).filter(|_| duration > 0);
+            let range = if duration > 0 { ByteRange::sized(offset, reference & 0x7fff_ffff) } else { None };
             let range = range.ok_or(SidxError::Invalid("lists a subsegment that is empty or out of reach"))?;
             self.references += 1;
             if self.references > MAX_REFERENCES || depth > MAX_DEPTH {

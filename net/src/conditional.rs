@@ -25,7 +25,10 @@ impl RangeRequest {
     /// The range that a request asks for, if any.
     pub fn of(request: &HeaderMap) -> Option<Self> {
         let (unit, range) = fields::text(request, RANGE)?.split_once('=')?;
-        let (first, last) = range.trim().split_once('-').filter(|_| unit.trim().eq_ignore_ascii_case("bytes"))?;
+        if !unit.trim().eq_ignore_ascii_case("bytes") {
+            return None;
+        }
+        let (first, last) = range.trim().split_once('-')?;
         let number = |digits: &str| {
             let valid = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
             valid.then(|| digits.parse().unwrap_or(u64::MAX).min(ByteRange::OPEN_END))
@@ -94,7 +97,10 @@ impl Selection {
             return Self::NotModified;
         }
 
-        let Some((range, size)) = RangeRequest::of(request).zip(size).filter(|_| method == Method::GET) else {
+        if method != Method::GET {
+            return Self::Whole;
+        }
+        let Some((range, size)) = RangeRequest::of(request).zip(size) else {
             return Self::Whole;
         };
         // A file may change again within the second of its last change, so that date proves nothing (RFC 9110, 8.8.2.2).

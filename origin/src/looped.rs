@@ -111,8 +111,8 @@ impl LoopedFolder {
                 }
                 let timescale =
                     fragment::timescale(&self.read(source.init.as_ref())?).ok_or("it is not fragmented MP4")?;
-                let (id, codecs) =
-                    (format!("{}-{}", kind.as_str(), tracks.len()), source.codecs.clone().unwrap_or_default());
+                let id = format!("{}-{}", kind.as_str(), tracks.len());
+                let codecs = source.codecs.clone().unwrap_or_default();
                 tracks.push(Track {
                     id,
                     kind,

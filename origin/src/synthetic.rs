@@ -120,7 +120,7 @@ impl Synthetic {
     /// The size of a video segment, or of its own layer, in a title with this ladder. A live stream goes round the table.
     pub fn size(&self, ladder: &[Bitrate], level: usize, number: u64) -> ByteSize {
         let own = |whole: &dyn Fn(usize) -> u64| {
-            whole(level) - level.checked_sub(1).filter(|_| self.layered).map_or(0, whole)
+            if self.layered && level > 0 { whole(level) - whole(level - 1) } else { whole(level) }
         };
         match &self.sizes {
             Some(sizes) => {

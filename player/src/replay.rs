@@ -47,7 +47,9 @@ pub fn replay(
             Action::Cancel(channel) => {
                 let was_first = transfers.front().is_some_and(|first| first.request.channel == channel);
                 transfers.retain(|transfer| transfer.request.channel != channel);
-                transfers.front_mut().into_iter().filter(|_| was_first).for_each(|next| next.take_turn(now));
+                if was_first && let Some(next) = transfers.front_mut() {
+                    next.take_turn(now);
+                }
                 continue;
             }
             Action::CancelAll => {

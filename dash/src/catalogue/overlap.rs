@@ -80,7 +80,7 @@ fn agree((old, old_rule): (&Title, &Rule), (new, new_rule): (&Title, &Rule)) -> 
 /// The first and last slots of `after`, each paired with the slot that `before` lists under the same URL.
 fn common_slots(before: &Track, after: &Track) -> impl Iterator<Item = (Slot, Slot)> {
     let (old, new) = (&before.representation, &after.representation);
-    let last = new.timeline.len().checked_sub(1).filter(|_| !new.is_endless());
+    let last = if new.is_endless() { None } else { new.timeline.len().checked_sub(1) };
     [Some(0), last].into_iter().filter_map(move |index| {
         let Addressing::Template { media, .. } = &new.addressing else { return None };
         let slot = new.timeline.get(index?)?;

@@ -46,7 +46,8 @@ impl Steering<'_> {
             escape(*default),
             escape(self.server)
         );
-        let (bases, end) = (self.pathways.iter().map(base).collect::<String>(), root.content.end);
+        let bases: String = self.pathways.iter().map(base).collect();
+        let end = root.content.end;
         let edited = [&text[..old.start], &bases, &text[old.end..end], &element, &text[end..]].concat();
         Some(crate::text::encode_like(bytes, &edited))
     }

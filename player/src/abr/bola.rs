@@ -81,7 +81,8 @@ impl Bola {
     }
 
     fn propose(&mut self, context: &AbrContext<'_>) -> usize {
-        let (segment, mut size) = (context.segment_seconds(), context.capacity(self.buffer_size));
+        let segment = context.segment_seconds();
+        let mut size = context.capacity(self.buffer_size);
         if self.finite {
             let from_an_end = context.fetched.min(context.remaining.unwrap_or(u64::MAX));
             size = size.min(segment * (from_an_end as f64 / 2.0).max(3.0));

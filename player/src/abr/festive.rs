@@ -69,8 +69,10 @@ impl Rule for Festive {
     }
 
     fn choose(&mut self, context: &AbrContext<'_>) -> Choice {
-        let estimate = self.samples.harmonic_mean().filter(|_| !self.warm_up || self.samples.is_full());
-        let Some((current, estimate)) = context.current.zip(estimate) else { return 0.into() };
+        if self.warm_up && !self.samples.is_full() {
+            return 0.into();
+        }
+        let Some((current, estimate)) = context.current.zip(self.samples.harmonic_mean()) else { return 0.into() };
         self.switches.retain(|at| context.now - *at < self.switch_window);
         let reference = self.reference(context, current, estimate);
         let (staying, moving) = self.costs(context, current, reference, context.estimate(reference, estimate));

@@ -60,13 +60,14 @@ impl Mpc {
     }
 
     fn capacity(&self) -> Option<f64> {
-        let worst_error = self.errors.iter().copied().filter(|_| self.robust).fold(0.0, f64::max);
+        let worst_error = if self.robust { self.errors.iter().copied().fold(0.0, f64::max) } else { 0.0 };
         Some(self.samples.harmonic_mean()? / (1.0 + worst_error))
     }
 
     /// The best QoE, and the plan that reaches it.
     fn plan(&self, context: &AbrContext<'_>, current: usize, kbps: f64) -> (f64, Vec<usize>) {
-        let (levels, steps) = (0..=context.top(), context.remaining.unwrap_or(u64::MAX).clamp(1, self.horizon as u64));
+        let levels = 0..=context.top();
+        let steps = context.remaining.unwrap_or(u64::MAX).clamp(1, self.horizon as u64);
         let mut search = Search {
             rule: self,
             segment_seconds: context.segment_seconds(),

@@ -140,7 +140,9 @@ impl Squad {
 
     fn apply_buffer_rules(&mut self, context: &AbrContext<'_>, current: usize, proposal: usize) -> usize {
         let fill = context.buffer.as_secs_f64() / context.capacity(self.capacity(context));
-        let (high, low, rising) = (fill >= self.high_mark, fill < self.low_mark, proposal > current);
+        let high = fill >= self.high_mark;
+        let low = fill < self.low_mark;
+        let rising = proposal > current;
         self.hold &= !(low || high && rising);
         if low {
             return if proposal == current + 1 { current } else { proposal };

@@ -150,8 +150,9 @@ impl Agent {
             })?;
             let (http::response::Parts { status, headers, .. }, body) = response.into_parts();
             self.keep_cookies(&url, &headers);
-            let location = headers.get(LOCATION).filter(|_| matches!(status.as_u16(), 301..=303 | 307 | 308));
-            if let Some(location) = location {
+            if matches!(status.as_u16(), 301..=303 | 307 | 308)
+                && let Some(location) = headers.get(LOCATION)
+            {
                 let target = url.join(&String::from_utf8_lossy(location.as_bytes())).ok();
                 url = target
                     .and_then(|url| parse_url(url.as_str()).ok())
@@ -183,7 +184,8 @@ impl Agent {
     ) -> Result<Request<Empty<Bytes>>, Fault> {
         let settings = &self.commons.settings;
         let mut headers = HeaderMap::new();
-        for (name, value) in settings.headers.iter().filter(|_| cmcd.is_some()) {
+        let user_headers = if cmcd.is_some() { settings.headers.as_slice() } else { &[] };
+        for (name, value) in user_headers {
             // A manifest or a redirect may lead anywhere, to an advertiser for one.
             if ![AUTHORIZATION, COOKIE, HOST].contains(name)
                 || settings.credentials_anywhere

@@ -94,7 +94,8 @@ async fn load_indexes(
         let mirrors = one.mirrors(&index.url);
         fetches.push(async move { (agent.fetch(mirrors, index.range, cmcd, mpd::MAX_INDEX).await, index) });
     }
-    let (mut fetched, mut errors) = (stream::iter(fetches).buffered(INDEXES_AT_ONCE), Vec::new());
+    let mut fetched = stream::iter(fetches).buffered(INDEXES_AT_ONCE);
+    let mut errors = Vec::new();
     while let Some((result, index)) = fetched.next().await {
         let mut sharing = presentation.representations_mut().filter(|one| one.missing_index().as_ref() == Some(&index));
         let loaded = result.and_then(|(bytes, _)| {

@@ -105,12 +105,10 @@ pub(crate) async fn watch(agent: &Agent, viewer: Viewer<'_>, stop: &Cancellation
     let ending = match stop.run_until_cancelled(viewing.run(viewer.url, viewer.assist)).await {
         Some(result) => result.unwrap_or_else(Ending::from),
         // A viewing that is stopped while still retrying its first segment counts as failed.
-        None => agent
-            .trouble
-            .lock()
-            .take()
-            .filter(|_| viewing.cmcd().throughput.is_none())
-            .map_or(Ending::Stopped, Ending::from),
+        None => match agent.trouble.lock().take() {
+            Some(error) if viewing.cmcd().throughput.is_none() => Ending::from(error),
+            _ => Ending::Stopped,
+        },
     };
     let playback = &mut viewing.state.lock().playback;
     playback.advance(agent.commons.stopped_at.get().copied().unwrap_or_else(|| agent.now()));
@@ -177,8 +175,12 @@ impl Viewing<'_> {
 
     /// A refresh that fails does not end the viewing while there is still something to play.
     async fn keep_manifest_current(&self, mut url: String) -> Result<Infallible, ViewingError> {
-        let (clock, patience) = (self.agent.commons.clock, self.agent.commons.settings.timeout * TIMEOUTS_WITHOUT_NEWS);
-        let (mut fetched, mut fed, mut failure) = (clock.now(), clock.now(), None);
+        let clock = self.agent.commons.clock;
+        let patience = self.agent.commons.settings.timeout * TIMEOUTS_WITHOUT_NEWS;
+        let mut fetched = clock.now();
+        // The last time at which the manifest listed enough to play.
+        let mut fed = clock.now();
+        let mut failure = None;
         loop {
             let Some((period, location)) =
                 self.layout().live.as_ref().and_then(|live| Some((live.update_period?, live.location.clone())))

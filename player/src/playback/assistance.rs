@@ -34,7 +34,10 @@ impl Playback {
     /// What to ask about: the position and the number of the next video segment, and how many from there.
     pub fn upcoming(&self, programme: &dyn Programme) -> Option<(Duration, u64, usize)> {
         let Next::Reel(media) = programme.at(Track::Main, self.main.next) else { return None };
-        let span = media.span(0, self.main.next).filter(|_| media.kind() == MediaKind::Video && !self.main.ended)?;
+        if media.kind() != MediaKind::Video || self.main.ended {
+            return None;
+        }
+        let span = media.span(0, self.main.next)?;
         let is_filling = self.main.buffer < SHORT_BUFFER;
         Some((self.main.next, span.number, SEGMENTS[usize::from(is_filling)]))
     }
@@ -49,7 +52,10 @@ impl Playback {
 
     /// The cache to send a request to, if there is advice on it.
     pub fn source_of(&self, request: &Request) -> Option<&Source> {
-        let advice = self.assistance.advice_at(self.now).filter(|_| request.kind == MediaKind::Video)?;
+        if request.kind != MediaKind::Video {
+            return None;
+        }
+        let advice = self.assistance.advice_at(self.now)?;
         Some(advice.best(request.span.number, request.bitrate)?.0)
     }
 

@@ -182,14 +182,14 @@ impl Playback {
         // Media that has gone into the buffer cannot be taken back.
         let abandonable = progress.playable.is_zero();
         let Some(context) = self.abr_context(programme, &request) else { return true };
-        match self.rule.on_progress(&context, &progress.download(&request)).filter(|_| abandonable) {
-            Some(level) => {
+        match self.rule.on_progress(&context, &progress.download(&request)) {
+            Some(level) if abandonable => {
                 self.current = Some(context.ladder()[level]);
                 self.main.abandon();
                 self.emit(Event::Abandon { bitrate_kbps: request.bitrate.kbps(), bytes: progress.bytes });
                 false
             }
-            None => true,
+            _ => true,
         }
     }
 
@@ -295,7 +295,7 @@ impl Playback {
 
     fn describe(&mut self, programme: &dyn Programme, request: &Request, delivery: Delivery) -> Box<SegmentEvent> {
         let Delivery { progress, cache, served_by, url, hints } = delivery;
-        let edge = programme.live(self.now).filter(|_| self.phase == Phase::Playing).map(|live| live.edge);
+        let edge = if self.phase == Phase::Playing { programme.live(self.now).map(|live| live.edge) } else { None };
         Box::new(SegmentEvent {
             kind: request.kind,
             main: request.track == Track::Main,

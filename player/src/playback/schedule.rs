@@ -16,7 +16,7 @@ impl Playback {
         if self.lane(track).ended || track == Track::Main && self.layers.is_busy() {
             return Err(NOT_BY_TIME);
         }
-        let overlap = self.rule.overlap().filter(|_| track == Track::Main);
+        let overlap = if track == Track::Main { self.rule.overlap() } else { None };
         // Audio keeps level with the main track, whose rule decides how much is buffered.
         let (media, span) = loop {
             let enough_audio = self.audio.is_ready() && self.audio.buffer > self.main.buffer + self.main.last_duration;

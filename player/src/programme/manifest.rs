@@ -36,18 +36,19 @@ impl Layout {
 
     /// On demand, periods are laid end to end from zero. `was_live` keeps the times of a stream that has just ended.
     pub(crate) fn new(presentation: Presentation, was_live: bool) -> Self {
-        let keep_times = was_live || presentation.live.is_some();
+        let is_live = presentation.live.is_some();
+        let keep_times = was_live || is_live;
         let mut parts: Vec<Part> = Vec::new();
         for (place, period) in (0..).zip(&presentation.periods) {
             let Some((kind, main, audio)) = select(period) else { continue };
             let Some(mut main) = Rungs::new(kind, main) else { continue };
             let mut audio = audio.and_then(|audio| Rungs::new(riffle_dash::MediaKind::Audio, vec![audio]));
             let (first, last) = main.extent().unzip();
-            let shift = first.filter(|_| !keep_times).unwrap_or_default();
+            let shift = if keep_times { Duration::ZERO } else { first.unwrap_or_default() };
             let start =
                 if keep_times { period.start } else { parts.last().and_then(|part| part.end).unwrap_or_default() };
-            let listed = last.filter(|_| presentation.live.is_none()).map(|last| last.saturating_sub(shift));
-            let declared = period.duration.filter(|_| presentation.live.is_some() || !was_live);
+            let listed = if is_live { None } else { last.map(|last| last.saturating_sub(shift)) };
+            let declared = if is_live || !was_live { period.duration } else { None };
             let end = declared.into_iter().chain(listed).min().map(|length| start + length);
             for rungs in [&mut main].into_iter().chain(&mut audio) {
                 rungs.place(start, end.unwrap_or(Duration::MAX), shift);
@@ -71,7 +72,10 @@ impl Layout {
     pub(crate) fn reconcile(&self, edge_offset: f64, now: Duration) -> f64 {
         let unsynchronised =
             self.live.as_ref().is_some_and(|live| live.clocks.is_empty()) && self.declared_end.is_none();
-        let by_listing = self.parts.last().filter(|_| unsynchronised).and_then(|part| {
+        if !unsynchronised {
+            return edge_offset;
+        }
+        let by_listing = self.parts.last().and_then(|part| {
             let offset = (part.start + part.main.extent()?.1).as_secs_f64() - now.as_secs_f64();
             (offset > edge_offset + 3.0 * part.main.segment_duration().as_secs_f64()).then_some(offset)
         });
@@ -144,7 +148,7 @@ impl Programme for ManifestProgramme<'_> {
     }
 
     fn end(&self) -> Option<Duration> {
-        self.layout.parts.last()?.end.filter(|_| self.layout.live.is_none())
+        if self.layout.live.is_some() { None } else { self.layout.parts.last()?.end }
     }
 
     fn live(&self, now: Duration) -> Option<LiveWindow> {

@@ -65,10 +65,16 @@ impl SizeTable {
         let is_bitrate = |(_, name): &(usize, &&str)| name.starts_with(|c: char| c.is_ascii_digit());
         let (mut ladder, mut columns) = (Vec::new(), Vec::new());
         for (column, name) in names.iter().enumerate().filter(is_bitrate) {
-            ladder.push(name.parse().ok().filter(|_| name.ends_with(char::is_alphabetic)).ok_or(HEADER_HELP)?);
+            if !name.ends_with(char::is_alphabetic) {
+                return Err(HEADER_HELP.into());
+            }
+            ladder.push(name.parse().map_err(|_| HEADER_HELP)?);
             columns.push(table.counts(column)?);
         }
-        let seconds = table.numbers(duration.filter(|_| !ladder.is_empty()).ok_or(HEADER_HELP)?)?;
+        if ladder.is_empty() {
+            return Err(HEADER_HELP.into());
+        }
+        let seconds = table.numbers(duration.ok_or(HEADER_HELP)?)?;
         if let Some(row) = seconds.iter().position(|own| *own != seconds[0]) {
             return Err(format!(
                 "line {}: every segment must last {} s, as the first does",

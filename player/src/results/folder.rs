@@ -106,7 +106,8 @@ pub fn read_lines<T: DeserializeOwned>(
     mut take: impl FnMut(T) -> Result<(), FileError>,
 ) -> Result<(), FileError> {
     let unreadable = |error| FileError::new(path, error);
-    let (mut file, mut line) = (BufReader::new(File::open(path).map_err(unreadable)?), Vec::new());
+    let mut file = BufReader::new(File::open(path).map_err(unreadable)?);
+    let mut line = Vec::new();
     for number in 1u64.. {
         line.clear();
         if file.by_ref().take(longest.0).read_until(b'\n', &mut line).map_err(unreadable)? == 0 {

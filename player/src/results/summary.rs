@@ -186,20 +186,19 @@ pub fn time_at_levels<'a>(rows: impl Iterator<Item = &'a Row> + Clone) -> Vec<(S
 impl RunInfo {
     /// A run that has yet to start.
     pub fn new(engine: &str, seed: u64, players: u32) -> Self {
-        let (engine, workload, warnings) = (engine.to_owned(), String::new(), Vec::new());
         Self {
             label: None,
-            engine,
+            engine: engine.to_owned(),
             seed,
             players,
-            workload,
+            workload: String::new(),
             shard: None,
             complete: false,
             partial: false,
             missing_shards: Vec::new(),
             fairness: None,
             machine: None,
-            warnings,
+            warnings: Vec::new(),
         }
     }
 

@@ -42,7 +42,9 @@ pub async fn run(
     stop: &CancellationToken,
     on_progress: impl FnMut(Tallied) + Send + 'static,
 ) -> Result<Recorder, FileError> {
-    let (workload, stop, players) = (Arc::new(workload), stop.child_token(), TaskTracker::new());
+    let workload = Arc::new(workload);
+    let stop = stop.child_token();
+    let players = TaskTracker::new();
     let (sink, records) = sync_channel(QUEUE);
     // If the results cannot be written there is no point in going on.
     let stop_when_done = stop.clone().drop_guard();

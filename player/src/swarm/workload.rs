@@ -145,9 +145,10 @@ impl Workload {
             deck.shuffle(&mut self.rng(purpose, ViewingId::default()));
             deck
         };
-        let (ranks, traces) =
-            (shuffled(Purpose::Rules, self.players as usize), shuffled(Purpose::Traces, self.traces.len()));
-        let (mut gaps, mut poisson_time) = (self.rng(Purpose::Arrivals, ViewingId::default()), 0.0);
+        let ranks = shuffled(Purpose::Rules, self.players as usize);
+        let traces = shuffled(Purpose::Traces, self.traces.len());
+        let mut gaps = self.rng(Purpose::Arrivals, ViewingId::default());
+        let mut poisson_time = 0.0;
         let arrivals = (0..self.players).map(move |number| match self.arrivals {
             Arrivals::Ramp(time) => (number, time.mul_f64(f64::from(number) / f64::from(self.players))),
             Arrivals::Poisson(rate) => {

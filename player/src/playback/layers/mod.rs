@@ -65,7 +65,8 @@ impl Layers {
 impl Playback {
     /// Takes the request for a whole segment, and returns that for its base layer.
     pub(super) fn begin_layers(&mut self, media: &dyn MediaTrack, layering: &Layering, request: Request) -> Request {
-        let (wanted, time_left) = (layering.needs(request.level), self.time_until(self.watched + self.main.buffer));
+        let wanted = layering.needs(request.level);
+        let time_left = self.time_until(self.watched + self.main.buffer);
         let base = wanted.lowest().expect("a level needs itself");
         let side_by_side = time_left >= SIDE_BY_SIDE_FROM * media.segment_duration();
         self.layers.subrequest = Some(Box::new(Subrequest { side_by_side, ..Subrequest::new(0, wanted, self.now) }));
@@ -82,9 +83,10 @@ impl Playback {
 
     pub(super) fn next_layer(&mut self, programme: &dyn Programme) -> Option<Request> {
         let (subrequest, stack) = self.layers.at_work()?;
-        let layer = (subrequest.wanted - stack.arrived - subrequest.in_flight())
-            .lowest()
-            .filter(|_| subrequest.side_by_side || subrequest.flying.is_empty())?;
+        if !subrequest.side_by_side && !subrequest.flying.is_empty() {
+            return None;
+        }
+        let layer = (subrequest.wanted - stack.arrived - subrequest.in_flight()).lowest()?;
         let whole = stack.request;
         let (media, layering) = layered_track(programme, &whole)?;
         Some(self.send(media, layering, &whole, layer))
@@ -126,13 +128,16 @@ impl Playback {
         let Some((_, bytes)) = subrequest.flying.iter_mut().find(|(request, _)| request.level == layer) else { return };
         *bytes = progress.bytes.max(*bytes);
         subrequest.latency.get_or_insert(progress.latency);
-        let whole = stack.request;
-        let Some((media, layering)) = layered_track(programme, &whole).filter(|_| subrequest.gives_up.is_none()) else {
+        // The rule has no say in an upgrade.
+        if subrequest.gives_up.is_some() {
             return;
-        };
+        }
+        let whole = stack.request;
+        let Some((media, layering)) = layered_track(programme, &whole) else { return };
         let sizes = (subrequest.wanted - stack.arrived).iter().map(|layer| own_size(media, layering, &whole, layer).0);
         let left = sizes.sum::<u64>().saturating_sub(subrequest.flying.iter().map(|(_, bytes)| bytes).sum());
-        let (download, wanted) = (subrequest.download(whole.level, left, self.now), subrequest.wanted);
+        let download = subrequest.download(whole.level, left, self.now);
+        let wanted = subrequest.wanted;
         let lower = self.abr_context(programme, &whole).and_then(|context| self.rule.on_progress(&context, &download));
         // The base stays, even if the level that the rule would rather have is built on another.
         let level =
@@ -141,8 +146,9 @@ impl Playback {
             self.drop_layers(wanted - layering.needs(level));
             self.current = Some(media.ladder()[level]);
             if let Some((subrequest, stack)) = self.layers.at_work() {
-                (subrequest.wanted, stack.request.level, stack.request.bitrate) =
-                    (layering.needs(level), level, media.ladder()[level]);
+                subrequest.wanted = layering.needs(level);
+                stack.request.level = level;
+                stack.request.bitrate = media.ladder()[level];
             }
         }
     }
@@ -151,14 +157,16 @@ impl Playback {
         self.settle_layers(programme);
         let Some((subrequest, _)) = self.layers.at_work() else { return };
         let Some(request) = subrequest.land(layer) else { return };
-        (subrequest.bytes, subrequest.hints) = (subrequest.bytes + delivery.progress.bytes, delivery.hints);
+        subrequest.bytes += delivery.progress.bytes;
+        subrequest.hints = delivery.hints;
         subrequest.latency.get_or_insert(delivery.progress.latency);
         if programme.live(self.now).is_some() {
             let waited = (self.now - subrequest.last_sent).saturating_sub(delivery.progress.elapsed);
             subrequest.waited =
                 if subrequest.side_by_side { subrequest.waited.max(waited) } else { subrequest.waited + waited };
         }
-        let (elapsed, due) = (subrequest.elapsed(self.now), self.watched + self.main.buffer);
+        let elapsed = subrequest.elapsed(self.now);
+        let due = self.watched + self.main.buffer;
         if !request.optional {
             self.main.on_complete();
         }
@@ -175,8 +183,12 @@ impl Playback {
             let summary = stack.summary.get_or_insert_with(|| event.clone());
             summary.download_s =
                 seconds(elapsed) + if subrequest.gives_up.is_some() { summary.download_s } else { 0.0 };
-            (summary.level, summary.bitrate_kbps, summary.bytes) = (level, media.ladder()[level].kbps(), used.sum());
-            (summary.cache, summary.served_by, stack.level) = ("".into(), event.served_by.clone(), level);
+            summary.level = level;
+            summary.bitrate_kbps = media.ladder()[level].kbps();
+            summary.bytes = used.sum();
+            summary.cache = "".into();
+            summary.served_by = event.served_by.clone();
+            stack.level = level;
         }
         self.emit(Event::Layer(event));
         self.settle_layers(programme);
@@ -202,7 +214,8 @@ impl Playback {
         if self.layers.stacks.is_empty() {
             return;
         }
-        let (now, watched, is_playing) = (self.now, self.watched, self.phase == Phase::Playing);
+        let Self { now, watched, .. } = *self;
+        let is_playing = self.phase == Phase::Playing;
         let has_begun = |stack: &Stack| stack.due.is_some_and(|due| watched > due || watched == due && is_playing);
         let time_left = self.time_until(watched + self.main.buffer);
         if let Some((subrequest, stack)) = self.layers.at_work() {
@@ -241,19 +254,26 @@ impl Playback {
         let (Layers { stacks, subrequest, .. }, Some(last)) = (&self.layers, self.layers.stacks.back()) else {
             return Duration::MAX;
         };
+        let gives_up = subrequest.as_ref().and_then(|subrequest| subrequest.gives_up);
+        if self.phase != Phase::Playing {
+            return gives_up.unwrap_or(Duration::MAX);
+        }
         let base_is_late = subrequest.as_ref().filter(|subrequest| subrequest.side_by_side && last.due.is_none());
         let base_is_late = base_is_late
             .map(|_| (self.watched + self.main.buffer).saturating_sub(last.request.span.end - last.request.span.start));
-        let in_play = stacks[0].due.into_iter().chain(base_is_late).filter(|_| self.phase == Phase::Playing);
+        let in_play = stacks[0].due.into_iter().chain(base_is_late);
         let times = in_play.map(|due| self.now + due.saturating_sub(self.watched));
-        times.chain(subrequest.as_ref().and_then(|subrequest| subrequest.gives_up)).min().unwrap_or(Duration::MAX)
+        times.chain(gives_up).min().unwrap_or(Duration::MAX)
     }
 
     fn end_subrequest(&mut self, programme: &dyn Programme) {
         self.drop_layers(self.layers.subrequest.as_ref().map_or(Levels::NONE, |subrequest| subrequest.in_flight()));
         let Some((subrequest, stack)) = self.layers.at_work() else { return };
-        let (download, hints, whole) = (subrequest.download(stack.level, 0, self.now), subrequest.hints, stack.request);
-        let (is_upgrade, is_complete) = (subrequest.gives_up.is_some(), (subrequest.wanted - stack.arrived).is_empty());
+        let download = subrequest.download(stack.level, 0, self.now);
+        let hints = subrequest.hints;
+        let whole = stack.request;
+        let is_upgrade = subrequest.gives_up.is_some();
+        let is_complete = (subrequest.wanted - stack.arrived).is_empty();
         if !is_upgrade || !is_complete {
             // After an upgrade that failed, no other is tried until the next segment has been timed.
             self.layers.rate = if is_upgrade { 0.0 } else { 125.0 * download.kbps() };
@@ -309,7 +329,10 @@ impl Playback {
 /// A request's track and its layering; `None` if a new manifest has changed the ladder under the request.
 fn layered_track<'a>(programme: &'a dyn Programme, request: &Request) -> Option<(&'a dyn MediaTrack, &'a Layering)> {
     let Next::Reel(media) = programme.at(Track::Main, request.position) else { return None };
-    Some((media, media.layering().filter(|_| media.ladder().get(request.level) == Some(&request.bitrate))?))
+    if media.ladder().get(request.level) != Some(&request.bitrate) {
+        return None;
+    }
+    Some((media, media.layering()?))
 }
 
 fn own_size(media: &dyn MediaTrack, layering: &Layering, Request { span, .. }: &Request, layer: usize) -> ByteSize {

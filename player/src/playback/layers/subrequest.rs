@@ -57,8 +57,8 @@ impl Subrequest {
     }
 
     pub(super) fn download(&self, level: usize, left: u64, now: Duration) -> Download {
-        let (bytes, elapsed) =
-            (self.bytes + self.flying.iter().map(|(_, bytes)| bytes).sum::<u64>(), self.elapsed(now));
+        let bytes = self.bytes + self.flying.iter().map(|(_, bytes)| bytes).sum::<u64>();
+        let elapsed = self.elapsed(now);
         Download { level, bytes, size: bytes + left, latency: self.latency.unwrap_or(elapsed).min(elapsed), elapsed }
     }
 }
