@@ -32,10 +32,10 @@ pub fn replay(
     programme: &dyn Programme,
     trace: &Trace,
     rule: Box<dyn Rule>,
-    habits: ViewerBehaviour,
+    behaviour: ViewerBehaviour,
     seed: u64,
 ) -> Vec<(Duration, Event)> {
-    let mut playback = Playback::new(rule, habits, ChaCha8Rng::seed_from_u64(seed), Duration::ZERO);
+    let mut playback = Playback::new(rule, behaviour, ChaCha8Rng::seed_from_u64(seed), Duration::ZERO);
     let (mut now, mut transfers) = (Duration::ZERO, VecDeque::<Transfer>::new());
     let ending = loop {
         let wake = match playback.poll(programme, now) {
@@ -47,7 +47,9 @@ pub fn replay(
             Action::Cancel(channel) => {
                 let was_first = transfers.front().is_some_and(|first| first.request.channel == channel);
                 transfers.retain(|transfer| transfer.request.channel != channel);
-                transfers.front_mut().into_iter().filter(|_| was_first).for_each(|next| next.take_turn(now));
+                if was_first && let Some(next) = transfers.front_mut() {
+                    next.take_turn(now);
+                }
                 continue;
             }
             Action::CancelAll => {

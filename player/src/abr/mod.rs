@@ -26,23 +26,23 @@ use crate::programme::MediaTrack;
 /// An ABR rule. Before each segment the player calls `idle`, waits, and calls `choose`.
 pub trait Rule: Send {
     /// How much of the buffer to let drain before the next decision.
-    fn idle(&mut self, situation: &AbrContext<'_>, rng: &mut dyn Rng) -> Duration;
+    fn idle(&mut self, context: &AbrContext<'_>, rng: &mut dyn Rng) -> Duration;
 
     /// The level of the next segment.
-    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice;
+    fn choose(&mut self, context: &AbrContext<'_>) -> Choice;
 
     /// Part of a segment has arrived. Returning a level abandons the download; that level then counts as the current one.
-    fn on_progress(&mut self, _situation: &AbrContext<'_>, _download: &Download) -> Option<usize> {
+    fn on_progress(&mut self, _context: &AbrContext<'_>, _download: &Download) -> Option<usize> {
         None
     }
 
-    /// Whether it has any use for `on_progress`. A simulation is much quicker if it has not.
+    /// Whether the rule uses `on_progress`. A simulation is much quicker if it does not.
     fn follows_downloads(&self) -> bool {
         true
     }
 
     /// A segment has arrived whole.
-    fn on_complete(&mut self, _situation: &AbrContext<'_>, _download: &Download) {}
+    fn on_complete(&mut self, _context: &AbrContext<'_>, _download: &Download) {}
 
     /// The part of a download after which the next request may go out, if requests overlap.
     fn overlap(&self) -> Option<f64> {
@@ -56,7 +56,7 @@ pub trait Rule: Send {
 pub struct Choice {
     /// The rung of the ladder, from 0.
     pub level: usize,
-    /// How much of the buffer to let drain before asking for it.
+    /// How much of the buffer to let drain before the request.
     pub wait: Duration,
 }
 
@@ -64,9 +64,9 @@ pub struct Choice {
 #[derive(Clone, Copy)]
 #[non_exhaustive]
 pub struct AbrContext<'a> {
-    /// The time.
+    /// The current time on the player's clock.
     pub now: Duration,
-    /// The media that is ready to play.
+    /// The playing time of the media in the buffer.
     pub buffer: Duration,
     /// Whether playback has stopped for want of media.
     pub stalled: bool,
@@ -78,7 +78,7 @@ pub struct AbrContext<'a> {
     pub remaining: Option<u64>,
     /// On a live stream, the most that the buffer can hold when a request is made.
     pub headroom: Option<Duration>,
-    pub(crate) reel: &'a dyn MediaTrack,
+    pub(crate) media: &'a dyn MediaTrack,
     pub(crate) index: u64,
     pub(crate) forecast: Option<Forecast<'a>>,
 }
@@ -88,7 +88,7 @@ pub struct AbrContext<'a> {
 pub(crate) struct Forecast<'a> {
     pub(crate) advice: &'a Advice,
     pub(crate) number: u64,
-    /// What the player's own link has been seen to bear, of which a controller knows nothing.
+    /// The highest recent throughput in kbit/s. It caps the forecast, as a controller cannot see the last mile.
     pub(crate) ceiling_kbps: f64,
 }
 
@@ -96,15 +96,15 @@ pub(crate) struct Forecast<'a> {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Download {
-    /// Its level.
+    /// The level of the segment being downloaded.
     pub level: usize,
-    /// What has arrived.
+    /// The bytes that have arrived.
     pub bytes: u64,
-    /// Its size, or an estimate of it.
+    /// The segment's size in bytes, or an estimate of it.
     pub size: u64,
-    /// From the request to the response's header.
+    /// The time from the request to the response's header.
     pub latency: Duration,
-    /// From the request until now, less any wait for a live encoder.
+    /// The time from the request until now, less any wait for a live encoder.
     pub elapsed: Duration,
 }
 
@@ -117,7 +117,7 @@ impl From<usize> for Choice {
 impl AbrContext<'_> {
     /// The bitrates, rising. There is at least one.
     pub fn ladder(&self) -> &[Bitrate] {
-        self.reel.ladder()
+        self.media.ladder()
     }
 
     /// The highest level.
@@ -153,17 +153,17 @@ impl AbrContext<'_> {
 
     /// How long a segment plays, in seconds.
     pub fn segment_seconds(&self) -> f64 {
-        self.reel.segment_duration().as_secs_f64()
+        self.media.segment_duration().as_secs_f64()
     }
 
     /// The size in kbit of the segment `ahead` of the next: the real one if it is known, else from the bitrate.
     pub fn kbit(&self, level: usize, ahead: u64) -> f64 {
-        self.or_nominal(level, |layer| self.reel.size(layer, self.index + ahead))
+        self.or_nominal(level, |layer| self.media.size(layer, self.index + ahead))
     }
 
     /// The mean size in kbit of a level's segments.
     pub fn mean_kbit(&self, level: usize) -> f64 {
-        self.or_nominal(level, |layer| self.reel.mean_size(layer))
+        self.or_nominal(level, |layer| self.media.mean_size(layer))
     }
 
     /// A rule's buffer size in seconds: no more than a live stream can fill, and room for two segments at least.
@@ -174,15 +174,15 @@ impl AbrContext<'_> {
 
     /// The wait until one more segment fits into a buffer of this size.
     pub fn until_room(&self, size: Duration) -> Duration {
-        let segment = self.reel.segment_duration();
+        let segment = self.media.segment_duration();
         (self.buffer + segment).saturating_sub(size.max(2 * segment))
     }
 
-    /// Of layered video, with the layers below.
+    /// A level's size in kbit, by `size` or else by its bitrate. For layered video it includes the layers below.
     fn or_nominal(&self, level: usize, size: impl Fn(usize) -> Option<riffle_dash::ByteSize>) -> f64 {
         let kbit = |layer: usize| Some(size(layer)?.0 as f64 / 125.0);
         let whole =
-            self.reel.layering().map_or_else(|| kbit(level), |layering| layering.needs(level).iter().map(kbit).sum());
+            self.media.layering().map_or_else(|| kbit(level), |layering| layering.needs(level).iter().map(kbit).sum());
         whole.unwrap_or_else(|| self.kbps(level) * self.segment_seconds())
     }
 }
@@ -198,13 +198,13 @@ impl Download {
         rate(self.bytes, self.transfer_time())
     }
 
-    /// From the first byte until now; never zero.
+    /// The time from the first byte until now; never zero.
     pub fn transfer_time(&self) -> Duration {
         self.elapsed.saturating_sub(self.latency).max(Duration::from_micros(1))
     }
 }
 
-/// Never zero or infinite, so that rules can divide by it.
+/// A rate in kbit/s that is never zero or infinite, so that rules can divide by it.
 fn rate(bytes: u64, time: Duration) -> f64 {
     bytes.max(1) as f64 / 125.0 / time.as_secs_f64().max(1e-6)
 }

@@ -19,7 +19,7 @@ pub(super) struct Mpc {
     buffer_size: Duration,
     horizon: usize,
     switch_weight: f64,
-    /// In top bitrates for each second stalled.
+    /// The penalty for each second stalled, in multiples of the top bitrate.
     stall_weight: f64,
     robust: bool,
     samples: Window<f64>,
@@ -31,7 +31,7 @@ struct Search<'a> {
     rule: &'a Mpc,
     segment_seconds: f64,
     mbps: Vec<f64>,
-    /// Download times, by step and level.
+    /// Download times in seconds, by step and level.
     seconds: Vec<Vec<f64>>,
     /// The least download time that any segment takes for each Mbit/s of its level.
     seconds_per_mbps: f64,
@@ -60,21 +60,21 @@ impl Mpc {
     }
 
     fn capacity(&self) -> Option<f64> {
-        let worst_error = self.errors.iter().copied().filter(|_| self.robust).fold(0.0, f64::max);
+        let worst_error = if self.robust { self.errors.iter().copied().fold(0.0, f64::max) } else { 0.0 };
         Some(self.samples.harmonic_mean()? / (1.0 + worst_error))
     }
 
     /// The best QoE, and the plan that reaches it.
-    fn plan(&self, situation: &AbrContext<'_>, current: usize, kbps: f64) -> (f64, Vec<usize>) {
-        let (levels, steps) =
-            (0..=situation.top(), situation.remaining.unwrap_or(u64::MAX).clamp(1, self.horizon as u64));
+    fn plan(&self, context: &AbrContext<'_>, current: usize, kbps: f64) -> (f64, Vec<usize>) {
+        let levels = 0..=context.top();
+        let steps = context.remaining.unwrap_or(u64::MAX).clamp(1, self.horizon as u64);
         let mut search = Search {
             rule: self,
-            segment_seconds: situation.segment_seconds(),
-            mbps: levels.clone().map(|level| situation.kbps(level) / 1e3).collect(),
+            segment_seconds: context.segment_seconds(),
+            mbps: levels.clone().map(|level| context.kbps(level) / 1e3).collect(),
             seconds: (0..steps)
                 .map(|step| {
-                    levels.clone().map(|level| situation.kbit(level, step) / situation.estimate(level, kbps)).collect()
+                    levels.clone().map(|level| context.kbit(level, step) / context.estimate(level, kbps)).collect()
                 })
                 .collect(),
             seconds_per_mbps: f64::MAX,
@@ -85,7 +85,7 @@ impl Mpc {
             search.seconds.iter().flat_map(|step| step.iter().zip(&search.mbps).map(|(seconds, mbps)| seconds / mbps));
         search.seconds_per_mbps = costs.fold(f64::MAX, f64::min);
         // Starting from just under the best constant plan prunes most of the search and changes no result.
-        let start = State { buffer: situation.buffer.as_secs_f64(), level: current, qoe: 0.0 };
+        let start = State { buffer: context.buffer.as_secs_f64(), level: current, qoe: 0.0 };
         for level in levels {
             let qoe = (0..steps as usize).fold(start, |state, step| search.advance(state, step, level)).qoe - 1e-6;
             if qoe > search.best.0 {
@@ -109,7 +109,8 @@ impl Search<'_> {
         }
     }
 
-    /// No plan of so many steps gains more: bitrate beyond what the buffer leaves time for is paid for in stalls.
+    /// An upper bound on the QoE that `steps` more segments can add: bitrate beyond what the buffer leaves time for is
+    /// paid for in stalls.
     fn most_to_gain(&self, state: State, steps: usize) -> f64 {
         let top = self.mbps[self.mbps.len() - 1];
         let time = state.buffer + steps.saturating_sub(1) as f64 * self.segment_seconds;
@@ -142,16 +143,16 @@ impl Search<'_> {
 }
 
 impl Rule for Mpc {
-    fn idle(&mut self, situation: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
-        situation.until_room(self.buffer_size)
+    fn idle(&mut self, context: &AbrContext<'_>, _: &mut dyn Rng) -> Duration {
+        context.until_room(self.buffer_size)
     }
 
     fn follows_downloads(&self) -> bool {
         false
     }
 
-    fn choose(&mut self, situation: &AbrContext<'_>) -> Choice {
-        let plan = situation.current.zip(self.capacity()).map(|(current, kbps)| self.plan(situation, current, kbps).1);
+    fn choose(&mut self, context: &AbrContext<'_>) -> Choice {
+        let plan = context.current.zip(self.capacity()).map(|(current, kbps)| self.plan(context, current, kbps).1);
         plan.and_then(|plan| plan.first().copied()).unwrap_or(0).into()
     }
 
@@ -168,7 +169,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::abr::testing::{download, situation, with};
+    use crate::abr::testing::{context, download, with};
 
     #[test]
     fn the_worked_example() {
@@ -177,10 +178,10 @@ mod tests {
         {
             let mut rule = with(&[("robust", robust)], Mpc::new);
             for kbps in [2000.0, 3000.0, 1500.0, 2500.0, 2000.0] {
-                rule.on_complete(&situation(4.0, 2), &download(2, kbps, 1.0));
+                rule.on_complete(&context(4.0, 2), &download(2, kbps, 1.0));
             }
             let kbps = rule.capacity().unwrap();
-            assert_eq!(format!("{kbps:.2} {:.2?}", rule.plan(&situation(4.0, 2), 2, kbps)), expected);
+            assert_eq!(format!("{kbps:.2} {:.2?}", rule.plan(&context(4.0, 2), 2, kbps)), expected);
         }
     }
 
@@ -189,11 +190,11 @@ mod tests {
 
         #[test]
         fn pruning_finds_what_brute_force_finds(start in 0.0..20.0, current in 0..6usize, kbps in 100.0..6000.0) {
-            let situation = AbrContext { remaining: Some(4), ..situation(start, current) };
+            let context = AbrContext { remaining: Some(4), ..context(start, current) };
             let mut best = (f64::MIN, Vec::new());
             for plan in (0..6 * 6 * 6 * 6).map(|n| vec![n / 216, n / 36 % 6, n / 6 % 6, n % 6]) {
-                let (mut buffer, mut previous, mut qoe): (f64, _, _) = (start, situation.kbps(current), 0.0);
-                for rate in plan.iter().map(|level| situation.kbps(*level)) {
+                let (mut buffer, mut previous, mut qoe): (f64, _, _) = (start, context.kbps(current), 0.0);
+                for rate in plan.iter().map(|level| context.kbps(*level)) {
                     let download: f64 = 2.0 * rate / kbps;
                     qoe += (rate - (rate - previous).abs()) / 1e3 - 4.3 * (download - buffer).max(0.0);
                     (buffer, previous) = ((buffer - download).max(0.0) + 2.0, rate);
@@ -202,7 +203,7 @@ mod tests {
                     best = (qoe, plan);
                 }
             }
-            prop_assert_eq!(with(&[], Mpc::new).plan(&situation, current, kbps).1, best.1);
+            prop_assert_eq!(with(&[], Mpc::new).plan(&context, current, kbps).1, best.1);
         }
     }
 }

@@ -72,7 +72,7 @@ impl Download<'_> {
         Ok(())
     }
 
-    /// Tells whether the request is dealt with. The advised cache gets one attempt.
+    /// Tries the advised cache once, and returns whether that settled the request.
     async fn fetch_as_advised(&mut self, resource: &Resource, rungs: &Rungs) -> bool {
         let (viewing, request) = (self.viewing, self.request);
         let advised = viewing.with_playback(|playback, _, _| {
@@ -88,7 +88,7 @@ impl Download<'_> {
             // That is the origin's answer, and says nothing of the cache.
             Err(fault) if fault.is_not_found() => false,
             Err(fault) => {
-                viewing.with_playback(|playback, _, _| playback.shun(cache));
+                viewing.with_playback(|playback, _, _| playback.back_off(cache));
                 viewing.agent.record(viewing.agent.now(), Event::Retry { url, cause: fault.to_string() });
                 false
             }
@@ -111,7 +111,7 @@ impl Download<'_> {
         Ok(())
     }
 
-    /// `None` if the rule abandoned it.
+    /// Downloads the media segment; `None` if the rule abandoned it.
     async fn media(&mut self, url: &str, range: Option<ByteRange>, rungs: &Rungs) -> Result<Option<Delivery>, Fault> {
         let (viewing, agent, request) = (self.viewing, self.viewing.agent, self.request);
         let representation = &rungs.representations[request.level];
@@ -142,7 +142,7 @@ impl Download<'_> {
             let waited = reply.waited;
             let Some(piece) = reply.next().await? else { break };
             if pattern.is_some_and(|pattern| !pattern.matches(progress.bytes, &piece)) {
-                return Err(Fault::lasting(WRONG_BYTES));
+                return Err(Fault::permanent(WRONG_BYTES));
             }
             if let Some(chunks) = &mut chunks {
                 idle += if chunks.is_between_chunks() { reply.waited - waited } else { Duration::ZERO };
@@ -152,17 +152,17 @@ impl Download<'_> {
             progress.bytes += piece.len() as u64;
             progress.elapsed = (agent.now() - started).saturating_sub(idle);
             if progress.bytes > MAX_SEGMENT.0.max(request.expected_size.0.saturating_mul(100)) {
-                return Err(Fault::lasting("the segment is far larger than its bitrate allows"));
+                return Err(Fault::permanent("the segment is far larger than its bitrate allows"));
             }
             if !viewing.on_progress(request.channel, &progress) {
                 return Ok(None);
             }
         }
         if progress.bytes == 0 || progress.size.is_some_and(|size| size != progress.bytes) {
-            return Err(Fault::passing("the body was cut short"));
+            return Err(Fault::transient("the body was cut short"));
         }
         if pattern.is_some() && progress.bytes != request.expected_size.0 {
-            return Err(Fault::lasting(WRONG_BYTES));
+            return Err(Fault::permanent(WRONG_BYTES));
         }
         let source = Source::of_headers(|name| fields::joined(&reply.headers, name));
         Ok(Some(Delivery {

@@ -28,7 +28,7 @@ pub(super) struct Fault {
 enum Kind {
     /// The same request may work in a moment.
     Transient,
-    /// Worth repeating too, because a live segment may be late.
+    /// A 404, which is worth retrying because a live segment may be late.
     NotFound,
     /// Only another server can help.
     Permanent,
@@ -58,7 +58,7 @@ impl Agent {
                 let mut reply = self.open(attempts.url(), range, Some(cmcd)).await?;
                 let body = reply.whole(limit).await?;
                 let coding =
-                    Coding::of(&reply.headers).ok_or(Fault::lasting("the body has an unknown content coding"))?;
+                    Coding::of(&reply.headers).ok_or(Fault::permanent("the body has an unknown content coding"))?;
                 let body = coding
                     .decode(&body, limit)
                     .map_err(|error| Fault::bad_content(format!("cannot decode the body: {error}")))?;
@@ -73,11 +73,11 @@ impl Agent {
 }
 
 impl Fault {
-    pub(super) fn passing(cause: impl Into<String>) -> Self {
+    pub(super) fn transient(cause: impl Into<String>) -> Self {
         Self { cause: cause.into(), kind: Kind::Transient }
     }
 
-    pub(super) fn lasting(cause: impl Into<String>) -> Self {
+    pub(super) fn permanent(cause: impl Into<String>) -> Self {
         Self { cause: cause.into(), kind: Kind::Permanent }
     }
 
@@ -101,7 +101,7 @@ impl Fault {
 }
 
 impl<'a> Attempts<'a> {
-    /// `mirrors` is not empty.
+    /// Starts the attempts. `mirrors` must not be empty.
     pub(super) fn new(agent: &'a Agent, mirrors: Vec<String>) -> Self {
         let mirrors = agent.with_caches(mirrors);
         Self { position: agent.mirror.load(Ordering::Relaxed) % mirrors.len(), agent, mirrors, failures: 0 }

@@ -11,52 +11,58 @@ use super::{Playback, Request};
 use crate::abr::{Download, Forecast};
 use crate::programme::{Next, Programme, Track};
 
-/// How often a driver should ask.
+/// How often a driver should ask the controller for advice.
 pub const ADVICE_INTERVAL: Duration = Duration::from_secs(1);
-/// Advice is asked for on so many segments; on more while the buffer is short, when they can go by in a moment.
+/// The number of segments to ask about: usually, and while the buffer is short, when they can go by in a moment.
 const SEGMENTS: [usize; 2] = [4, 24];
 const SHORT_BUFFER: Duration = Duration::from_secs(10);
 const LIFETIME: Duration = Duration::from_secs(3);
-/// Longer than a controller takes to notice that a cache is down.
-const SHUN: Duration = Duration::from_secs(10);
+/// How long a failed cache is left out. This is longer than a controller takes to notice that it is down.
+const BACKOFF: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct Assistance {
-    /// With the time at which it was asked for.
+    /// The latest advice, with the time at which it was asked for.
     advice: Option<(Advice, Duration)>,
-    /// The caches that have failed, and until when that counts.
-    shunned: Vec<(Arc<str>, Duration)>,
-    /// Of the last downloads, the newest last.
+    /// The caches that have failed, each with the time until which it is left out.
+    backoffs: Vec<(Arc<str>, Duration)>,
+    /// The throughput of the last downloads in kbit/s, the newest last.
     recent_kbps: [f32; 5],
 }
 
 impl Playback {
     /// What to ask about: the position and the number of the next video segment, and how many from there.
     pub fn upcoming(&self, programme: &dyn Programme) -> Option<(Duration, u64, usize)> {
-        let Next::Reel(reel) = programme.at(Track::Main, self.main.next) else { return None };
-        let span = reel.span(0, self.main.next).filter(|_| reel.kind() == MediaKind::Video && !self.main.ended)?;
+        let Next::Reel(media) = programme.at(Track::Main, self.main.next) else { return None };
+        if media.kind() != MediaKind::Video || self.main.ended {
+            return None;
+        }
+        let span = media.span(0, self.main.next)?;
         let is_filling = self.main.buffer < SHORT_BUFFER;
         Some((self.main.next, span.number, SEGMENTS[usize::from(is_filling)]))
     }
 
     /// Takes advice that was `asked` for at that time, in place of the last.
     pub fn advise(&mut self, mut advice: Advice, asked: Duration) {
-        let shunned = &mut self.assistance.shunned;
-        shunned.retain(|(_, until)| *until > asked);
-        advice.caches.retain(|cache| shunned.iter().all(|(name, _)| *name != cache.name));
+        let backoffs = &mut self.assistance.backoffs;
+        backoffs.retain(|(_, until)| *until > asked);
+        advice.caches.retain(|cache| backoffs.iter().all(|(name, _)| *name != cache.name));
         self.assistance.advice = Some((advice, asked));
     }
 
     /// The cache to send a request to, if there is advice on it.
     pub fn source_of(&self, request: &Request) -> Option<&Source> {
-        let advice = self.assistance.advice_at(self.now).filter(|_| request.kind == MediaKind::Video)?;
+        if request.kind != MediaKind::Video {
+            return None;
+        }
+        let advice = self.assistance.advice_at(self.now)?;
         Some(advice.best(request.span.number, request.bitrate)?.0)
     }
 
     /// Leaves a cache that has failed out of the advice for a while.
-    pub(crate) fn shun(&mut self, cache: Arc<str>) {
+    pub(crate) fn back_off(&mut self, cache: Arc<str>) {
         self.assistance.advice.iter_mut().for_each(|(advice, _)| advice.caches.retain(|other| other.name != cache));
-        self.assistance.shunned.push((cache, self.now + SHUN));
+        self.assistance.backoffs.push((cache, self.now + BACKOFF));
     }
 }
 

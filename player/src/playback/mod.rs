@@ -47,10 +47,10 @@ pub struct ViewerBehaviour {
     pub prebuffer: Duration,
 }
 
-/// One viewing.
+/// The playback state of one viewing.
 pub struct Playback {
     rule: Box<dyn Rule>,
-    habits: ViewerBehaviour,
+    behaviour: ViewerBehaviour,
     rng: ChaCha8Rng,
     now: Duration,
     phase: Phase,
@@ -64,7 +64,7 @@ pub struct Playback {
     leave_at: Duration,
     seek_at: Duration,
     /// The viewer's own generator, so that the same viewers come back whatever the rule draws.
-    whims: ChaCha8Rng,
+    viewer_rng: ChaCha8Rng,
     /// The bitrate of the last request, which stands for its level when the ladder changes with the period.
     current: Option<Bitrate>,
     fetched: u64,
@@ -72,10 +72,10 @@ pub struct Playback {
     previous: Option<(Bitrate, Arc<str>)>,
     /// CMSD's `mb`, which is for the main track and the audio together.
     bitrate_cap: Option<Bitrate>,
-    /// That of the last request for audio beside video.
+    /// The bitrate of the last request for audio beside video.
     audio_bitrate: Bitrate,
     assistance: Assistance,
-    /// Whether the title goes on past `habits.stop_at`.
+    /// Whether the title goes on past `behaviour.stop_at`.
     cut_short: bool,
     events: Vec<(Duration, Event)>,
 }
@@ -92,22 +92,22 @@ enum Phase {
 
 impl Playback {
     /// A viewing that begins at `now`.
-    pub fn new(rule: Box<dyn Rule>, habits: ViewerBehaviour, mut rng: ChaCha8Rng, now: Duration) -> Self {
-        let mut whims = rand::SeedableRng::from_rng(&mut rng);
+    pub fn new(rule: Box<dyn Rule>, behaviour: ViewerBehaviour, mut rng: ChaCha8Rng, now: Duration) -> Self {
+        let mut viewer_rng = rand::SeedableRng::from_rng(&mut rng);
         Self {
             rule,
-            habits,
+            behaviour,
             rng,
             now,
             phase: Phase::Opening,
             main: Lane::default(),
             audio: Lane::default(),
             layers: Layers::default(),
-            opens: now.saturating_add(habits.prebuffer),
+            opens: now.saturating_add(behaviour.prebuffer),
             watched: Duration::ZERO,
-            leave_at: exponential(habits.leave_after, &mut whims),
-            seek_at: exponential(habits.seek_every, &mut whims),
-            whims,
+            leave_at: exponential(behaviour.leave_after, &mut viewer_rng),
+            seek_at: exponential(behaviour.seek_every, &mut viewer_rng),
+            viewer_rng,
             current: None,
             fetched: 0,
             previous: None,
@@ -181,15 +181,15 @@ impl Playback {
         self.resume_if_ready();
         // Media that has gone into the buffer cannot be taken back.
         let abandonable = progress.playable.is_zero();
-        let Some(situation) = self.situation_of(programme, &request) else { return true };
-        match self.rule.on_progress(&situation, &progress.download(&request)).filter(|_| abandonable) {
-            Some(level) => {
-                self.current = Some(situation.ladder()[level]);
+        let Some(context) = self.abr_context(programme, &request) else { return true };
+        match self.rule.on_progress(&context, &progress.download(&request)) {
+            Some(level) if abandonable => {
+                self.current = Some(context.ladder()[level]);
                 self.main.abandon();
                 self.emit(Event::Abandon { bitrate_kbps: request.bitrate.kbps(), bytes: progress.bytes });
                 false
             }
-            None => true,
+            _ => true,
         }
     }
 
@@ -238,7 +238,7 @@ impl Playback {
         }
     }
 
-    /// The time that it has reached; once the viewing is over, the moment at which it ended.
+    /// The time that playback has reached; once the viewing is over, the moment at which it ended.
     pub fn now(&self) -> Duration {
         self.now
     }
@@ -249,7 +249,7 @@ impl Playback {
         self.rule.follows_downloads()
     }
 
-    /// Whether it needs media that the manifest does not list yet within this time.
+    /// Whether playback will need media within `time` that the manifest does not list yet.
     pub(crate) fn needs_news_within(&self, time: Duration) -> bool {
         [&self.main, &self.audio].iter().any(|lane| lane.unlisted && lane.buffer < time)
     }
@@ -273,18 +273,18 @@ impl Playback {
     /// Tells the rule how a request of the main track went.
     fn learn(&mut self, programme: &dyn Programme, request: &Request, mut download: Download, hints: ServerHints) {
         self.assistance.on_download(&download);
-        if self.habits.heed_cmsd {
+        if self.behaviour.heed_cmsd {
             self.bitrate_cap = hints.max_bitrate;
             let blend = hints.throughput.map_or(1.0, |hint| 2.0 / (1.0 + hint.kbps() / download.kbps()));
             (download.elapsed, download.latency) = (download.elapsed.mul_f64(blend), download.latency.mul_f64(blend));
         }
-        if let Some(situation) = self.situation_of(programme, request) {
-            self.rule.on_complete(&situation, &download);
+        if let Some(context) = self.abr_context(programme, request) {
+            self.rule.on_complete(&context, &download);
         }
         self.fetched += 1;
     }
 
-    /// Of the main track's next segment.
+    /// Records the bitrate of the main track's next segment, and emits a switch if it has changed.
     fn note_bitrate(&mut self, bitrate: Bitrate, served_by: &Arc<str>) {
         if let Some((from, served_by)) =
             self.previous.replace((bitrate, served_by.clone())).filter(|(from, _)| *from != bitrate)
@@ -295,7 +295,7 @@ impl Playback {
 
     fn describe(&mut self, programme: &dyn Programme, request: &Request, delivery: Delivery) -> Box<SegmentEvent> {
         let Delivery { progress, cache, served_by, url, hints } = delivery;
-        let edge = programme.live(self.now).filter(|_| self.phase == Phase::Playing).map(|live| live.edge);
+        let edge = if self.phase == Phase::Playing { programme.live(self.now).map(|live| live.edge) } else { None };
         Box::new(SegmentEvent {
             kind: request.kind,
             main: request.track == Track::Main,
@@ -347,7 +347,7 @@ impl Playback {
         }
     }
 
-    /// Where to go: at the start, or when the viewer seeks.
+    /// The position to jump to, if a jump is due: at the start, or when the viewer seeks.
     fn jump_due(&mut self, programme: &dyn Programme) -> Option<Duration> {
         let live = programme.live(self.now);
         if self.phase == Phase::Opening {
@@ -356,12 +356,12 @@ impl Playback {
         if self.watched < self.seek_at {
             return None;
         }
-        self.seek_at = self.watched.saturating_add(exponential(self.habits.seek_every, &mut self.whims));
+        self.seek_at = self.watched.saturating_add(exponential(self.behaviour.seek_every, &mut self.viewer_rng));
         // The oldest part of a live window would expire before it was played.
         let (from, to) = live.map_or((Duration::ZERO, programme.end().unwrap_or_default()), |live| {
             (live.oldest + live.entry.saturating_sub(live.oldest) / 4, live.entry)
         });
-        Some(from + to.saturating_sub(from).mul_f64(self.whims.random()))
+        Some(from + to.saturating_sub(from).mul_f64(self.viewer_rng.random()))
     }
 
     fn jump(&mut self, position: Duration) {
