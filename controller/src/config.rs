@@ -137,7 +137,27 @@ impl Config {
         Ok(config)
     }
 
-    /// All but what needs the network's paths.
+    /// Adds an `[[origin]]`.
+    pub fn add_origin(&mut self, name: &str) {
+        self.origins.push(Origin { name: name.to_owned(), networks: Vec::new() });
+    }
+
+    /// Adds a `[[cache]]`, which players reach at `url`.
+    pub fn add_cache(&mut self, name: &str, url: Url) {
+        self.caches.push(Cache { name: name.to_owned(), url, networks: Vec::new(), quality: None });
+    }
+
+    /// Adds a `[[group]]` of clients that may use every cache.
+    pub fn add_group(&mut self, name: &str) {
+        self.groups.push(Group { name: name.to_owned(), networks: Vec::new(), caches: Vec::new() });
+    }
+
+    /// Adds a `[[link]]` between two nodes, neither of which is a switch.
+    pub fn add_link(&mut self, between: [&str; 2], rate: Bitrate, delay: Duration) {
+        self.links.push(Link { between: between.map(str::to_owned), rate, delay, ports: BTreeMap::new() });
+    }
+
+    /// Checks everything that does not depend on the network's paths.
     pub(crate) fn validate(&self) -> Result<(), String> {
         let within =
             |time, least_ms, most_s| (Duration::from_millis(least_ms)..=Duration::from_secs(most_s)).contains(time);

@@ -81,7 +81,7 @@ pub fn many<'de, D: Deserializer<'de>, T: ParsedSetting>(deserializer: D) -> Res
 }
 
 /// The file's `version`, which is 1 if it is left out.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Version;
 
 impl<'de> Deserialize<'de> for Version {

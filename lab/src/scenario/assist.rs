@@ -1,11 +1,11 @@
 //! `[assist]`: the controller that goes with the `sabr` policies, and whom it helps.
 
-use std::fmt::Write;
 use std::time::Duration;
 
 use riffle_controller::Config;
 use riffle_controller::config::MAX_CACHES;
 use riffle_dash::Bitrate;
+use url::Url;
 
 use super::keys::{Read, Table};
 use super::network::Network;
@@ -47,10 +47,9 @@ impl Assist {
             return Err(assist
                 .error("caches", format_args!("a controller takes 1 to {MAX_CACHES} caches, not {}", caches.len())));
         }
-        let mut config: Config =
-            toml::from_str(&tables(network, &caches, &groups)).map_err(|error| assist.error("caches", error))?;
-        (config.high_from, config.window) =
-            (high_from.unwrap_or(config.high_from), window.map_or(config.window, |n| n as usize));
+        let mut config = controller_config(network, &caches, &groups);
+        config.high_from = high_from.unwrap_or(config.high_from);
+        config.window = window.map_or(config.window, |samples| samples as usize);
         riffle_controller::Network::new(&config).map_err(|cause| assist.error("groups", cause))?;
         Ok(Some(Self { caches, groups, lasts, config }))
     }
@@ -64,16 +63,13 @@ impl Assist {
     }
 }
 
-fn tables(network: &Network, caches: &[usize], groups: &[usize]) -> String {
-    let (mut text, name) = (String::new(), |node: usize| &network.nodes[node].name);
-    let _ = (0..network.origins).try_for_each(|node| writeln!(text, "[[origin]]\nname = '{}'", name(node)));
-    let _ = caches
-        .iter()
-        .try_for_each(|node| writeln!(text, "[[cache]]\nname = '{}'\nurl = 'http://127.0.0.1:0'", name(*node)));
-    let _ = groups.iter().try_for_each(|node| writeln!(text, "[[group]]\nname = '{}'", name(*node)));
-    let _ = network.links.iter().try_for_each(|link| {
-        let ([a, b], delay) = (link.ends.map(name), link.delay.as_secs_f64());
-        writeln!(text, "[[link]]\nbetween = '{a} {b}'\nrate = {}\ndelay = '{delay:.9}s'", link.rate.0)
-    });
-    text
+fn controller_config(network: &Network, caches: &[usize], groups: &[usize]) -> Config {
+    let name = |node: usize| &*network.nodes[node].name;
+    let unused_url = Url::parse("http://127.0.0.1:0").expect("the URL is valid");
+    let mut config = Config::default();
+    (0..network.origins).for_each(|node| config.add_origin(name(node)));
+    caches.iter().for_each(|node| config.add_cache(name(*node), unused_url.clone()));
+    groups.iter().for_each(|node| config.add_group(name(*node)));
+    network.links.iter().for_each(|link| config.add_link(link.ends.map(name), link.rate, link.delay));
+    config
 }

@@ -5,17 +5,22 @@ use std::collections::BTreeMap;
 use std::fmt::{Debug, Display};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
+use std::sync::LazyLock;
 
+use riffle_proxy::config::Plan;
+use serde::de::DeserializeOwned;
+use serde::de::value::MapDeserializer;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::setting::canonical;
 use super::spelling::nearest;
-use super::value::Value;
+use super::value::{Text, Value};
 use super::{ScenarioError, Setting, Source};
 
-/// Every key. `node`, `link` and `event` are lists of tables, whose keys are kept as `node.1.name` and so on.
-pub(super) const KEYS: &str = "version \
+/// The keys that the lab defines. `node`, `link` and `event` are lists of tables, whose keys are kept as `node.1.name`
+/// and so on.
+const OWN_KEYS: &str = "version \
     topology.shape topology.routers topology.fanout topology.levels topology.attach topology.seed topology.paths \
     topology.origins topology.edges topology.siblings \
     node.name node.viewers node.capacity link.between link.rate link.delay \
@@ -29,11 +34,15 @@ pub(super) const KEYS: &str = "version \
     demand.viewers demand.zipf demand.arrivals demand.interval demand.keep_watching demand.leave_after \
     demand.seek_every demand.shift_every demand.shift_share demand.complete \
     players.abr players.prebuffer players.cmsd \
-    plan.round plan.half_life plan.strict plan.prefetch plan.off_path plan.eta plan.filter plan.solver plan.time_limit \
-    plan.model plan.episodes plan.steps plan.explore plan.learn \
-    plan.f plan.epsilon plan.origin_rate plan.peer_rate plan.preload \
+    plan.model plan.learn plan.episodes plan.preload \
     run.policies run.baseline run.engine run.runs run.seed run.warm_up run.duration run.speed \
     event.at event.for event.fail event.cut event.link event.rate";
+/// The keys of a proxy's `[plan]` that the lab sets itself, or reads with a meaning of its own.
+const NOT_FROM_PROXY: [&str; 6] = ["secret", "secret_file", "peer_timeout", "speed", "model", "learn"];
+/// Every key of a scenario.
+pub(super) static KEYS: LazyLock<Vec<String>> = LazyLock::new(|| {
+    OWN_KEYS.split(' ').map(str::to_owned).chain(proxy_plan_keys().map(|key| format!("plan.{key}"))).collect()
+});
 const LISTS: [&str; 3] = ["node", "link", "event"];
 /// Keys under this take the place of the file's others in the engines with real proxies.
 const ON_SOCKETS: &str = "on_sockets.";
@@ -147,10 +156,10 @@ impl<'a> Keys<'a> {
             .filter(|part| part.parse::<usize>().is_err())
             .collect::<Vec<_>>()
             .join(".");
-        if KEYS.split(' ').any(|known| known == plain) {
+        if KEYS.contains(&plain) {
             return Ok(());
         }
-        let meant = nearest(&plain, KEYS.split(' '));
+        let meant = nearest(&plain, KEYS.iter().map(String::as_str));
         Err(self.blame(place, format_args!("unknown key {plain}; the nearest is {meant}")))
     }
 
@@ -172,6 +181,20 @@ impl<'a> Table<'a> {
             Some(items) if items.len() > 1 => Err(self.error(key, "give one value, not a list")),
             items => Ok(items.and_then(|mut items| items.pop())),
         }
+    }
+
+    /// Reads these keys into the fields of a serde type. Its other fields keep their defaults.
+    pub(super) fn deserialize<T: DeserializeOwned>(&self, keys: impl Iterator<Item = &'static str>) -> Read<T> {
+        let read = |entries: &[(&str, Text)]| T::deserialize(MapDeserializer::new(entries.iter().cloned()));
+        let mut entries = Vec::new();
+        for key in keys {
+            if let Some(text) = self.get(key)? {
+                entries.push((key, Text(text)));
+                // Serde's errors name no key, so each is tried as it is added.
+                read(&entries).map_err(|cause| self.error(key, cause))?;
+            }
+        }
+        read(&entries).map_err(|cause| self.error("", cause))
     }
 
     pub(super) fn required<T: Value>(&self, key: &str) -> Read<T> {
@@ -252,6 +275,13 @@ impl<'a> Table<'a> {
         let from_here = self.keys.given.range(self.prefix.clone()..);
         from_here.take_while(|(key, _)| key.starts_with(&self.prefix)).map(|(_, given)| given)
     }
+}
+
+/// The keys that a scenario's `[plan]` shares with a proxy's.
+pub(super) fn proxy_plan_keys() -> impl Iterator<Item = &'static str> {
+    static FIELDS: LazyLock<serde_json::Value> = LazyLock::new(|| serde_json::json!(Plan::default()));
+    let fields = FIELDS.as_object().expect("a struct is serialised as an object");
+    fields.keys().map(String::as_str).filter(|key| !NOT_FROM_PROXY.contains(key))
 }
 
 fn text_of(value: &Spanned<DeValue<'_>>) -> Option<String> {

@@ -183,12 +183,12 @@ fn a_flag_wins_over_what_it_excludes() {
 #[test]
 fn the_manual_has_every_key() {
     let manual = include_str!("../../../docs/scenarios.md");
-    assert_eq!(keys::KEYS.split(' ').filter(|key| !manual.contains(&format!("`{key}`"))).collect::<Vec<_>>(), [""; 0]);
+    assert_eq!(keys::KEYS.iter().filter(|key| !manual.contains(&format!("`{key}`"))).collect::<Vec<_>>(), [""; 0]);
 }
 
 fn any_settings() -> impl prop::strategy::Strategy<Value = Vec<(&'static str, &'static str)>> {
     let values = "0 1 2 7 -1 0.5 1e300 nan 18446744073709551615 1ms 5s 1M tree barabasi-albert B r1 [] [1,2] [r1,r2] [origin,r1] true";
-    let keys: Vec<_> = keys::KEYS.split(' ').collect();
+    let keys: Vec<_> = keys::KEYS.iter().map(String::as_str).collect();
     prop::collection::vec(
         (prop::sample::select(keys), prop::sample::select(values.split(' ').collect::<Vec<_>>())),
         0..4,

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use riffle_dash::units::parse_duration;
 use riffle_dash::{Bitrate, ByteSize};
-use riffle_placement::layered::Sharing;
-use riffle_placement::solver::Solver;
 use riffle_placement::steady::Lever;
 use riffle_placement::{Eviction, Shares};
+use serde::de::value::Error;
+use serde::de::{Deserializer, Error as _, IntoDeserializer, Visitor};
 
 pub(super) trait Value: Sized {
     fn read(text: &str) -> Result<Self, String>;
@@ -63,7 +63,7 @@ impl Value for Duration {
     }
 }
 
-/// For the kinds that read themselves, each with its way of being shown if it has a range.
+/// Implements `Value` by `FromStr`. A type that has ranges also names the function that shows it.
 macro_rules! parsed {
     ($($kind:ty $(=> $show:path)?),*) => {$(
         impl Value for $kind {
@@ -78,4 +78,49 @@ macro_rules! parsed {
     )*};
 }
 
-parsed!(Bitrate => ToString::to_string, ByteSize => ToString::to_string, Sharing, Lever, Eviction, Solver, Shares);
+parsed!(Bitrate => ToString::to_string, ByteSize => ToString::to_string, Lever, Eviction, Shares);
+
+/// A key's value for serde, which takes numbers and flags in the spellings of [`Value`] and anything else as text.
+#[derive(Clone)]
+pub(super) struct Text(pub(super) String);
+
+impl<'de> Deserializer<'de> for Text {
+    type Error = Error;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_string(self.0)
+    }
+
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_bool(Value::read(&self.0).map_err(Error::custom)?)
+    }
+
+    fn deserialize_u32<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.deserialize_u64(visitor)
+    }
+
+    fn deserialize_u64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_u64(Value::read(&self.0).map_err(Error::custom)?)
+    }
+
+    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_f64(Value::read(&self.0).map_err(Error::custom)?)
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_some(self)
+    }
+
+    serde::forward_to_deserialize_any! {
+        i8 i16 i32 i64 u8 u16 f32 char str string bytes byte_buf unit unit_struct newtype_struct seq tuple tuple_struct
+        map struct enum identifier ignored_any
+    }
+}
+
+impl IntoDeserializer<'_> for Text {
+    type Deserializer = Self;
+
+    fn into_deserializer(self) -> Self {
+        self
+    }
+}

@@ -1,6 +1,7 @@
 //! The engines with real origins, proxies and players. They differ in the [`Testbed`] that joins them.
 
 mod budget;
+mod control;
 mod controller;
 pub(crate) mod netns;
 mod router;

@@ -1,24 +1,19 @@
 //! A router as a proxy: its configuration, and what its admin listener says that it holds.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http_body_util::{BodyExt, Empty};
 use riffle_dash::{Bitrate, ByteSize};
 use riffle_net::BoxError;
-use riffle_net::client::Dialer;
-use riffle_net::tls::Trust;
 use riffle_placement::Eviction;
-use riffle_placement::planning::{MAX_PEERS, Tuning};
-use riffle_placement::steady::Lever;
+use riffle_placement::planning::MAX_PEERS;
+use riffle_proxy::config::{Cache, Config, IpNet, Origin, Peer};
 use serde::Deserialize;
 
+use super::control::{SECRET, client, url};
 use crate::scenario::{Assignment, Scenario, Way};
 
-/// For admin listeners, planners and the controller. Only the lab can reach them.
-pub(super) const SECRET: &str = "known-only-to-the-lab";
 /// What a proxy charges for an object beyond its body, at most. A scenario's capacities are of media alone.
 const OVERHEAD_PER_OBJECT: f64 = 8192.0;
 const RESERVE: ByteSize = ByteSize::mib(64);
@@ -29,23 +24,24 @@ pub(super) struct Router<'a> {
     pub(super) assignment: Assignment,
     /// For each origin, the way from it and the address of the node at its other end.
     pub(super) upstreams: Vec<(Way, SocketAddr)>,
-    /// The same for each router next to it.
+    /// For each neighbouring router, the way from it and its address.
     pub(super) peers: Vec<(Way, SocketAddr)>,
     pub(super) speed: u32,
-    /// If it reports to one; and then each other cache of that controller, with the address that leads there.
+    /// The controller, if the router reports to one.
     pub(super) controller: Option<SocketAddr>,
+    /// Each other cache of that controller, with the address that leads there.
     pub(super) caches: Vec<(usize, SocketAddr)>,
 }
 
 /// What the testbed decides of a router.
-pub(super) struct Wiring<'a> {
+pub(super) struct Wiring {
     pub(super) listen: SocketAddr,
     pub(super) admin: SocketAddr,
     /// The network that the other routers are in.
-    pub(super) neighbours: &'a str,
+    pub(super) neighbours: IpNet,
     pub(super) upstream_timeout: Duration,
     /// The file that holds the trial's model.
-    pub(super) model: Option<&'a Path>,
+    pub(super) model: Option<PathBuf>,
 }
 
 impl Router<'_> {
@@ -53,88 +49,78 @@ impl Router<'_> {
         &self.scenario.network.nodes[self.node].name
     }
 
-    /// The text of its configuration file.
-    pub(super) fn config(&self, Wiring { listen, admin, neighbours, upstream_timeout, model }: Wiring<'_>) -> String {
-        let (Assignment { policy, settings, .. }, network) = (&self.assignment, &self.scenario.network);
+    /// The configuration of the router's proxy.
+    pub(super) fn config(&self, wiring: Wiring) -> Config {
+        let mut config = Config::default();
+        config.name = Some(self.name().to_owned());
+        config.listen = Some(wiring.listen);
+        config.trusted_proxies = vec![wiring.neighbours];
+        config.admin.listen = Some(wiring.admin);
+        config.admin.token = Some(SECRET.to_owned());
+        config.cache = self.cache();
+        config.limits.upstream_timeout = wiring.upstream_timeout;
+        config.limits.idle_timeout = Duration::from_secs(3600);
+        config.limits.drain_timeout = Duration::ZERO;
+        config.limits.body_size = ByteSize::mib(32);
+        config.origins = self.upstreams.iter().enumerate().map(|(origin, link)| self.origin(origin, link)).collect();
+        if self.assignment.policy.plans() {
+            config.plan = self.scenario.planning.plan.clone();
+            config.plan.model = wiring.model;
+            config.peers = self.peers.iter().take(MAX_PEERS).map(|link| self.neighbour(link)).collect();
+        } else {
+            config.controller.url = self.controller.map(|address| url(address, ""));
+            config.peers = self.caches.iter().map(|&(cache, address)| self.peer(cache, address)).collect();
+        }
+        config.plan.secret = Some(SECRET.to_owned());
+        config.plan.speed = self.speed;
+        config
+    }
+
+    fn cache(&self) -> Cache {
+        let Assignment { policy, settings, .. } = &self.assignment;
         let room = settings.capacity.0 as f64 * (1.0 + OVERHEAD_PER_OBJECT / self.scenario.catalogue.mean_size());
-        let (eviction, ttl) = (settings.eviction, settings.ttl.as_secs_f64());
-        let own_keys = match policy.spread() {
-            Some(_) if eviction != Eviction::Lru => format!("eviction = '{}'\nttl = {ttl}", eviction.name()),
-            _ if policy.takes_shares() => format!("shares = '{}'", settings.shares),
-            _ if policy.guides() => {
-                format!("without = {:?}", settings.levers.off().map(Lever::name).collect::<Vec<_>>())
+        let mut cache = Cache::default();
+        cache.capacity = ByteSize(room as u64 + RESERVE.0);
+        cache.reserve = Some(RESERVE);
+        cache.transit = ByteSize::mib(2048);
+        cache.max_object = ByteSize::mib(1024);
+        cache.policy = *policy;
+        if policy.spread().is_some() {
+            // Without a controller, every sabr policy behaves as sabr-local.
+            if self.controller.is_none() {
+                cache.policy = "sabr-local".parse().expect("the policy is built in");
             }
-            _ => String::new(),
-        };
-        // Without a controller, every sabr policy comes to the same.
-        let policy_name =
-            if policy.spread().is_some() && self.controller.is_none() { "sabr-local" } else { policy.name() };
-        let origin = |(origin, (way, address)): (usize, &(Way, SocketAddr))| {
-            let (name, rate) = (&network.nodes[origin].name, network.links[way.link()].rate.0);
-            let path = if way.from == origin { "" } else { name };
-            format!(
-                "[[origin]]\nname = '{name}'\nprefix = '/{name}'\nupstream = 'http://{address}/{path}'\nlink_rate = {rate}\n"
-            )
-        };
-        format!(
-            "name = '{name}'\nlisten = '{listen}'\ntrusted_proxies = '{neighbours}'\n\
-             [admin]\nlisten = '{admin}'\ntoken = '{SECRET}'\n\
-             [cache]\ncapacity = {capacity}\nreserve = {reserve}\npolicy = '{policy_name}'\n{own_keys}\n\
-             transit = '2GiB'\nmax_object = '1GiB'\n\
-             [limits]\nupstream_timeout = {timeout}\nidle_timeout = '1h'\ndrain_timeout = 0\nbody_size = '32MiB'\n{origins}{plan}",
-            name = self.name(),
-            capacity = room as u64 + RESERVE.0,
-            reserve = RESERVE.0,
-            plan = if policy.plans() { self.plan_tables(model) } else { self.assist_tables() },
-            timeout = upstream_timeout.as_secs_f64(),
-            origins = self.upstreams.iter().enumerate().map(origin).collect::<String>(),
-        )
+            if settings.eviction != Eviction::Lru {
+                cache.eviction = settings.eviction;
+                cache.ttl = Some(settings.ttl);
+            }
+        } else if policy.takes_shares() {
+            cache.shares = Some(settings.shares.clone());
+        } else if policy.guides() {
+            cache.without = settings.levers.off().collect();
+        }
+        cache
     }
 
-    fn assist_tables(&self) -> String {
-        let controller = self.controller.map(|address| format!("[controller]\nurl = 'http://{address}'\n"));
-        let peer = |(cache, address): &(usize, SocketAddr)| {
-            format!("[[peer]]\nname = '{}'\nurl = 'http://{address}'\n", self.scenario.network.nodes[*cache].name)
-        };
-        let tables: String = controller.into_iter().chain(self.caches.iter().map(peer)).collect();
-        format!("[plan]\nsecret = '{SECRET}'\nspeed = {}\n{tables}", self.speed)
+    /// Routers serve each origin's content under a prefix with its name. The origin itself has no prefix.
+    fn origin(&self, origin: usize, &(way, address): &(Way, SocketAddr)) -> Origin {
+        let network = &self.scenario.network;
+        let name = &*network.nodes[origin].name;
+        let mut table = Origin::new(vec![url(address, if way.from == origin { "" } else { name })]);
+        table.name = Some(name.to_owned());
+        table.prefix = Some(format!("/{name}"));
+        table.link_rate = Some(network.links[way.link()].rate);
+        table
     }
 
-    fn plan_tables(&self, model: Option<&Path>) -> String {
-        let Tuning {
-            round,
-            half_life,
-            strict,
-            off_path,
-            eta,
-            filter,
-            solver,
-            time_limit,
-            explore,
-            steps,
-            sharing,
-            epsilon,
-            origin_rate,
-            peer_rate,
-            ..
-        } = &self.assignment.settings.tuning;
-        let [round, half_life, time_limit] = [round, half_life, time_limit].map(Duration::as_secs_f64);
-        let rates =
-            [("prefetch", &self.scenario.planning.prefetch), ("origin_rate", origin_rate), ("peer_rate", peer_rate)];
-        let rates = rates.into_iter().filter_map(|(key, rate)| Some(format!("{key} = {}\n", rate.as_ref()?.0)));
-        let model = model.map(|file| format!("model = '{}'\n", file.display()));
-        let (network, peers) = (&self.scenario.network, self.peers.iter().take(MAX_PEERS));
-        let peer = |(way, address): &(Way, SocketAddr)| {
-            let (name, rate) = (&network.nodes[way.from].name, network.links[way.link()].rate.0);
-            format!("[[peer]]\nname = '{name}'\nurl = 'http://{address}'\nlink_rate = {rate}\n")
-        };
-        format!(
-            "[plan]\nsecret = '{SECRET}'\nspeed = {}\nround = {round}\nhalf_life = {half_life}\nstrict = {strict}\n\
-             off_path = {off_path}\neta = {eta:?}\nfilter = {filter:?}\nsolver = '{solver:?}'\ntime_limit = {time_limit}\n\
-             explore = {explore:?}\nsteps = {steps}\nf = '{sharing}'\nepsilon = {epsilon:?}\n{}",
-            self.speed,
-            rates.chain(model).chain(peers.map(peer)).collect::<String>(),
-        )
+    fn neighbour(&self, &(way, address): &(Way, SocketAddr)) -> Peer {
+        let mut peer = self.peer(way.from, address);
+        peer.link_rate = Some(self.scenario.network.links[way.link()].rate);
+        peer
+    }
+
+    fn peer(&self, node: usize, address: SocketAddr) -> Peer {
+        Peer::new(&self.scenario.network.nodes[node].name, url(address, ""))
     }
 }
 
@@ -157,9 +143,53 @@ pub(super) struct PlanStatus {
 }
 
 pub(super) async fn status(admin: SocketAddr) -> Result<Status, BoxError> {
-    let client = Dialer::new(Trust::default(), Duration::from_secs(10), 0).client::<Empty<Bytes>>();
-    let request =
-        http::Request::get(format!("http://{admin}/status.json")).header("authorization", format!("Bearer {SECRET}"));
-    let body = client.request(request.body(Empty::new())?).await?.into_body().collect().await?.to_bytes();
-    Ok(serde_json::from_slice(&body)?)
+    let response = client().get(url(admin, "status.json")).bearer_auth(SECRET).send().await?;
+    Ok(serde_json::from_slice(&response.error_for_status()?.bytes().await?)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scenario::Source;
+    use crate::trial::Trial;
+
+    /// The `netns` engine hands its proxies a file.
+    #[test]
+    fn a_routers_configuration_is_valid_and_reads_back_from_its_file() {
+        let settings = [
+            "run.policies=[lru,partition,steady,lcc,predictive-ripple,sabr-quality]",
+            "cache.eviction=adaptive-ttl",
+            "cache.without=pacing",
+            "plan.round=1234ms",
+            "plan.filter=30%",
+            "plan.f=0.25",
+            "plan.prefetch=3M",
+        ];
+        let settings = settings.map(|setting| setting.parse().unwrap());
+        let scenario = std::sync::Arc::new(Scenario::read(&Source::open("demo").unwrap(), &settings).unwrap());
+        let address: SocketAddr = "10.0.0.1:8080".parse().unwrap();
+        let (node, links) = (scenario.network.origins, vec![(scenario.network.way(0), address)]);
+        for &strategy in &scenario.run.strategies {
+            let router = Router {
+                scenario: &scenario,
+                node,
+                assignment: Trial::new(scenario.clone(), strategy, 0, 1).assignments.swap_remove(node),
+                upstreams: links.clone(),
+                peers: links.clone(),
+                speed: 5,
+                controller: strategy.is_assisted().then_some(address),
+                caches: Vec::new(),
+            };
+            let config = router.config(Wiring {
+                listen: address,
+                admin: address,
+                neighbours: address.ip().into(),
+                upstream_timeout: Duration::from_secs(15) / 7,
+                model: None,
+            });
+            riffle_proxy::Proxy::check(&config).unwrap();
+            assert_eq!(config.plan.filter, if config.cache.policy.plans() { 0.3 } else { 0.2 });
+            assert_eq!(toml::from_str::<Config>(&toml::to_string(&config).unwrap()).unwrap(), config);
+        }
+    }
 }

@@ -35,3 +35,25 @@ impl Admin {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_configuration_reads_back_as_it_is_written() {
+        let full = "
+            listen = ':8080'
+            trusted_proxies = ['10.0.0.1', 'fd00::/8']
+            cache = { capacity = '1.3GB', reserve = 7, policy = 'partition', shares = '..2M=33.33%,2M..=60%', ttl = '0.1s', without = 'pacing', eviction = 'adaptive-ttl' }
+            plan = { round = '1234ms', half_life = '365d', eta = 1e-7, f = 0.3, peer_rate = '1234567', explore = 0.1, learn = 'a b.json' }
+            peer = [{ name = 'b', url = 'http://[::1]:81', link_rate = '5M' }]
+            controller.url = 'https://controller'
+            tls = { certificate = 'a.pem', key = 'b.pem' }
+            origin = [{ upstream = 'http://a/x', ignore_query = ['*'] }, { upstreams = ['http://b', 'http://c'], prefix = '/b' }]";
+        for text in ["", full] {
+            let config: Config = toml::from_str(text).unwrap();
+            assert_eq!(toml::from_str::<Config>(&toml::to_string(&config).unwrap()).unwrap(), config);
+        }
+    }
+}

@@ -2,6 +2,7 @@
 
 mod file;
 mod plan;
+mod spelling;
 mod validate;
 
 use std::net::{IpAddr, SocketAddr};
@@ -13,21 +14,20 @@ use riffle_dash::{Bitrate, ByteSize};
 use riffle_net::settings;
 use riffle_placement::steady::{Lever, Levers};
 use riffle_placement::{Eviction, PolicyKind, Settings, Shares};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use url::Url;
 
 pub use self::plan::{Peer, Plan};
-use crate::client::Transport;
 
-/// Everything that can be set.
-#[derive(Clone, Debug, Default, Deserialize)]
+/// Everything that can be set. Serialised as TOML, it is a file that reads back the same, secrets included.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {
-    #[serde(rename = "version")]
+    #[serde(rename = "version", skip_serializing)]
     _version: settings::Version,
     /// Where clients connect.
-    #[serde(deserialize_with = "settings::some")]
+    #[serde(with = "spelling")]
     pub listen: Option<SocketAddr>,
     /// The name in `Via` and `Cache-Status`; `riffle-<port>` if not given.
     pub name: Option<String>,
@@ -36,18 +36,18 @@ pub struct Config {
     /// The file that gets a JSON line for each request; `-` is standard output.
     pub access_log: Option<PathBuf>,
     /// Clients whose `Riffle-Segment` and `Riffle-Viewings` are believed, and whose `X-Forwarded-For` is passed on.
-    #[serde(deserialize_with = "settings::many")]
+    #[serde(with = "spelling")]
     pub trusted_proxies: Vec<IpNet>,
     /// Whether any client's CMCD may pick the bitrate class of a URL that no known manifest names.
     pub trust_cmcd: bool,
     /// What is kept, and for how long.
     pub cache: Cache,
-    /// How a policy that plans does so.
+    /// The settings of the policies that plan.
     pub plan: Plan,
     /// The neighbours from which planned segments may be fetched.
     #[serde(rename = "peer")]
     pub peers: Vec<Peer>,
-    /// Whom it reports to.
+    /// The controller that the proxy reports to.
     pub controller: Controller,
     /// HTTPS towards clients.
     pub tls: Option<Tls>,
@@ -61,70 +61,75 @@ pub struct Config {
 }
 
 /// The `[cache]` table.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Cache {
     /// The most that is stored: in memory, or in `dir`.
+    #[serde(with = "spelling")]
     pub capacity: ByteSize,
-    /// The part of it for manifests, initialization segments and indexes, outside the policy; 5% if not given.
+    /// The part of the capacity for manifests, initialization segments and indexes, outside the policy; 5% if not given.
+    #[serde(with = "spelling")]
     pub reserve: Option<ByteSize>,
-    /// What decides what is stored.
-    #[serde(deserialize_with = "settings::parsed")]
+    /// The policy that decides what is stored and evicted.
+    #[serde(with = "spelling")]
     pub policy: PolicyKind,
     /// How the `partition` policy divides the capacity.
-    #[serde(deserialize_with = "settings::some_parsed")]
+    #[serde(with = "spelling")]
     pub shares: Option<Shares>,
     /// How the `sabr` policies make room.
-    #[serde(deserialize_with = "settings::parsed")]
+    #[serde(with = "spelling")]
     pub eviction: Eviction,
-    /// Their time to live, or its start if it adapts; 5 minutes if not given.
-    #[serde(deserialize_with = "settings::some")]
+    /// The time to live under the `sabr` policies, or its first value if it adapts; 5 minutes if not given.
+    #[serde(with = "spelling")]
     pub ttl: Option<Duration>,
     /// The levers of `steady` that are switched off.
-    #[serde(deserialize_with = "settings::many_parsed")]
+    #[serde(with = "spelling")]
     pub without: Vec<Lever>,
     /// The folder of a persistent store.
     pub dir: Option<PathBuf>,
     /// With `dir`, how much of the store is in memory too.
+    #[serde(with = "spelling")]
     pub memory: ByteSize,
     /// Memory for bodies that are on their way but not stored, on top of 5% of the memory for stored ones.
+    #[serde(with = "spelling")]
     pub transit: ByteSize,
     /// Larger bodies are relayed, or cached in slices if ranges of them are asked for.
+    #[serde(with = "spelling")]
     pub max_object: ByteSize,
     /// How long an on-demand segment is fresh if the origin does not say.
-    #[serde(deserialize_with = "settings::one")]
+    #[serde(with = "spelling")]
     pub segment_ttl: Duration,
     /// How long an on-demand manifest is fresh if the origin does not say.
-    #[serde(deserialize_with = "settings::one")]
+    #[serde(with = "spelling")]
     pub manifest_ttl: Duration,
     /// How long a stale response may stand in for an unreachable upstream if the origin does not say.
-    #[serde(deserialize_with = "settings::one")]
+    #[serde(with = "spelling")]
     pub stale_if_error: Duration,
 }
 
 /// The `[controller]` table.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Controller {
-    /// Where it is; there is none if not given.
-    #[serde(deserialize_with = "settings::some")]
+    /// The controller's URL. Without one, the proxy reports to no controller.
+    #[serde(with = "spelling")]
     pub url: Option<Url>,
-    /// Whether manifests get content steering, with a pathway for each of its caches.
+    /// Whether manifests get content steering, with a pathway for each of the controller's caches.
     pub steer: bool,
-    /// Where players reach it, if not at `url`.
-    #[serde(deserialize_with = "settings::some")]
+    /// Where players reach the controller, if not at `url`.
+    #[serde(with = "spelling")]
     pub public_url: Option<Url>,
 }
 
 /// The `[tls]` table.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Tls {
     /// A listener of its own; without one, the main listener speaks TLS.
-    #[serde(default, deserialize_with = "settings::some")]
+    #[serde(default, with = "spelling")]
     pub listen: Option<SocketAddr>,
     /// The certificate chain, as PEM.
     pub certificate: PathBuf,
@@ -133,12 +138,12 @@ pub struct Tls {
 }
 
 /// The `[admin]` table.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Admin {
-    /// Where it listens; nowhere if not given.
-    #[serde(deserialize_with = "settings::some")]
+    /// The address of the admin listener; there is none if not given.
+    #[serde(with = "spelling")]
     pub listen: Option<SocketAddr>,
     /// The secret that requests must carry. Needed unless the listener is on loopback.
     pub token: Option<String>,
@@ -147,66 +152,76 @@ pub struct Admin {
 }
 
 /// The `[limits]` table.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Limits {
-    /// Open client connections.
+    /// The most client connections that are open at once.
     pub connections: usize,
-    /// A request's headers together.
+    /// The most bytes in a request's headers together.
+    #[serde(with = "spelling")]
     pub header_size: ByteSize,
-    /// A request's body.
+    /// The most bytes in a request's body.
+    #[serde(with = "spelling")]
     pub body_size: ByteSize,
-    /// For a TLS handshake, a request's header, or its body.
-    #[serde(deserialize_with = "settings::one")]
+    /// How long a TLS handshake, a request's header or its body may each take.
+    #[serde(with = "spelling")]
     pub request_timeout: Duration,
-    /// For a client that neither sends a request nor reads 32 KiB.
-    #[serde(deserialize_with = "settings::one")]
+    /// How long a client may go without sending a request or reading 32 KiB.
+    #[serde(with = "spelling")]
     pub idle_timeout: Duration,
-    /// For connecting to an upstream.
-    #[serde(deserialize_with = "settings::one")]
+    /// How long connecting to an upstream may take.
+    #[serde(with = "spelling")]
     pub connect_timeout: Duration,
-    /// For an upstream's response header, and for each silence in its body.
-    #[serde(deserialize_with = "settings::one")]
+    /// How long an upstream may take over a response's header, or pause in its body.
+    #[serde(with = "spelling")]
     pub upstream_timeout: Duration,
-    /// For responses under way at shutdown.
-    #[serde(deserialize_with = "settings::one")]
+    /// How long responses may go on after a shutdown has begun.
+    #[serde(with = "spelling")]
     pub drain_timeout: Duration,
-    /// Known titles.
+    /// The most titles whose manifests are remembered.
     pub titles: usize,
-    /// Memory for known titles.
+    /// The most memory for the remembered titles.
+    #[serde(with = "spelling")]
     pub title_memory: ByteSize,
 }
 
 /// One `[[origin]]` table.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Origin {
-    /// Names its objects in the store, so that they outlast a change of upstreams.
+    /// Names the origin's objects in the store, so that they outlast a change of upstreams.
     pub name: Option<String>,
-    /// The host names that it answers for; all if empty.
+    /// The host names that the origin answers for; all if empty.
     pub hosts: Vec<String>,
-    /// The start of the paths that it answers for. The upstream URL's path takes its place.
+    /// The start of the paths that the origin answers for. The upstream URL's path takes its place.
     pub prefix: Option<String>,
     /// Servers of the same content, the preferred one first.
-    #[serde(alias = "upstream", deserialize_with = "settings::many")]
+    #[serde(alias = "upstream", with = "spelling")]
     pub upstreams: Vec<Url>,
     /// The `Host` sent upstream, if not the one in the upstream's URL.
     pub host_header: Option<String>,
     /// Other URLs by which manifests and redirects name the upstream.
-    #[serde(deserialize_with = "settings::many")]
+    #[serde(with = "spelling")]
     pub aliases: Vec<Url>,
     /// The scheme and host to write into rewritten URLs, which are otherwise relative to the root.
-    #[serde(deserialize_with = "settings::some")]
+    #[serde(with = "spelling")]
     pub public_url: Option<Url>,
     /// Query parameters that go upstream but do not split the cache key; `*` for all.
     pub ignore_query: Vec<String>,
     /// Further authorities to trust for HTTPS upstreams, as PEM.
     pub ca_file: Option<PathBuf>,
     /// The rate of the link to its upstream, for planners that model queues; measured if not given.
-    #[serde(deserialize_with = "settings::some")]
+    #[serde(with = "spelling")]
     pub link_rate: Option<Bitrate>,
+}
+
+/// What a listener's clients speak below HTTP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Transport {
+    Plain,
+    Tls,
 }
 
 impl Config {
@@ -217,8 +232,10 @@ impl Config {
 
     pub(crate) fn policy_settings(&self) -> Settings {
         let mut settings = Settings::new(self.cache.policy_capacity());
-        (settings.shares, settings.tuning) = (self.cache.shares.clone().unwrap_or_default(), self.plan.tuning());
-        (settings.eviction, settings.ttl) = (self.cache.eviction, self.cache.ttl.unwrap_or(settings.ttl));
+        settings.shares = self.cache.shares.clone().unwrap_or_default();
+        settings.tuning = self.plan.tuning();
+        settings.eviction = self.cache.eviction;
+        settings.ttl = self.cache.ttl.unwrap_or(settings.ttl);
         settings.levers = Levers::without(&self.cache.without);
         settings
     }

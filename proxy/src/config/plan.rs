@@ -6,107 +6,115 @@ use std::time::Duration;
 
 use riffle_dash::{Bitrate, ByteSize};
 use riffle_net::file::{FileError, read_text};
-use riffle_net::settings;
-use riffle_net::signature::Signer;
+use riffle_net::settings::require;
+use riffle_net::signature::{MIN_SECRET, Signer};
 use riffle_placement::layered::Sharing;
 use riffle_placement::planning::{Model, Tuning};
-use riffle_placement::solver::Solver;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use url::Url;
 
+use super::spelling;
+
 const MAX_MODEL: ByteSize = ByteSize::mib(512);
-/// The share of the steps in which a proxy that goes on learning explores, if not said otherwise.
+/// The default share of the steps in which a proxy that goes on learning explores.
 const EXPLORE: f64 = 0.05;
 
-/// How a policy that plans does so.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Plan {
-    /// What neighbours prove themselves by. Without it, the proxy plans alone.
-    pub secret: Option<String>,
-    /// A file that holds the secret.
-    pub secret_file: Option<PathBuf>,
-    /// How often a new plan is made.
-    #[serde(deserialize_with = "settings::one")]
-    pub round: Duration,
-    /// The time after which a request counts half.
-    #[serde(deserialize_with = "settings::one")]
-    pub half_life: Duration,
-    /// Whether nothing is kept but what the plan names.
-    pub strict: bool,
-    /// The rate at which planned segments are fetched before anyone asks.
-    #[serde(deserialize_with = "settings::some")]
-    pub prefetch: Option<Bitrate>,
-    /// Whether `streamcache` fetches from its peers.
-    pub off_path: bool,
-    /// How long a peer may take to answer.
-    #[serde(deserialize_with = "settings::one")]
-    pub peer_timeout: Duration,
-    /// η of the reward function.
-    pub eta: f64,
-    /// The `p` of `probcache-ripple`.
-    pub filter: f64,
-    /// What solves the central models.
-    #[serde(deserialize_with = "settings::parsed")]
-    pub solver: Solver,
-    /// The longest that HiGHS may take over one model.
-    #[serde(deserialize_with = "settings::one")]
-    pub time_limit: Duration,
-    /// The F of `lcc`.
-    #[serde(deserialize_with = "settings::parsed")]
-    pub f: Sharing,
-    /// How far from its best a knapsack of `ic` or `lcc` may be packed.
-    pub epsilon: f64,
-    /// The rate at which one layer comes from the origin, in place of what is measured.
-    #[serde(deserialize_with = "settings::some")]
-    pub origin_rate: Option<Bitrate>,
-    /// The same from a peer.
-    #[serde(deserialize_with = "settings::some")]
-    pub peer_rate: Option<Bitrate>,
-    /// The file that `predictive-ripple` starts from.
-    pub model: Option<PathBuf>,
-    /// Or the model itself.
-    #[serde(skip)]
-    pub learnt: Option<Arc<Model>>,
-    /// The file in which it keeps what it goes on to learn. If that exists, it takes the place of `model`.
-    pub learn: Option<PathBuf>,
-    /// The share of the steps in which it explores.
-    pub explore: Option<f64>,
-    /// Its rounds in an episode.
-    pub steps: u32,
-    /// How many times faster than real time the planner's clock runs, for the lab.
-    pub speed: u32,
+/// Defines `Plan` from the keys that planners read, which `riffle_placement` lists, and from those that follow here.
+macro_rules! define_plan {
+    ($($(#[$doc:meta])* $key:ident: $kind:ty = $default:expr $(, $bounds:expr => $range:literal)?;)*) => {
+        /// The `[plan]` table, of a proxy's file and of the lab's scenarios.
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        #[non_exhaustive]
+        pub struct Plan {
+            $($(#[$doc])* #[serde(with = "spelling")] pub $key: $kind,)*
+            /// The secret with which neighbours sign their messages. Without it, the proxy plans alone.
+            pub secret: Option<String>,
+            /// A file that holds the secret.
+            pub secret_file: Option<PathBuf>,
+            /// The rate at which planned segments are fetched before anyone asks.
+            #[serde(with = "spelling")]
+            pub prefetch: Option<Bitrate>,
+            /// How long a peer may take to answer.
+            #[serde(with = "spelling")]
+            pub peer_timeout: Duration,
+            /// The F of `lcc`: the share of each cache that holds layers for the whole region.
+            #[serde(with = "spelling")]
+            pub f: Sharing,
+            /// The file with the model that `predictive-ripple` starts from.
+            pub model: Option<PathBuf>,
+            /// A model in memory, used if no file is named.
+            #[serde(skip)]
+            pub learnt: Option<Arc<Model>>,
+            /// The file in which `predictive-ripple` saves what it learns. If it exists, it is read in place of `model`.
+            pub learn: Option<PathBuf>,
+            /// The share of the steps in which `predictive-ripple` explores.
+            pub explore: Option<f64>,
+            /// How many times faster than real time the planner's clock runs, for the lab.
+            pub speed: u32,
+        }
+
+        impl Default for Plan {
+            fn default() -> Self {
+                let tuning = Tuning::default();
+                Self {
+                    $($key: tuning.$key,)*
+                    secret: None,
+                    secret_file: None,
+                    prefetch: None,
+                    peer_timeout: Duration::from_millis(500),
+                    f: tuning.sharing,
+                    model: None,
+                    learnt: None,
+                    learn: None,
+                    explore: None,
+                    speed: 1,
+                }
+            }
+        }
+
+        impl Plan {
+            /// The settings for a planner. They have no model, since that may have to be read from a file.
+            pub fn tuning(&self) -> Tuning {
+                let mut tuning = Tuning::default();
+                $(tuning.$key = self.$key;)*
+                tuning.sharing = self.f;
+                tuning.explore = self.explore.unwrap_or(if self.learn.is_some() { EXPLORE } else { 0.0 });
+                tuning
+            }
+        }
+    };
 }
 
+riffle_placement::with_tuning_keys!(define_plan);
+
 /// A neighbour from which planned segments may be fetched.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Peer {
-    /// Its own `name`.
+    /// The `name` in the peer's own configuration.
     pub name: String,
-    /// Where it listens.
-    #[serde(deserialize_with = "settings::one")]
+    /// Where the peer listens.
+    #[serde(with = "spelling")]
     pub url: Url,
-    /// The rate of the link to it, which stands in until fetches have been timed.
-    #[serde(default, deserialize_with = "settings::some")]
+    /// The rate of the link to the peer, which is assumed until fetches have been timed.
+    #[serde(default, with = "spelling")]
     pub link_rate: Option<Bitrate>,
 }
 
 impl Plan {
-    /// Without the model.
-    pub(crate) fn tuning(&self) -> Tuning {
-        let mut tuning = Tuning::default();
-        (tuning.round, tuning.half_life, tuning.strict, tuning.off_path) =
-            (self.round, self.half_life, self.strict, self.off_path);
-        (tuning.eta, tuning.filter, tuning.solver, tuning.time_limit) =
-            (self.eta, self.filter, self.solver, self.time_limit);
-        (tuning.sharing, tuning.epsilon, tuning.origin_rate, tuning.peer_rate) =
-            (self.f, self.epsilon, self.origin_rate, self.peer_rate);
-        (tuning.steps, tuning.explore) =
-            (self.steps, self.explore.or(self.learn.as_ref().map(|_| EXPLORE)).unwrap_or(0.0));
-        tuning
+    pub(super) fn validate(&self) -> Result<(), String> {
+        self.tuning().check().map_err(|(key, range)| format!("plan.{key} must be {range}"))?;
+        require(
+            self.secret.as_ref().is_none_or(|secret| secret.trim().len() >= MIN_SECRET),
+            "a secret has 16 characters at least",
+        )?;
+        require((1..=100).contains(&self.speed), "plan.speed must be from 1 to 100")?;
+        require(
+            (Duration::from_millis(10)..=Duration::from_secs(60)).contains(&self.peer_timeout),
+            "plan.peer_timeout must be from 10ms to 1m",
+        )
     }
 
     pub(crate) fn read_model(&self) -> Result<Option<Arc<Model>>, FileError> {
@@ -127,37 +135,5 @@ impl Peer {
     /// Describes a neighbour.
     pub fn new(name: &str, url: Url) -> Self {
         Self { name: name.to_owned(), url, link_rate: None }
-    }
-}
-
-impl Default for Plan {
-    fn default() -> Self {
-        let Tuning {
-            round, half_life, strict, off_path, eta, filter, solver, time_limit, sharing, epsilon, steps, ..
-        } = Tuning::default();
-        Self {
-            secret: None,
-            secret_file: None,
-            round,
-            half_life,
-            strict,
-            prefetch: None,
-            off_path,
-            peer_timeout: Duration::from_millis(500),
-            eta,
-            filter,
-            solver,
-            time_limit,
-            f: sharing,
-            epsilon,
-            origin_rate: None,
-            peer_rate: None,
-            model: None,
-            learnt: None,
-            learn: None,
-            explore: None,
-            steps,
-            speed: 1,
-        }
     }
 }

@@ -5,7 +5,6 @@ use std::time::Duration;
 use http::uri::Authority;
 use riffle_dash::ByteSize;
 use riffle_net::settings::{is_name, require};
-use riffle_net::signature::MIN_SECRET;
 use riffle_placement::Eviction;
 use riffle_placement::planning::MAX_PEERS;
 
@@ -69,16 +68,7 @@ impl Config {
 
     fn validate_planning(&self) -> Result<(), String> {
         let Self { plan, peers, .. } = self;
-        plan.tuning().check().map_err(|(key, range)| format!("plan.{key} must be {range}"))?;
-        require(
-            plan.secret.as_ref().is_none_or(|secret| secret.trim().len() >= MIN_SECRET),
-            "a secret has 16 characters at least",
-        )?;
-        require((1..=100).contains(&plan.speed), "plan.speed must be from 1 to 100")?;
-        require(
-            (Duration::from_millis(10)..=Duration::from_secs(60)).contains(&plan.peer_timeout),
-            "plan.peer_timeout must be from 10ms to 1m",
-        )?;
+        plan.validate()?;
         require(peers.len() <= MAX_PEERS, "there are more peers than the limit of 256")?;
         require(
             peers.iter().all(|peer| is_name(&peer.name)),

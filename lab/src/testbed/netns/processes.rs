@@ -89,15 +89,10 @@ impl Namespaces {
         let (listen, admin) = ((Ipv4Addr::UNSPECIFIED, PORT).into(), self.admin(router.node));
         let upstream_timeout = (UPSTREAM_TIMEOUT / self.speed).max(Duration::from_secs(1));
         let model = self.trial.model().filter(|_| self.trial.strategy.learns()).map(|_| Fabric::scratch_file(MODEL));
-        let config = router.config(Wiring {
-            listen,
-            admin,
-            neighbours: fabric::NETWORK,
-            upstream_timeout,
-            model: model.as_deref(),
-        });
+        let config =
+            router.config(Wiring { listen, admin, neighbours: fabric::NETWORK.parse()?, upstream_timeout, model });
         let file = Fabric::scratch_file(&format!("{}.toml", router.name()));
-        Ok(std::fs::write(&file, config).map(|()| file)?)
+        Ok(std::fs::write(&file, toml::to_string(&config)?).map(|()| file)?)
     }
 }
 

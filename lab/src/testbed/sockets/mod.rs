@@ -117,7 +117,7 @@ impl Testbed for Loopback {
 
     async fn start_router(&mut self, router: Router<'_>) -> Result<SocketAddr, BoxError> {
         let (proxy, stop, network) =
-            (Proxy::start(config(&router)?).await?, CancellationToken::new(), &router.scenario.network);
+            (Proxy::start(config(&router)).await?, CancellationToken::new(), &router.scenario.network);
         let (address, admin, reloader) =
             (proxy.address(), proxy.admin_address().ok_or("no admin listener")?, proxy.reloader());
         tokio::spawn(proxy.serve(stop.clone()));
@@ -146,7 +146,7 @@ impl Testbed for Loopback {
     }
 
     async fn reroute(&mut self, router: Router<'_>) -> Result<(), BoxError> {
-        Ok(self.routers[&router.node].reloader.reload(config(&router)?).map(drop)?)
+        Ok(self.routers[&router.node].reloader.reload(config(&router)).map(drop)?)
     }
 
     fn begin(&mut self, clock: Clock) {
@@ -199,12 +199,17 @@ impl Testbed for Loopback {
     }
 }
 
-fn config(router: &Router<'_>) -> Result<Config, BoxError> {
-    let wiring =
-        Wiring { listen: ANY_PORT, admin: ANY_PORT, neighbours: "127.0.0.1", upstream_timeout: PATIENCE, model: None };
-    let mut config: Config = toml::from_str(&router.config(wiring))?;
+fn config(router: &Router<'_>) -> Config {
+    let wiring = Wiring {
+        listen: ANY_PORT,
+        admin: ANY_PORT,
+        neighbours: ANY_PORT.ip().into(),
+        upstream_timeout: PATIENCE,
+        model: None,
+    };
+    let mut config = router.config(wiring);
     config.plan.learnt.clone_from(&router.assignment.settings.tuning.model);
-    Ok(config)
+    config
 }
 
 /// A link's rate over the run, with the scenario's events.
