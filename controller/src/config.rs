@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 use riffle_dash::Bitrate;
 use riffle_net::file::FileError;
 use riffle_net::settings::{self, is_name, require};
 use riffle_net::signature::MIN_SECRET;
 use serde::Deserialize;
-use url::Url;
+use url::{Host, Url};
 
 /// A set of caches is a bit each.
 pub const MAX_CACHES: usize = 64;
@@ -177,7 +177,9 @@ impl Config {
             self.switches.is_empty() || self.openflow.is_some(),
             "switches need an openflow address to connect to",
         )?;
-        if let Some(name) = crate::openflow::without_address(self).filter(|_| !self.switches.is_empty()) {
+        if !self.switches.is_empty()
+            && let Some(name) = self.without_address()
+        {
             return Err(format!("{name} needs IPv4 networks, for the switches to lead there"));
         }
         check_each("origin", &self.origins, |origin| &origin.name, |_| Ok(()))?;
@@ -221,6 +223,14 @@ impl Config {
         group.caches.is_empty() || group.caches.iter().any(|name| name.eq_ignore_ascii_case(&self.caches[cache].name))
     }
 
+    /// The first cache, group or origin for which no OpenFlow flows can be made.
+    fn without_address(&self) -> Option<&str> {
+        let caches = self.caches.iter().map(|cache| (&cache.name, cache.addresses()));
+        let groups = self.groups.iter().map(|group| (&group.name, ipv4(&group.networks)));
+        let origins = self.origins.iter().map(|origin| (&origin.name, ipv4(&origin.networks)));
+        caches.chain(groups).chain(origins).find(|(_, networks)| networks.is_empty()).map(|(name, _)| name.as_str())
+    }
+
     fn validate_link(&self, Link { between, ports, rate, .. }: &Link) -> Result<(), String> {
         require(between.iter().all(|end| is_name(end)), NAMES)?;
         require(rate.0 <= 1_000_000_000_000_000, "its rate must be at most 1000000G")?;
@@ -239,6 +249,14 @@ impl Cache {
     pub(crate) fn site(&self) -> String {
         self.url.origin().ascii_serialization()
     }
+
+    /// The networks that switches forward to this cache.
+    pub(crate) fn addresses(&self) -> Vec<Ipv4Net> {
+        match self.url.host() {
+            Some(Host::Ipv4(address)) if self.networks.is_empty() => vec![address.into()],
+            _ => ipv4(&self.networks),
+        }
+    }
 }
 
 impl Link {
@@ -248,6 +266,14 @@ impl Link {
 }
 
 const NAMES: &str = "a name has 1 to 64 letters, digits, '.', '_' or '-'";
+
+/// The IPv4 networks among these, without their host bits.
+pub(crate) fn ipv4(networks: &[IpNet]) -> Vec<Ipv4Net> {
+    networks
+        .iter()
+        .filter_map(|network| if let IpNet::V4(network) = network { Some(network.trunc()) } else { None })
+        .collect()
+}
 
 fn check_each<T>(
     table: &str,

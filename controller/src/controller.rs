@@ -9,9 +9,10 @@ use riffle_dash::{Bitrate, TitleId};
 use riffle_placement::sabr::{self, BandwidthForecast, Change, Orders, Replication, Report};
 
 use crate::cache_map::{CacheMap, Caches, members};
+use crate::config::Config;
 use crate::gauge::{Gauge, Meter};
+use crate::network::Network;
 use crate::spreading::{Miss, Spreading};
-use crate::{Config, Network};
 
 /// A cache that is silent for so many intervals is down.
 const PATIENCE: u32 = 3;

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::{Config, arima};
+use crate::arima;
+use crate::config::Config;
 
 /// After so many intervals, a meter that is silent counts for nothing.
 const PATIENCE: u32 = 5;

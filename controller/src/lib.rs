@@ -7,17 +7,21 @@ pub mod arima;
 mod cache_map;
 pub mod config;
 mod controller;
+mod error;
 mod gauge;
 mod network;
 mod openflow;
 mod server;
+mod shared;
 mod spreading;
 mod steering;
+mod watched;
 
 pub use config::Config;
 pub use controller::{Controller, Question};
+pub use error::ControllerError;
 pub use network::Network;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub use openflow::fuzz_switch;
-pub use server::{ControllerError, Server};
+pub use server::Server;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use riffle_dash::Bitrate;
 
-use crate::Config;
+use crate::config::Config;
 
 /// The paths from each cache and origin: by the fewest hops, then the least delay, over the links that are up.
 #[derive(Debug)]

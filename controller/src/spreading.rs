@@ -10,9 +10,8 @@ use std::time::Duration;
 use riffle_placement::planning::SegmentKey;
 use riffle_placement::sabr::{Replication, ReplicationCommand};
 
-use crate::Config;
 use crate::cache_map::{CacheMap, Caches, members};
-use crate::config::Quality;
+use crate::config::{Config, Quality};
 
 /// For each cache, and of each kind. The oldest make way.
 const MAX_WAITING: usize = 4096;

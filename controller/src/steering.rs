@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use riffle_dash::TitleId;
 
-use crate::Controller;
-use crate::controller::Prospect;
+use crate::controller::{Controller, Prospect};
 
 /// A player leaves its cache only for one that is this much faster. Its own traffic counts against its own path, and
 /// without a margin a group would swing to and fro.

@@ -4,7 +4,9 @@
 //! or on a `testbed` of real proxies. One observer turns the events of any engine into figures, and a [`Comparison`]
 //! brings the trials together.
 
+mod folders;
 mod offline;
+mod region;
 pub mod report;
 mod scenario;
 mod sim;

@@ -30,7 +30,7 @@ pub(crate) type Body = UnsyncBoxBody<Bytes, io::Error>;
 pub(crate) struct Asset {
     pub(crate) content_type: String,
     pub(crate) size: u64,
-    /// Differs whenever the bytes do.
+    /// The entity tag without its quotes. It differs whenever the bytes do.
     pub(crate) version: String,
     pub(crate) modified: Option<SystemTime>,
     pub(crate) lifetime: Duration,
@@ -128,7 +128,7 @@ impl Refusal {
         Self(StatusCode::NOT_FOUND, "not found".to_owned())
     }
 
-    /// The content is there but cannot be served.
+    /// A 500, for content that is there but cannot be served.
     pub(crate) fn broken(cause: impl std::fmt::Display) -> Self {
         let cause = riffle_dash::text::printable(&cause.to_string());
         tracing::warn!("{cause}");

@@ -8,22 +8,29 @@ mod looped;
 mod manifest;
 mod synthetic;
 
+use std::convert::Infallible;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use http::header::{self, HeaderValue};
+use futures_util::{FutureExt, TryFutureExt};
+use http::header::{ALLOW, HeaderValue};
 use http::request::Parts;
-use http::{Method, Response, StatusCode};
+use http::{Method, Request, Response, StatusCode};
+use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
+use tower::{ServiceBuilder, ServiceExt, service_fn};
+use tower_http::cors::{Any, CorsLayer};
 
 use crate::asset::{Asset, Body, Refusal};
 use crate::folder::Folder;
 pub use crate::live::LiveSettings;
 use crate::looped::LoopedFolder;
 pub use crate::synthetic::Synthetic;
+
+const PREFLIGHT_LIFETIME: Duration = Duration::from_secs(86_400);
 
 /// An HTTP server of DASH content.
 pub struct Origin(Content);
@@ -57,29 +64,24 @@ impl Origin {
     /// Answers requests until `shutdown`.
     pub async fn serve(self, listener: TcpListener, shutdown: CancellationToken) {
         let origin = Arc::new(self);
-        let handle = move |request: http::Request<_>| Arc::clone(&origin).respond(request.into_parts().0);
-        riffle_net::server::serve(listener, shutdown, handle).await;
+        let content = ServiceBuilder::new().layer(cors()).service_fn(move |request: Request<Incoming>| {
+            Arc::clone(&origin).respond(request.into_parts().0).map(Ok::<_, Infallible>)
+        });
+        let service = service_fn(move |request: Request<Incoming>| {
+            let method = request.method().clone();
+            content.clone().oneshot(request).map_ok(move |response| with_allow(&method, response))
+        });
+        riffle_net::server::serve_service(listener, shutdown, service).await;
     }
 
     async fn respond(self: Arc<Self>, request: Parts) -> Response<Body> {
-        let mut response = match request.method {
-            Method::GET | Method::HEAD => match self.find(request.uri.path()).await {
-                Ok(asset) => asset.respond(&request),
-                Err(refusal) => refusal.respond(),
-            },
-            Method::OPTIONS => Refusal(StatusCode::NO_CONTENT, String::new()).respond(),
-            _ => Refusal(StatusCode::METHOD_NOT_ALLOWED, "only GET and HEAD are served".to_owned()).respond(),
-        };
-        let mut set = |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
-        set(header::ACCESS_CONTROL_ALLOW_ORIGIN, "*");
-        set(header::ACCESS_CONTROL_EXPOSE_HEADERS, "*");
         if !matches!(request.method, Method::GET | Method::HEAD) {
-            set(header::ALLOW, "GET, HEAD, OPTIONS");
-            set(header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, OPTIONS");
-            set(header::ACCESS_CONTROL_ALLOW_HEADERS, "*");
-            set(header::ACCESS_CONTROL_MAX_AGE, "86400");
+            return Refusal(StatusCode::METHOD_NOT_ALLOWED, "only GET and HEAD are served".to_owned()).respond();
         }
-        response
+        match self.find(request.uri.path()).await {
+            Ok(asset) => asset.respond(&request),
+            Err(refusal) => refusal.respond(),
+        }
     }
 
     async fn find(self: Arc<Self>, path: &str) -> Result<Asset, Refusal> {
@@ -101,4 +103,27 @@ impl Origin {
             _ => tokio::task::spawn_blocking(lookup).await.unwrap_or_else(|error| Err(Refusal::broken(error))),
         }
     }
+}
+
+/// Lets pages of any site play. The headers are the same for every request, so there is no `Vary`, and caches keep one
+/// variant.
+fn cors() -> CorsLayer {
+    CorsLayer::new()
+        .allow_origin(Any)
+        .allow_methods([Method::GET, Method::HEAD, Method::OPTIONS])
+        .allow_headers(Any)
+        .expose_headers(Any)
+        .max_age(PREFLIGHT_LIFETIME)
+        .vary([])
+}
+
+/// Lists the methods for a client that has used another than GET or HEAD, and makes the CORS layer's empty 200 a 204.
+fn with_allow(method: &Method, mut response: Response<Body>) -> Response<Body> {
+    if method == Method::OPTIONS {
+        *response.status_mut() = StatusCode::NO_CONTENT;
+    }
+    if !matches!(*method, Method::GET | Method::HEAD) {
+        response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD, OPTIONS"));
+    }
+    response
 }

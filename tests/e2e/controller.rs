@@ -2,7 +2,9 @@
 
 use std::fs;
 use std::net::{SocketAddr, TcpListener};
+use std::time::SystemTime;
 
+use riffle_net::signature::Signer;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -152,6 +154,14 @@ fn anyone_reads_and_only_the_secret_writes() {
         assert_eq!(controller.get(target).status, status, "{target}");
     }
     assert_eq!(controller.get("/v1/steering").header("access-control-allow-origin"), "*");
+    let preflight = controller.ask("OPTIONS /v1/advice");
+    assert_eq!((preflight.status, preflight.header("access-control-allow-headers")), (204, "*".to_owned()));
+    assert_eq!([controller.ask("OPTIONS /v1/counters").status, controller.ask("POST /v1/status").status], [405; 2]);
+    let too_long = |secret| format!("POST /v1/counters\nAuthorization: Bearer {secret}\nContent-Length: 9000000");
+    assert_eq!([SECRET, "wrong"].map(|secret| controller.ask(&too_long(secret)).status), [413, 403]);
+    let signature = Signer::new(SECRET).authorization(br#"{"links":[]}"#, SystemTime::now());
+    let signed = |body| controller.ask(&format!("POST /v1/counters\nAuthorization: {signature}\n\n{body}")).status;
+    assert_eq!([r#"{"links":[]}"#, r#"{"links": []}"#].map(signed), [204, 403], "a signature is of one body");
 
     let arguments =
         Server::proxy_arguments(site.origin.address, &format!("--name c2 --controller http://{}", site.address));

@@ -20,7 +20,16 @@ fn a_folder_is_served_with_types_validators_ranges_and_cors() {
     assert_eq!(status(format!("If-Modified-Since: {}", whole.header("last-modified"))), 304);
     assert_eq!(status(format!("Range: bytes={}-", bytes.len())), 416);
     assert_eq!(origin.ask(&format!("HEAD {path}")).header("content-length"), bytes.len().to_string());
-    assert_eq!(origin.ask(&format!("OPTIONS {path}")).header("access-control-allow-headers"), "*");
+    for response in [&whole, &origin.ask(&format!("GET {path}\norigin: https://a.test"))] {
+        let cors = ["access-control-allow-origin", "access-control-expose-headers", "vary"];
+        assert_eq!(cors.map(|name| response.header(name)), ["*", "*", ""], "caches keep one variant");
+    }
+    let preflight = origin.ask(&format!("OPTIONS {path}"));
+    assert_eq!(preflight.status, 204);
+    assert_eq!(
+        ["access-control-allow-headers", "allow"].map(|name| preflight.header(name)),
+        ["*", "GET, HEAD, OPTIONS"]
+    );
     assert_eq!(origin.ask(&format!("DELETE {path}")).status, 405);
 }
 

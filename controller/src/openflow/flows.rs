@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use ipnet::{IpNet, Ipv4Net};
-use url::Host;
+use ipnet::Ipv4Net;
 
 use super::wire::Flow;
-use crate::{Controller, config};
+use crate::config::ipv4;
+use crate::controller::Controller;
 
 /// For each way that leaves the switch, its port.
 pub(super) fn ports(controller: &Controller, switch: usize) -> Vec<(usize, u32)> {
@@ -28,7 +28,7 @@ pub(super) fn wanted(Controller { config, network, .. }: &Controller, ports: &[(
         }
     };
     for (place, cache) in config.caches.iter().enumerate() {
-        let (own, node) = (addresses(cache), network.node_of(place));
+        let (own, node) = (cache.addresses(), network.node_of(place));
         for (group, node) in config.groups.iter().zip(&network.groups).filter(|(group, _)| config.may_use(group, place))
         {
             join(place, &own, *node, &ipv4(&group.networks));
@@ -36,34 +36,11 @@ pub(super) fn wanted(Controller { config, network, .. }: &Controller, ports: &[(
         config.caches[..place]
             .iter()
             .enumerate()
-            .for_each(|(source, other)| join(source, &addresses(other), node, &own));
+            .for_each(|(source, other)| join(source, &other.addresses(), node, &own));
         network
             .origins()
             .zip(&config.origins)
             .for_each(|(source, origin)| join(source, &ipv4(&origin.networks), node, &own));
     }
     flows
-}
-
-/// The first cache, group or origin for which no flows can be made.
-pub(crate) fn without_address(config: &crate::Config) -> Option<&str> {
-    let caches = config.caches.iter().map(|cache| (&cache.name, addresses(cache)));
-    let groups = config.groups.iter().map(|group| (&group.name, ipv4(&group.networks)));
-    let mut all =
-        caches.chain(groups).chain(config.origins.iter().map(|origin| (&origin.name, ipv4(&origin.networks))));
-    all.find(|(_, networks)| networks.is_empty()).map(|(name, _)| name.as_str())
-}
-
-fn addresses(cache: &config::Cache) -> Vec<Ipv4Net> {
-    match cache.url.host() {
-        Some(Host::Ipv4(address)) if cache.networks.is_empty() => vec![address.into()],
-        _ => ipv4(&cache.networks),
-    }
-}
-
-fn ipv4(networks: &[IpNet]) -> Vec<Ipv4Net> {
-    networks
-        .iter()
-        .filter_map(|network| if let IpNet::V4(network) = network { Some(network.trunc()) } else { None })
-        .collect()
 }

@@ -15,10 +15,9 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::flows::without_address;
 use self::wire::{Flow, Said};
 use crate::gauge::Meter;
-use crate::server::Shared;
+use crate::shared::Shared;
 
 /// For a switch to say who it is, and to take what it is sent. Its counters may be this late.
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -1,4 +1,4 @@
-//! What anyone may ask.
+//! The routes that only read. They need no secret.
 
 use std::borrow::Cow;
 use std::net::SocketAddr;
@@ -11,8 +11,9 @@ use riffle_dash::TitleId;
 use riffle_net::server::plain;
 use serde_json::json;
 
-use super::{Refusal, Shared, bad_request, json, unknown};
-use crate::{Controller, Question};
+use super::response::{Refusal, bad_request, json, unknown};
+use crate::controller::{Controller, Question};
+use crate::shared::Shared;
 
 const USUAL_COUNT: usize = 5;
 const MAX_COUNT: usize = 64;

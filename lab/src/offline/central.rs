@@ -5,7 +5,7 @@ use std::sync::Arc;
 use riffle_placement::planning::{NodeId, Offline, Planned};
 use tokio_util::sync::CancellationToken;
 
-use super::{NodePlan, Placement, timed};
+use super::placement::{NodePlan, Placement, timed};
 use crate::scenario::{Scenario, Strategy};
 use crate::sim;
 use crate::trial::Trial;

@@ -1,16 +1,16 @@
-//! A scenario as the layered-caching paper's model: its routers are one region, and demand is known.
+//! The placements of `ic`, `lcc` and `femtocaching` in a region, and how well they serve its viewers.
 
 use std::sync::Arc;
 
-use riffle_dash::{Bitrate, Rung, TitleId};
-use riffle_placement::layered::{Cache, Holdings, MAX_CACHES, MAX_LAYERS, Method, Region, Service, Video, videos_of};
-use riffle_placement::planning::{Library, Tuning};
+use riffle_dash::Rung;
+use riffle_placement::layered::{Holdings, MAX_LAYERS, Method, Region, Service, Video};
+use riffle_placement::planning::Tuning;
 
-use super::{Delivery, NodePlan, Placement, Question, tables, timed};
+use super::placement::{Delivery, NodePlan, Placement, timed};
+use super::question::Question;
+use super::tables;
+use crate::region::{caches_of, check_counts, check_size, region_of, shared_out, shares_of};
 use crate::scenario::{Scenario, ScenarioError};
-
-/// Videos times caches.
-const MAX_PAIRS: usize = 3_000_000;
 
 pub(super) struct Problem {
     tuning: Tuning,
@@ -25,61 +25,6 @@ pub(super) struct Problem {
     alone: Vec<Service>,
 }
 
-pub(crate) fn check_size(scenario: &Scenario) -> Result<(), String> {
-    check(scenario.network.routers().len(), scenario.catalogue.len() as usize)
-}
-
-fn check(caches: usize, videos: usize) -> Result<(), String> {
-    if caches > MAX_CACHES || caches * videos > MAX_PAIRS {
-        return Err(format!("a region may have {MAX_CACHES} routers, and {MAX_PAIRS} pairs of a router and a video"));
-    }
-    Ok(())
-}
-
-/// With each video's representations. Viewers of a title want each of its video qualities equally often.
-pub(super) fn region_of(scenario: &Scenario) -> (Region, Vec<Vec<Rung>>) {
-    let (catalogue, shares) = (&scenario.catalogue, shares_of(scenario));
-    let (mut videos, mut rungs) = (Vec::new(), Vec::new());
-    for (title, popularity) in (0..).zip(scenario.demand.popularity(catalogue.len())) {
-        let all = catalogue.rungs(TitleId(title));
-        for layers in videos_of(all.clone()) {
-            let qualities = all.iter().filter(|rung| rung.first.period == layers[0].first.period).count();
-            let demand = spread(&shares, popularity / qualities as f64, layers.len());
-            videos.push(Video { sizes: layers.iter().map(|rung| catalogue.bytes_of(rung).max(1)).collect(), demand });
-            rungs.push(layers);
-        }
-    }
-    (Region { caches: caches_of(scenario), videos }, rungs)
-}
-
-fn caches_of(Scenario { network, planning, .. }: &Scenario) -> Vec<Cache> {
-    let (routes, per_byte) = (network.routes(|_| false), |rate: Bitrate| 8.0 / rate.0 as f64);
-    let cache = |node: usize| {
-        let slowest = routes.climb(0, node).map(|way| network.links[way.link()].rate).min();
-        let mut peer_delays = vec![f64::INFINITY; network.routers().len()];
-        for way in network.peers_of(node) {
-            peer_delays[way.from - network.origins] =
-                per_byte(planning.tuning.peer_rate.unwrap_or(network.links[way.link()].rate));
-        }
-        Cache {
-            capacity: network.nodes[node].capacity.0,
-            origin_delay: planning.tuning.origin_rate.or(slowest).map_or(1.0, per_byte),
-            peer_delays,
-        }
-    };
-    network.routers().map(cache).collect()
-}
-
-/// Each router's share of the viewers.
-fn shares_of(Scenario { network, .. }: &Scenario) -> Vec<f64> {
-    network.routers().map(|node| network.nodes[node].viewers as f64 / network.homes.len() as f64).collect()
-}
-
-/// So many requests for each quality, shared among the routers.
-fn spread(shares: &[f64], requests: f64, qualities: usize) -> Vec<f64> {
-    shares.iter().flat_map(|share| std::iter::repeat_n(share * requests, qualities)).collect()
-}
-
 impl Problem {
     pub(super) fn new(scenario: &Scenario, question: &Question) -> Result<Self, ScenarioError> {
         let operators: Vec<_> =
@@ -88,10 +33,10 @@ impl Problem {
             Some(file) => {
                 let (names, sizes): (Vec<_>, Vec<_>) =
                     tables::sizes(file).map_err(ScenarioError::new)?.into_iter().unzip();
-                check(operators.len(), names.len()).map_err(ScenarioError::new)?;
+                check_counts(operators.len(), names.len()).map_err(ScenarioError::new)?;
                 let (shares, popularity) = (shares_of(scenario), scenario.demand.popularity(names.len() as u32));
                 let video = |(sizes, popularity): (Vec<u64>, f64)| Video {
-                    demand: spread(&shares, popularity / sizes.len() as f64, sizes.len()),
+                    demand: shared_out(&shares, popularity / sizes.len() as f64, sizes.len()),
                     sizes,
                 };
                 (

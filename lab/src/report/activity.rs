@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use riffle_player::event::{Event, Record, ViewingId};
 
-use super::chart::{Chart, stairs};
+use super::chart::{line_chart, stairs};
 
 /// Changes are gathered into steps of this many seconds.
 const STEP: f64 = 0.25;
@@ -29,8 +29,8 @@ impl Activity {
         *total = [total[0] + change[0], total[1] + change[1]];
     }
 
-    /// A line for each run.
-    pub(super) fn charts(&self, runs: u32) -> [Chart; 2] {
+    /// The charts of viewers watching and stalled, as SVG, with a line for each run.
+    pub(super) fn charts(&self, runs: u32) -> [String; 2] {
         [(0, "Viewers watching"), (1, "Viewers stalled")].map(|(which, title)| {
             let line = |run| {
                 let mut count = 0.0;
@@ -40,7 +40,7 @@ impl Activity {
                 });
                 stairs([(0.0, 0.0)].into_iter().chain(counts))
             };
-            Chart::new(title, "seconds into the run", &(0..runs).map(line).collect::<Vec<_>>(), &[])
+            line_chart(title, "seconds into the run", &(0..runs).map(line).collect::<Vec<_>>(), &[])
         })
     }
 }

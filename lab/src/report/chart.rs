@@ -1,27 +1,19 @@
-//! Line charts, worked out to coordinates. The template draws them as SVG.
+//! Axes, grids and line charts.
 
-use serde::Serialize;
+use super::svg::{Anchor, Svg, series_colour};
 
-const WIDTH: f64 = 400.0;
-const HEIGHT: f64 = 150.0;
+/// The width of a chart with its labels.
+pub(super) const WIDTH: f64 = 460.0;
+/// The room above the plot, for the title.
+pub(super) const TOP: f64 = 28.0;
+pub(super) const PLOT_HEIGHT: f64 = 160.0;
+const LEFT: f64 = 48.0;
+const PLOT_WIDTH: f64 = WIDTH - LEFT - 20.0;
 /// More points than this would not show, so the page's size does not follow the run's.
 const MAX_POINTS: usize = 800;
 
 pub(super) type Point = (f64, f64);
 
-#[derive(Serialize)]
-pub(super) struct Chart {
-    title: String,
-    x_label: &'static str,
-    x_ticks: Vec<Tick>,
-    y_ticks: Vec<Tick>,
-    /// SVG path data, in the order of the colours.
-    lines: Vec<String>,
-    /// The left edge and width of each shaded stretch.
-    bands: Vec<(f64, f64)>,
-}
-
-#[derive(Serialize)]
 pub(super) struct Tick {
     pub(super) at: f64,
     pub(super) label: String,
@@ -33,27 +25,42 @@ pub(super) struct Axis {
     step: f64,
 }
 
-impl Chart {
-    /// Both axes include zero. `bands` are stretches of the x axis.
-    pub(super) fn new(title: &str, x_label: &'static str, series: &[Vec<Point>], bands: &[(f64, f64)]) -> Self {
-        let points = || series.iter().flatten();
-        let x_axis = Axis::around(points().map(|point| point.0).chain(bands.iter().map(|band| band.1)));
-        let y_axis = Axis::around(points().map(|point| point.1));
-        let (x, y) = (|value| x_axis.place(value, WIDTH), |value| HEIGHT - y_axis.place(value, HEIGHT));
-        let path = |line: &Vec<Point>| {
-            thinned(line).map(|point| format!("{:.1},{:.1}", x(point.0), y(point.1))).collect::<Vec<_>>().join(" ")
-        };
-        let mut shaded: Vec<_> =
-            bands.iter().map(|band| (x(band.0).floor(), (x(band.1) - x(band.0)).max(1.0))).collect();
-        shaded.dedup_by(|next, kept| next.0 + next.1 <= kept.0 + kept.1);
-        Self {
-            title: title.to_owned(),
-            x_label,
-            x_ticks: x_axis.ticks(x),
-            y_ticks: y_axis.ticks(y),
-            lines: series.iter().map(path).collect(),
-            bands: shaded,
-        }
+/// Draws a line for each series, as SVG. Both axes include zero. `stalls` are stretches of the x axis to shade.
+pub(super) fn line_chart(title: &str, x_label: &str, series: &[Vec<Point>], stalls: &[(f64, f64)]) -> String {
+    let points = || series.iter().flatten();
+    let x_axis = Axis::around(points().map(|point| point.0).chain(stalls.iter().map(|stall| stall.1)));
+    let y_axis = Axis::around(points().map(|point| point.1));
+    let bottom = TOP + PLOT_HEIGHT;
+    let x = |value| LEFT + x_axis.place(value, PLOT_WIDTH);
+    let y = |value| bottom - y_axis.place(value, PLOT_HEIGHT);
+
+    let mut svg = Svg::new(title, WIDTH);
+    let mut bands: Vec<_> =
+        stalls.iter().map(|&(start, end)| (x(start).floor(), (x(end) - x(start)).max(1.0))).collect();
+    bands.dedup_by(|next, kept| next.0 + next.1 <= kept.0 + kept.1);
+    for (left, width) in bands {
+        svg.stall((left, TOP), (width, PLOT_HEIGHT));
+    }
+    grid(&mut svg, y_axis.ticks(y), LEFT, LEFT + PLOT_WIDTH);
+    for tick in x_axis.ticks(x) {
+        svg.text((tick.at, bottom + 16.0), Anchor::Middle, &tick.label);
+    }
+    for (number, line) in series.iter().enumerate() {
+        let spots: Vec<_> = thinned(line).map(|point| (x(point.0), y(point.1))).collect();
+        svg.line(&spots, series_colour(number), 1.8, 0);
+    }
+    if x_label.is_empty() {
+        return svg.finish(bottom + 24.0);
+    }
+    svg.text((LEFT + PLOT_WIDTH / 2.0, bottom + 31.0), Anchor::Middle, x_label);
+    svg.finish(bottom + 40.0)
+}
+
+/// Draws a horizontal line from `left` to `right` at each tick, with its label.
+pub(super) fn grid(svg: &mut Svg, ticks: Vec<Tick>, left: f64, right: f64) {
+    for tick in ticks {
+        svg.grid_line((left, tick.at), (right, tick.at));
+        svg.text((left - 6.0, tick.at + 4.0), Anchor::End, &tick.label);
     }
 }
 
@@ -112,11 +119,11 @@ mod tests {
     #[test]
     fn a_long_line_is_thinned_but_keeps_its_spike() {
         let line: Vec<_> = (0..100_000).map(|x| (f64::from(x), if x == 31_337 { 8.0 } else { -1.0 })).collect();
-        let chart = Chart::new("", "", &[line], &[]);
-        assert!(chart.lines[0].split(' ').count() <= MAX_POINTS && chart.lines[0].contains("125.3,0.0"));
-        assert_eq!(
-            chart.y_ticks.iter().map(|tick| tick.label.as_str()).collect::<Vec<_>>(),
-            ["-2", "0", "2", "4", "6", "8"]
-        );
+        let chart = line_chart("", "", &[line], &[]);
+        let points = chart.split("points=\"").nth(1).unwrap().split('"').next().unwrap();
+        assert!(points.split(' ').count() <= MAX_POINTS && points.contains("170.8,28.0"), "{points}");
+        for label in ["-2", "0", "2", "4", "6", "8"] {
+            assert!(chart.contains(&format!("\"end\">{label}<")), "{label}");
+        }
     }
 }

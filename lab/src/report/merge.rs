@@ -28,7 +28,7 @@ struct Combined<'a> {
 /// Works the figures out again from the folders' events, so they are exactly those of one process that ran it all.
 /// A folder without results of its own stands for its subfolders. With `out`, the merged files are written there.
 pub fn merge(paths: &[PathBuf], out: Option<&Path>) -> Result<Merged, FileError> {
-    let (folders, out) = super::folders::open(paths, out)?;
+    let (folders, out) = crate::folders::open(paths, out)?;
     let mut combined = Vec::new();
     let places =
         folders.iter().map(|folder| folder.runs().iter().map(|run| place(&mut combined, run, folder.path())).collect());

@@ -3,10 +3,10 @@
 mod activity;
 mod chart;
 mod comparison;
-pub(crate) mod folders;
 mod merge;
 mod page;
 mod sources;
+mod svg;
 mod timeline;
 mod verdict;
 

@@ -8,7 +8,7 @@ use riffle_player::event::Event;
 use riffle_player::results::{Folder, Metric, Row, Summary, Viewing, percentile};
 
 use super::activity::Activity;
-use super::chart::{Chart, stairs};
+use super::chart::{line_chart, stairs};
 use super::merge::{Merged, alone};
 use super::sources::Sources;
 use super::timeline::Timeline;
@@ -54,19 +54,19 @@ pub fn draw(path: &Path, breaches: &[String]) -> Result<PathBuf, FileError> {
     });
     let verdict = verdict(&summary, &viewings, breaches);
     let page = context! {
-            headline => verdict.headline,
-            verdict,
-            names => rows.iter().map(|row| row.name(&summary)).collect::<Vec<_>>(),
-            rows,
-            means => Metric::all().filter(measured).map(mean).collect::<Vec<_>>(),
-            levels => riffle_player::results::time_at_levels(rows.iter()),
-    percents => PERCENTS.map(|percent| percent as u32),
-            distributions => DISTRIBUTED.into_iter().filter(measured).map(distribution).collect::<Vec<_>>(),
-            activity => (viewings.len() > 1).then(|| activity.charts(summary.runs.len() as u32)),
-            servers => sources.servers(),
-            runs => runs.collect::<Vec<_>>(),
-            timelines => timelines.into_iter().map(Timeline::draw).collect::<Vec<_>>(),
-        };
+        headline => verdict.headline,
+        verdict,
+        names => rows.iter().map(|row| row.name(&summary)).collect::<Vec<_>>(),
+        rows,
+        means => Metric::all().filter(measured).map(mean).collect::<Vec<_>>(),
+        levels => riffle_player::results::time_at_levels(rows.iter()),
+        percents => PERCENTS.map(|percent| percent as u32),
+        distributions => DISTRIBUTED.into_iter().filter(measured).map(distribution).collect::<Vec<_>>(),
+        activity => (viewings.len() > 1).then(|| activity.charts(summary.runs.len() as u32)),
+        servers => sources.servers(),
+        runs => runs.collect::<Vec<_>>(),
+        timelines => timelines.into_iter().map(Timeline::draw).collect::<Vec<_>>(),
+    };
     write(path, include_str!("page.html"), page)
 }
 
@@ -100,12 +100,12 @@ fn examples<'a>(summary: &Summary, viewings: &'a [Viewing]) -> Vec<Timeline<'a>>
     summary.results.iter().take(MAX_TIMELINE_ROWS).flat_map(of_row).collect()
 }
 
-fn cdf(metric: Metric, sorted: &[Vec<f64>]) -> Chart {
+fn cdf(metric: Metric, sorted: &[Vec<f64>]) -> String {
     let curve = |values: &Vec<f64>| {
         let shares = (1..).map(|rank| f64::from(rank) * 100.0 / values.len() as f64);
         stairs(values.first().map(|lowest| (*lowest, 0.0)).into_iter().chain(values.iter().copied().zip(shares)))
     };
-    Chart::new(metric.title(), "", &sorted.iter().map(curve).collect::<Vec<_>>(), &[])
+    line_chart(metric.title(), "", &sorted.iter().map(curve).collect::<Vec<_>>(), &[])
 }
 
 fn shown(metric: Metric, value: Option<f64>) -> String {

@@ -4,7 +4,7 @@ use riffle_player::event::{Event, Record};
 use riffle_player::results::{Metric, Viewing};
 use serde::Serialize;
 
-use super::chart::{Chart, Point, stairs};
+use super::chart::{Point, line_chart, stairs};
 
 pub(super) struct Timeline<'a> {
     pub(super) viewing: &'a Viewing,
@@ -20,7 +20,8 @@ pub(super) struct Timeline<'a> {
 pub(super) struct Drawn {
     heading: String,
     caption: String,
-    charts: [Chart; 2],
+    /// The bitrate and the buffer, as SVG.
+    charts: [String; 2],
 }
 
 impl<'a> Timeline<'a> {
@@ -56,7 +57,7 @@ impl<'a> Timeline<'a> {
         let figure = |metric: Metric| Some(format!("{} {}", metric.title(), metric.format(figures[metric]?)));
         let figures: Vec<_> =
             [Metric::Qoe, Metric::Switches, Metric::RebufferTime].into_iter().filter_map(figure).collect();
-        let chart = |title, line| Chart::new(title, "seconds into the viewing", &[line], &self.stalls);
+        let chart = |title, line| line_chart(title, "seconds into the viewing", &[line], &self.stalls);
         Drawn {
             caption: format!("Player {}, {} · {} · {url}", id.player, ending.name(), figures.join(" · ")),
             charts: [chart("Bitrate fetched (kbit/s)", stairs(self.bitrate)), chart("Buffer (s)", self.buffer)],

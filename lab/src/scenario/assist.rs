@@ -8,7 +8,7 @@ use riffle_dash::Bitrate;
 use url::Url;
 
 use super::keys::{Read, Table};
-use super::network::Network;
+use super::network::{Network, Routes};
 use super::run::LONGEST;
 use super::topology::{self, RATES};
 
@@ -55,7 +55,7 @@ impl Assist {
     }
 
     /// Whether a cache is the first that a router's requests meet anyway, whatever their origin.
-    pub(crate) fn is_first(network: &Network, routes: &super::Routes, router: usize, cache: usize) -> bool {
+    pub(crate) fn is_first(network: &Network, routes: &Routes, router: usize, cache: usize) -> bool {
         (0..network.origins).all(|origin| {
             let mut climb = [router].into_iter().chain(routes.climb(origin, router).map(|way| way.from));
             climb.find(|node| network.nodes[*node].capacity.0 > 0) == Some(cache)

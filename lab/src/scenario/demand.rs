@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::{Exp1, Geometric, Zipf};
 use riffle_player::playback::ViewerBehaviour;
 
-use super::Catalogue;
+use super::catalogue::Catalogue;
 use super::keys::{Keys, Read};
 use super::run::LONGEST;
 use super::title::Title;

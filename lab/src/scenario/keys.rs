@@ -13,10 +13,11 @@ use serde::de::value::MapDeserializer;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::setting::canonical;
+use super::error::ScenarioError;
+use super::setting::{Setting, canonical};
+use super::source::Source;
 use super::spelling::nearest;
 use super::value::{Text, Value};
-use super::{ScenarioError, Setting, Source};
 
 /// The keys that the lab defines. `node`, `link` and `event` are lists of tables, whose keys are kept as `node.1.name`
 /// and so on.

@@ -5,6 +5,7 @@ mod assist;
 mod caches;
 mod catalogue;
 mod demand;
+mod error;
 mod events;
 mod folder;
 mod keys;
@@ -22,7 +23,6 @@ mod title;
 mod topology;
 mod value;
 
-use std::fmt::Display;
 use std::time::Duration;
 
 use self::access::Access;
@@ -32,6 +32,7 @@ pub(crate) use self::caches::{Assignment, Strategy};
 pub(crate) use self::catalogue::{Catalogue, Content, Piece};
 use self::demand::Demand;
 pub(crate) use self::demand::{Purpose, Visit};
+pub use self::error::ScenarioError;
 pub(crate) use self::events::{Change, Routing};
 use self::keys::Keys;
 pub(crate) use self::network::{Network, Node, Routes, Way};
@@ -58,11 +59,6 @@ pub(crate) struct Scenario {
     pub(crate) assist: Option<Assist>,
     pub(crate) run: Run,
 }
-
-/// A mistake in a scenario, with the line or flag that holds it.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ScenarioError(String);
 
 impl Scenario {
     /// Each setting has one value.
@@ -124,11 +120,5 @@ impl Scenario {
     /// When a run ends even if measured viewings are still going on.
     pub(crate) fn deadline(&self) -> Duration {
         self.demand.horizon + 4 * self.catalogue.longest() + Duration::from_secs(60)
-    }
-}
-
-impl ScenarioError {
-    pub(crate) fn new(cause: impl Display) -> Self {
-        Self(riffle_dash::text::printable(&cause.to_string()))
     }
 }

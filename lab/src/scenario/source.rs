@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use riffle_dash::ByteSize;
 use serde::{Deserialize, Serialize};
 
-use super::ScenarioError;
+use super::error::ScenarioError;
 use super::spelling::nearest;
 
 const MAX_FILE: ByteSize = ByteSize::mib(1);

@@ -9,7 +9,7 @@ use riffle_net::file::FileError;
 use riffle_player::results::{Files, Folder, Metric, RunInfo, cell_of_text, read_lines};
 use serde::Deserialize;
 
-use super::Comparison;
+use super::comparison::Comparison;
 use super::plan::Plan;
 use crate::trial::{Finished, NodeUse, Outcome};
 

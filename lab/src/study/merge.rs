@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use riffle_net::file::FileError;
 use riffle_player::results::RunInfo;
 
-use super::Comparison;
 use super::archive::{Archive, Stored};
+use super::comparison::Comparison;
 use super::plan::Plan;
-use crate::report::folders;
+use crate::folders;
 
 /// The key by which the points of different studies are told apart.
 const FOLDER_KEY: &str = "results";

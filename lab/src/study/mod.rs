@@ -27,12 +27,11 @@ pub(crate) use self::detail::Detail;
 pub(crate) use self::plan::Point;
 use self::plan::{Combination, MAX_TRIALS, Plan};
 use self::training::Training;
-use crate::offline::Preloaded;
 use crate::scenario::{Engine, Scenario, ScenarioError, Setting, Source};
 use crate::sim;
 use crate::testbed::netns::{self, Job};
 use crate::testbed::{Budget, sockets};
-use crate::trial::{Finished, Trial};
+use crate::trial::{Finished, Preloaded, Trial};
 
 /// A study that has been checked, and is ready to [`run`](Self::run).
 pub struct Study {
@@ -110,7 +109,7 @@ impl Study {
             };
             points.push(Point::of(&scenario, values(true), values(false), budget.as_ref().map(|budget| budget.speed)));
             if scenario.planning.preload {
-                crate::offline::check_size(&scenario)
+                crate::region::check_size(&scenario)
                     .map_err(|cause| ScenarioError::new(format_args!("{}: plan.preload: {cause}", source.name)))?;
             }
             let training = Training::of(&scenario, &source, &chosen)?;

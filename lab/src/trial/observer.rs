@@ -7,7 +7,8 @@ use riffle_dash::Bitrate;
 use riffle_player::event::{Event, Record, SegmentEvent, ViewingId};
 use riffle_player::results::{Failures, Meter, Metric, Tally, Viewing, rounded};
 
-use super::{NodeUse, Outcome, Trial, Turns};
+use super::outcome::{NodeUse, Outcome, Turns};
+use super::setup::Trial;
 use crate::scenario::{Routing, Visit};
 
 /// With more edges than this, their viewers have no figures of their own.

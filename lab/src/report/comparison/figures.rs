@@ -1,14 +1,13 @@
 //! One metric with its intervals: as bars to compare policies, and as curves over a sweep.
 
+use riffle_dash::Bitrate;
 use riffle_player::results::{Metric, Row};
 
-use super::svg::{Anchor, CHARACTER_WIDTH, FAINT, SOFT, Svg, series_colour};
-use crate::report::chart::{Axis, Tick};
+use crate::report::chart::{Axis, PLOT_HEIGHT, TOP, WIDTH, grid, line_chart};
+use crate::report::svg::{Anchor, CHARACTER_WIDTH, SOFT, Svg, series_colour};
+use crate::study::Point;
 
-const WIDTH: f64 = 460.0;
-const TOP: f64 = 28.0;
 const BAR_PITCH: f64 = 20.0;
-const CURVES_HEIGHT: f64 = 160.0;
 const MAX_NAME: usize = 28;
 
 /// A row, with the name and colour by which it is shown.
@@ -30,17 +29,17 @@ pub(super) fn bars(metric: Metric, entries: &[Entry<'_>]) -> String {
     let names: Vec<String> = entries.iter().map(|entry| entry.name.chars().take(MAX_NAME).collect()).collect();
     let left = 8.0 + CHARACTER_WIDTH * names.iter().map(|name| name.chars().count()).max().unwrap_or(0) as f64;
     let (length, bottom) = (WIDTH - left - 84.0, TOP + BAR_PITCH * entries.len() as f64);
-    let axis = Axis::around(entries.iter().filter_map(|entry| spread(entry.row, metric)).flatten());
+    let axis = Axis::around(entries.iter().filter_map(|entry| interval(entry.row, metric)).flatten());
     let (x, mut svg) = (|value| left + axis.place(value, length), Svg::new(metric.title(), WIDTH));
     for tick in axis.ticks(x) {
-        svg.line(&[(tick.at, TOP), (tick.at, bottom)], FAINT, 1.0, 0);
+        svg.grid_line((tick.at, TOP), (tick.at, bottom));
         svg.text((tick.at, bottom + 13.0), Anchor::Middle, &tick.label);
     }
     for (place, (entry, name)) in entries.iter().zip(names).enumerate() {
         let middle = TOP + BAR_PITCH * (place as f64 + 0.5);
         svg.text((left - 6.0, middle + 4.0), Anchor::End, &name);
         svg.text((WIDTH, middle + 4.0), Anchor::End, &entry.row.shown(metric, false));
-        let Some([low, mean, high]) = spread(entry.row, metric).map(|values| values.map(x)) else { continue };
+        let Some([low, mean, high]) = interval(entry.row, metric).map(|values| values.map(x)) else { continue };
         svg.rect(
             (mean.min(x(0.0)), middle - 7.0),
             ((mean - x(0.0)).abs(), 14.0),
@@ -54,7 +53,7 @@ pub(super) fn bars(metric: Metric, entries: &[Entry<'_>]) -> String {
 
 /// `values` are those of the swept `key`. Quantities stand at their own distances, and anything else evenly.
 pub(super) fn curves(metric: Metric, key: &str, values: &[&str], curves: &[Curve<'_>]) -> String {
-    let (left, right, bottom) = (48.0, WIDTH - 30.0, TOP + CURVES_HEIGHT);
+    let (left, right, bottom) = (48.0, WIDTH - 30.0, TOP + PLOT_HEIGHT);
     let positions: Vec<_> = values
         .iter()
         .map(|value| quantity(value))
@@ -62,9 +61,10 @@ pub(super) fn curves(metric: Metric, key: &str, values: &[&str], curves: &[Curve
         .unwrap_or_else(|| (0..values.len()).map(|place| place as f64).collect());
     let (low, high) = positions.iter().fold((f64::MAX, f64::MIN), |(low, high), at| (low.min(*at), high.max(*at)));
     let x = |place: usize| left + 12.0 + (positions[place] - low) / (high - low).max(1e-12) * (right - left - 24.0);
-    let axis =
-        Axis::around(curves.iter().flat_map(|curve| &curve.rows).filter_map(|(_, row)| spread(row, metric)).flatten());
-    let (y, mut svg) = (|value| bottom - axis.place(value, CURVES_HEIGHT), Svg::new(metric.title(), WIDTH));
+    let axis = Axis::around(
+        curves.iter().flat_map(|curve| &curve.rows).filter_map(|(_, row)| interval(row, metric)).flatten(),
+    );
+    let (y, mut svg) = (|value| bottom - axis.place(value, PLOT_HEIGHT), Svg::new(metric.title(), WIDTH));
     grid(&mut svg, axis.ticks(y), left, right);
     let (mut by_position, mut taken_until): (Vec<_>, _) = ((0..values.len()).collect(), f64::MIN);
     by_position.sort_by(|a, b| positions[*a].total_cmp(&positions[*b]));
@@ -79,7 +79,7 @@ pub(super) fn curves(metric: Metric, key: &str, values: &[&str], curves: &[Curve
     svg.text(((left + right) / 2.0, bottom + 31.0), Anchor::Middle, key);
     for Curve { colour, dash, rows, .. } in curves {
         let mut spots: Vec<_> =
-            rows.iter().filter_map(|(place, row)| Some((x(*place), spread(row, metric)?.map(y)))).collect();
+            rows.iter().filter_map(|(place, row)| Some((x(*place), interval(row, metric)?.map(y)))).collect();
         spots.sort_by(|a, b| a.0.total_cmp(&b.0));
         let colour = series_colour(*colour);
         svg.line(&spots.iter().map(|(x, [_, mean, _])| (*x, *mean)).collect::<Vec<_>>(), colour, 1.8, *dash);
@@ -97,35 +97,12 @@ pub(super) fn curves(metric: Metric, key: &str, values: &[&str], curves: &[Curve
 
 /// The reward of each episode of a training.
 pub(super) fn learning(title: &str, points: &[(u32, f64)]) -> String {
-    let (left, length, bottom) = (56.0, WIDTH - 76.0, TOP + CURVES_HEIGHT);
-    let (across, up) =
-        (Axis::around(points.iter().map(|point| point.0.into())), Axis::around(points.iter().map(|point| point.1)));
-    let (x, y, mut svg) = (
-        |value| left + across.place(value, length),
-        |value| bottom - up.place(value, CURVES_HEIGHT),
-        Svg::new(title, WIDTH),
-    );
-    grid(&mut svg, up.ticks(y), left, left + length);
-    across.ticks(x).into_iter().for_each(|tick| svg.text((tick.at, bottom + 16.0), Anchor::Middle, &tick.label));
-    svg.text((left + length / 2.0, bottom + 31.0), Anchor::Middle, "episodes");
-    svg.line(
-        &points.iter().map(|(episodes, reward)| (x((*episodes).into()), y(*reward))).collect::<Vec<_>>(),
-        series_colour(0),
-        1.8,
-        0,
-    );
-    svg.finish(bottom + 40.0)
-}
-
-fn grid(svg: &mut Svg, ticks: Vec<Tick>, left: f64, right: f64) {
-    for tick in ticks {
-        svg.line(&[(left, tick.at), (right, tick.at)], FAINT, 1.0, 0);
-        svg.text((left - 6.0, tick.at + 4.0), Anchor::End, &tick.label);
-    }
+    let line = points.iter().map(|&(episodes, reward)| (episodes.into(), reward)).collect();
+    line_chart(title, "episodes", &[line], &[])
 }
 
 /// The mean between the ends of its interval. Only QoE can be negative.
-fn spread(row: &Row, metric: Metric) -> Option<[f64; 3]> {
+fn interval(row: &Row, metric: Metric) -> Option<[f64; 3]> {
     let (mean, half) = (row.figures[metric]?, row.ci95.and_then(|ci95| ci95[metric]).unwrap_or(0.0));
     Some([if metric == Metric::Qoe { mean - half } else { (mean - half).max(0.0) }, mean, mean + half])
 }
@@ -135,4 +112,9 @@ fn quantity(text: &str) -> Option<f64> {
     let with_unit =
         || text.parse::<riffle_dash::ByteSize>().ok().filter(|_| !text.ends_with('m')).map(|size| size.0 as f64);
     text.trim_end_matches('%').parse().ok().filter(|number: &f64| number.is_finite()).or_else(with_unit)
+}
+
+/// A bitrate class as it is labelled in every figure.
+pub(super) fn class_name(point: &Point, class: usize) -> String {
+    format!("{}bit/s", Bitrate::from_kbps(point.classes_kbps[class]))
 }

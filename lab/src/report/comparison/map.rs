@@ -2,8 +2,8 @@
 
 use riffle_dash::ByteSize;
 
-use super::class_name;
-use super::svg::{Anchor, FAINT, SOFT, Spot, Svg, class_colour};
+use super::figures::class_name;
+use crate::report::svg::{Anchor, FAINT, SOFT, Spot, Svg, class_colour};
 use crate::study::{Detail, Point};
 
 const MAX_NODES: usize = 200;

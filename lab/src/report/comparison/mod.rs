@@ -2,7 +2,6 @@
 
 mod figures;
 mod map;
-mod svg;
 mod turns;
 mod verdict;
 
@@ -10,14 +9,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use minijinja::{Value, context};
-use riffle_dash::{Bitrate, ByteSize};
+use riffle_dash::ByteSize;
 use riffle_net::file::FileError;
 use riffle_player::results::{Metric, Row};
 
 use self::figures::{Curve, Entry};
 use super::page;
-use crate::Comparison;
-use crate::study::{Detail, Point};
+use crate::study::{Comparison, Detail, Point};
 
 const PLOTS: &str = "plots";
 const PLOTTED: [Metric; 8] = [
@@ -114,7 +112,7 @@ impl<'a> Drawing<'a> {
             point,
             label,
             viewers => point.nodes.iter().map(|node| node.viewers as f64).sum::<f64>() as u64,
-            classes => (0..point.classes_kbps.len()).map(|class| class_name(point, class)).collect::<Vec<_>>(),
+            classes => (0..point.classes_kbps.len()).map(|class| figures::class_name(point, class)).collect::<Vec<_>>(),
             columns => entries.iter().map(|entry| context! { name => entry.name, colour => entry.colour % 8, row => entry.row }).collect::<Vec<_>>(),
             solvers => entries.iter().zip(&rows).filter_map(|(entry, (_, detail))| Some((&entry.name, detail.solver.as_ref()?))).collect::<Vec<_>>(),
             learning => point.rules.iter().zip(&point.learning_curves).map(|(rule, curve)| self.keep(&["learning", &label, rule], figures::learning(&format!("Reward of an episode, with {rule}"), curve))).collect::<Vec<_>>(),
@@ -193,10 +191,6 @@ fn save_plots(folder: &Path, plots: &[(String, String)]) -> std::io::Result<()> 
         .filter(|old| is_ours(&old.file_name().to_string_lossy()))
         .try_for_each(|old| fs::remove_file(old.path()))?;
     plots.iter().try_for_each(|(name, svg)| fs::write(folder.join(format!("{name}.svg")), svg))
-}
-
-fn class_name(point: &Point, class: usize) -> String {
-    format!("{}bit/s", Bitrate::from_kbps(point.classes_kbps[class]))
 }
 
 /// In the order in which they first come.

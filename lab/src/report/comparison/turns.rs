@@ -1,7 +1,7 @@
 //! Which way players switch after a segment, by how far it came: figure 1 of the RippleCache paper.
 
-use super::class_name;
-use super::svg::{Anchor, FAINT, Svg};
+use super::figures::class_name;
+use crate::report::svg::{Anchor, Svg};
 use crate::study::{Detail, Point};
 
 const TOP: f64 = 30.0;
@@ -20,7 +20,7 @@ pub(super) fn draw(title: &str, point: &Point, detail: &Detail) -> String {
     let mut svg = Svg::new(title, width);
     for percent in [0.0, 50.0, 100.0] {
         let y = bottom - HEIGHT * percent / 100.0;
-        svg.line(&[(LEFT, y), (width, y)], FAINT, 1.0, 0);
+        svg.grid_line((LEFT, y), (width, y));
         svg.text((LEFT - 4.0, y + 4.0), Anchor::End, &format!("{percent}%"));
     }
     for (class, kbps) in point.classes_kbps.iter().enumerate() {

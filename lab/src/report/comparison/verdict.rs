@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use riffle_player::results::{Metric, Row};
 
-use crate::Comparison;
-use crate::study::Detail;
+use crate::study::{Comparison, Detail};
 
 /// Who is best where the point and the rule are the same, and how sure that is.
 pub(super) fn headline(comparison: &Comparison) -> String {

@@ -21,8 +21,8 @@ use riffle_player::event::Record;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use self::processes::Namespaces;
-use super::{conduct, in_fresh_runtime};
+use self::processes::{Namespaces, search_path};
+use super::conductor::{conduct, in_fresh_runtime};
 use crate::scenario::{Scenario, Setting, Source};
 use crate::trial::{Finished, Observer, Outcome, Readings, Trial};
 
@@ -118,9 +118,4 @@ pub fn host(program: &Path) -> Result<(), BoxError> {
         conduct(&trial, testbed, job.speed, &CancellationToken::new(), |time| drop(say(Message::Progress(time)))).await
     })?;
     Ok(finished.into_iter().try_for_each(|finished| say(Message::Done(finished.outcome.into(), finished.records)))?)
-}
-
-/// `ip` and `tc` are in folders that users' paths often lack.
-fn search_path() -> String {
-    format!("{}:/usr/bin:/bin:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or("/usr/local/bin".to_owned()))
 }

@@ -17,7 +17,7 @@ use tokio::process::{Child, ChildStderr};
 
 use super::fabric::{self, Fabric, Limiter};
 use crate::scenario::{Content, Way};
-use crate::testbed::Testbed;
+use crate::testbed::conductor::Testbed;
 use crate::testbed::router::{Router, Wiring};
 use crate::trial::Trial;
 
@@ -75,7 +75,7 @@ impl Namespaces {
         }
         let mut command = fabric::command(Some(node), &self.program);
         let mut child =
-            command.args(arguments).env_clear().env("PATH", super::search_path()).stderr(Stdio::piped()).spawn()?;
+            command.args(arguments).env_clear().env("PATH", search_path()).stderr(Stdio::piped()).spawn()?;
         let log = BufReader::new(child.stderr.take().ok_or("the pipe is missing")?).lines();
         self.servers.entry(node).insert_entry(Server { child, log }).get_mut().await_log(ready).await
     }
@@ -193,4 +193,9 @@ async fn follow_traces(trial: Arc<Trial>, edge: usize, mut limiter: Limiter, clo
         clock.sleep_until(now + TRACE_STEP).await;
     }
     Ok(())
+}
+
+/// `PATH` with the folders of `ip` and `tc`, which users' paths often lack.
+pub(super) fn search_path() -> String {
+    format!("{}:/usr/bin:/bin:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or("/usr/local/bin".to_owned()))
 }

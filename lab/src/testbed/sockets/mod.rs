@@ -23,8 +23,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use self::byways::Byways;
 use self::relay::{Relay, Shaping};
 use self::transcoding::{Front, Pieces};
+use super::conductor::{PATIENCE, Testbed, conduct, in_fresh_runtime};
 use super::router::{Router, Wiring};
-use super::{PATIENCE, Testbed, conduct, in_fresh_runtime};
 use crate::scenario::{Change, Content, Scenario, Way};
 use crate::trial::{Finished, Trial};
 

@@ -1,15 +1,17 @@
-//! A picture that stands alone as a file, and takes the page's colours when it is in one.
+//! The one renderer of every report's charts. An SVG from here stands alone as a file, and takes the text colour of a
+//! page that it is in.
 
 use std::fmt::{Arguments, Write};
 
 use minijinja::HtmlEscape;
 
 const SERIES: [&str; 8] = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7a5cc7", "#8c6d31"];
-/// From the lowest bitrate to the highest.
+/// The colours of bitrate classes, from the lowest to the highest.
 const RAMP: [[f64; 3]; 4] = [[242., 208., 59.], [94., 201., 98.], [44., 130., 160.], [104., 54., 150.]];
 pub(super) const FAINT: &str = "#88888844";
+const STALL: &str = "#d1453b40";
 pub(super) const SOFT: &str = "#808080";
-/// About that of one character.
+/// The rough width of one character of a label.
 pub(super) const CHARACTER_WIDTH: f64 = 6.2;
 pub(super) const LINE_HEIGHT: f64 = 16.0;
 
@@ -47,12 +49,23 @@ impl Svg {
         ));
     }
 
+    /// Shades a stretch of a timeline in which playback stalled.
+    pub(super) fn stall(&mut self, (x, y): Spot, (width, height): Spot) {
+        self.push(format_args!(
+            r#"<rect class="stall" x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}" fill="{STALL}"/>"#
+        ));
+    }
+
+    pub(super) fn grid_line(&mut self, (x1, y1): Spot, (x2, y2): Spot) {
+        self.push(format_args!(r#"<line x1="{x1:.1}" y1="{y1:.1}" x2="{x2:.1}" y2="{y2:.1}" stroke="{FAINT}"/>"#));
+    }
+
     /// Each `dash` is another pattern; 0 is solid.
     pub(super) fn line(&mut self, spots: &[Spot], colour: &str, width: f64, dash: usize) {
         let points: Vec<_> = spots.iter().map(|(x, y)| format!("{x:.1},{y:.1}")).collect();
         let (points, dash) = (points.join(" "), ["none", "6 3", "2 3", "8 3 2 3"][dash % 4]);
         self.push(format_args!(
-            r#"<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="{width:.1}" stroke-dasharray="{dash}"/>"#
+            r#"<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="{width:.1}" stroke-linejoin="round" stroke-dasharray="{dash}"/>"#
         ));
     }
 

@@ -15,21 +15,21 @@ const TITLES_AT_ONCE: usize = 512;
 const REPEAT: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
-pub(super) struct Watched {
+pub(crate) struct Watched {
     /// Each with its manifest's path, and the caches that have been told.
     titles: HashMap<TitleId, (Arc<str>, Caches)>,
     since: Duration,
 }
 
 impl Watched {
-    pub(super) fn note(&mut self, title: TitleId, path: &str) {
+    pub(crate) fn note(&mut self, title: TitleId, path: &str) {
         if self.titles.len() < MAX_TITLES {
             self.titles.entry(title).or_insert_with(|| (path.into(), 0));
         }
     }
 
     /// Some of the paths that a cache has yet to be told.
-    pub(super) fn news_for(&mut self, cache: usize, now: Duration) -> Vec<Arc<str>> {
+    pub(crate) fn news_for(&mut self, cache: usize, now: Duration) -> Vec<Arc<str>> {
         let untold = self.titles.values_mut().filter(|(_, told)| *told >> cache & 1 == 0).take(TITLES_AT_ONCE);
         let news = untold.map(|(path, told)| {
             *told |= 1 << cache;

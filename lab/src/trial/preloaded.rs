@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use riffle_dash::{Bitrate, SegmentIdentity, TitleId};
 use riffle_placement::layered::Method;
 
-use super::layered::region_of;
+use crate::region::region_of;
 use crate::scenario::{Scenario, Strategy, Way};
 
 pub(crate) struct Preloaded {
