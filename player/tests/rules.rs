@@ -1,6 +1,5 @@
 //! Whole viewings in virtual time, against Sabre's results and against what each rule is known to do.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -18,13 +17,8 @@ struct Played {
     abandoned: usize,
 }
 
-fn corpus() -> Option<PathBuf> {
-    let corpus = std::env::var_os("RIFFLE_CORPUS").map(PathBuf::from);
-    if corpus.is_none() {
-        // Written directly, as the test harness would hide `eprintln!`.
-        std::io::stderr().write_all(b"skipped: RIFFLE_CORPUS is not set\n").unwrap();
-    }
-    corpus
+fn corpus() -> PathBuf {
+    std::env::var_os("RIFFLE_CORPUS").expect("RIFFLE_CORPUS names the corpus").into()
 }
 
 fn movie(corpus: &Path) -> SizeTable {
@@ -51,8 +45,9 @@ fn changes(played: &Played) -> impl Iterator<Item = f64> {
 }
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs RIFFLE_CORPUS")]
 fn bola_agrees_with_every_result_of_sabre() {
-    let Some(corpus) = corpus() else { return };
+    let corpus = corpus();
     let (movie, results) = (movie(&corpus), std::fs::read_to_string(corpus.join("sabre-results.csv")).unwrap());
     assert!(results.lines().count() > 1);
     for line in results.lines().skip(1) {
@@ -70,8 +65,9 @@ fn bola_agrees_with_every_result_of_sabre() {
 }
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs RIFFLE_CORPUS")]
 fn bola_gives_the_sums_of_sabres_own_example() {
-    let Some(corpus) = corpus() else { return };
+    let corpus = corpus();
     let (movie, trace) = (movie(&corpus), Trace::read(&corpus.join("traces/sabre-example.json")).unwrap());
     let cases = [
         ("bola-u:finite=false", 569_664.0, 79_436.0),
@@ -86,8 +82,9 @@ fn bola_gives_the_sums_of_sabres_own_example() {
 }
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs RIFFLE_CORPUS")]
 fn on_3g_squad_switches_less_than_vlc_and_abandoning_saves_stalls() {
-    let Some(corpus) = corpus() else { return };
+    let corpus = corpus();
     let movie = movie(&corpus);
     let traces: Vec<_> = ["sabre-3g", "norway-hsdpa"]
         .iter()
@@ -102,8 +99,9 @@ fn on_3g_squad_switches_less_than_vlc_and_abandoning_saves_stalls() {
 }
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs RIFFLE_CORPUS")]
 fn every_rule_plays_every_trace_to_the_end() {
-    let Some(corpus) = corpus() else { return };
+    let corpus = corpus();
     let movie = movie(&corpus);
     let folders = corpus.join("traces").read_dir().unwrap().map(|entry| entry.unwrap().path());
     for trace in folders.flat_map(|path| Trace::read_all(&path).unwrap()) {

@@ -161,6 +161,24 @@ fn every_engine_plays_size_tables_and_real_folders_from_several_origins() {
     }
 }
 
+/// A busy machine can only slow downloads, so this bounds them from one side. `scripts/bench engines` compares closely.
+#[test]
+fn no_engine_delivers_faster_than_its_slowest_link() {
+    let dir = tempfile::tempdir().unwrap();
+    let scenario = "topology.paths = 'origin edge'\nplayers.abr = 'fixed'\ncache.capacity = '10MB'\n\
+                    catalogue = { titles = 1, segments = 4, segment_duration = '2s', bitrates = '1M' }\n\
+                    demand = { viewers = 1, arrivals = 'regular', interval = 20 }\n\
+                    run = { policies = 'none', duration = 20, speed = 5, runs = 1 }";
+    let file = write(dir.path(), "narrow.toml", scenario);
+    for narrow in ["links.rate", "access.rate"] {
+        for row in rows(&format!("lab {file} --engine sim,sockets,netns --set {narrow}=2M")) {
+            let kbps = row["throughput_kbps"].as_f64().unwrap();
+            assert!(row["failed_viewings"] == 0 && kbps < 2400.0, "{narrow}: {row}");
+            assert!(row["engine"] != "sim" || kbps > 1900.0, "{narrow}: {row}");
+        }
+    }
+}
+
 #[test]
 fn a_transcoder_works_on_sockets_as_in_the_simulator() {
     let dir = tempfile::tempdir().unwrap();

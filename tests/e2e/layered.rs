@@ -4,11 +4,14 @@ use std::fs;
 use std::net::SocketAddr;
 use std::process::Command;
 
+use riffle_net::signature::RECEIPT;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::planning::{SECRET, await_rounds, status};
-use crate::support::{FIXTURES, Gate, Mock, Process, Reply, Server, content, eventually, in_parallel, riffle};
+use crate::support::{
+    Connection, FIXTURES, Gate, Mock, Process, Reply, Server, content, eventually, in_parallel, riffle,
+};
 use crate::{Chain, manifest, read_lines};
 
 const IVF_HEADER: usize = 32;
@@ -157,6 +160,19 @@ fn servers(proxy: &Server) -> Vec<String> {
     (1..=3).flat_map(of_title).collect()
 }
 
+/// Passes planners' messages on to a proxy, and answers no request for a segment until the gate opens.
+fn hanging_on_gets(proxy: SocketAddr, gate: Gate) -> Mock {
+    Mock::start(move |request| {
+        if request.method == "GET" {
+            return Reply::status(504).held(&gate);
+        }
+        let head = format!("POST {}\nAuthorization: {}", request.target, request.header("authorization"));
+        let answer = Connection::open(proxy, &format!("{head}\n\n{}", request.body)).finish();
+        let receipt = format!("{RECEIPT}: {}", answer.header(RECEIPT));
+        if answer.status == 200 { Reply::ok(answer.body) } else { Reply::status(answer.status) }.with(&receipt)
+    })
+}
+
 fn count(servers: &[String], name: &str) -> usize {
     servers.iter().filter(|server| *server == name).count()
 }
@@ -176,16 +192,23 @@ fn operators_share_out_the_layers_and_pass_over_a_peer_that_hangs() {
             .all(|servers| ["a", "b", "c"].map(|name| count(servers, name)) == [12; 3])
     };
     let [a, b, c] = &proxies;
-    // On a busy machine the plan may have dropped the peer before any request has waited for it.
-    eventually("a request has waited for the peer", || {
-        c.process.signal(Signal::CONT);
-        eventually("the region needs no origin", needs_no_origin);
-        assert!(status(a)["plan"]["solver"].as_str().unwrap().starts_with("exact knapsacks, F = "));
-        c.process.signal(Signal::STOP);
-        assert_eq!(count(&servers(a), "c"), 0);
-        await_rounds(a, 1);
-        a.process.has_logged("is failing: no response")
+    eventually("the region needs no origin", needs_no_origin);
+    assert!(status(a)["plan"]["solver"].as_str().unwrap().starts_with("exact knapsacks, F = "));
+
+    // A stopped peer would soon be dropped from the plan. This one goes on planning, so requests must wait for it.
+    let gate = Gate::default();
+    let hanging = hanging_on_gets(c.address, gate.clone());
+    let file = dir.path().join("a");
+    let config = fs::read_to_string(&file).unwrap();
+    fs::write(&file, config.replace(&format!("'{}'", c.url("")), &format!("'{}'", hanging.url("")))).unwrap();
+    a.process.signal(Signal::HUP);
+    eventually("a has taken up the peer's new address", || {
+        count(&servers(a), "c") == 0 && !hanging.seen("/title").is_empty()
     });
+    a.process.await_log("is failing: no response");
+    gate.open();
+
+    c.process.signal(Signal::STOP);
     // The two that are left go on planning, and still do not hold the same.
     await_rounds(a, 4);
     eventually("two share the work", || {

@@ -3,7 +3,6 @@
 // Each of them uses only some of it.
 #![allow(dead_code, unused_imports)]
 
-mod agreement;
 mod client;
 mod mock;
 mod mock_h2;
@@ -11,7 +10,6 @@ mod process;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use agreement::{SMALL, engines_agree};
 pub(crate) use client::{Connection, Response};
 pub(crate) use mock::{Gate, Mock, Reply, Request};
 pub(crate) use mock_h2::{Answer, H2Mock};

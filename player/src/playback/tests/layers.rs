@@ -1,7 +1,5 @@
 //! Layered video, on a link that serves downloads in the order of their requests.
 
-use std::io::Write;
-
 use super::*;
 
 /// 40 s in segments of 2 s, whose three layers take 1, 1 and 2 Mbit/s.
@@ -94,10 +92,9 @@ fn layers_survive_seeks_and_a_link_that_collapses() {
 }
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs RIFFLE_CORPUS")]
 fn real_svc_manifests_play_in_both_forms_of_dependency() {
-    let Some(corpus) = std::env::var_os("RIFFLE_CORPUS") else {
-        return std::io::stderr().write_all(b"skipped: RIFFLE_CORPUS is not set\n").unwrap();
-    };
+    let corpus = std::env::var_os("RIFFLE_CORPUS").expect("RIFFLE_CORPUS names the corpus");
     let cases = [
         ("svc-dash/video_test.264.mpd", [198_256, 1_470_576, 3_101_620]),
         ("ndn-demoapps/BBB_small.mpd", [642_933, 997_955, 1_405_754]),

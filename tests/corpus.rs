@@ -1,6 +1,5 @@
 //! Real manifests, checked against what two independent parsers made of them.
 
-use std::io::Write;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
@@ -9,11 +8,7 @@ use serde_json::{Value, json};
 
 /// Every manifest in the corpus, read as the reference parsers read it.
 fn manifests() -> Vec<(PathBuf, Presentation)> {
-    let Some(corpus) = std::env::var_os("RIFFLE_CORPUS") else {
-        // Written directly, as the test harness would hide `eprintln!`.
-        std::io::stderr().write_all(b"skipped: RIFFLE_CORPUS is not set\n").unwrap();
-        return Vec::new();
-    };
+    let corpus = std::env::var_os("RIFFLE_CORPUS").expect("RIFFLE_CORPUS names the corpus");
     let entries = |folder: PathBuf| folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
     let paths = entries(PathBuf::from(corpus).join("mpd")).filter(|path| path.is_dir()).flat_map(entries);
     let parse = |path: PathBuf| {
@@ -27,6 +22,7 @@ fn manifests() -> Vec<(PathBuf, Presentation)> {
 }
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs RIFFLE_CORPUS")]
 fn every_manifest_parses_and_agrees_with_its_reference() {
     for (path, presentation) in manifests() {
         let Ok(expected) = std::fs::read(path.with_extension("expected.json")) else { continue };
@@ -48,6 +44,7 @@ fn every_manifest_parses_and_agrees_with_its_reference() {
 }
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs RIFFLE_CORPUS")]
 fn every_segment_is_found_again_from_its_url() {
     for (path, presentation) in manifests() {
         let mut catalogue = Catalogue::default();
@@ -78,6 +75,7 @@ fn every_segment_is_found_again_from_its_url() {
 }
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs RIFFLE_CORPUS")]
 fn no_manifest_contradicts_itself() {
     for (path, presentation) in manifests() {
         let mut catalogue = Catalogue::default();
