@@ -24,7 +24,7 @@ impl Failure {
         Self { status: 1, messages: vec![message.to_string()] }
     }
 
-    /// One for each cause of failed viewings, and for each gate that was breached.
+    /// A failure for each cause of failed viewings, and for each gate that was breached.
     pub(crate) fn of_results(summary: &results::Summary, breaches: &[String]) -> impl Iterator<Item = Self> {
         summary
             .failures

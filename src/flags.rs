@@ -85,11 +85,11 @@ impl ViewerFlags {
         self.abr.clone().with_defaults(self.buffer, self.no_abandon).map_err(Failure::bad_input)
     }
 
-    pub(crate) fn habits(&self) -> ViewerBehaviour {
-        let mut habits = ViewerBehaviour::default();
-        (habits.leave_after, habits.seek_every) = (self.leave_after, self.seek_every);
-        habits.prebuffer = self.prebuffer.unwrap_or_default();
-        habits
+    pub(crate) fn behaviour(&self) -> ViewerBehaviour {
+        let mut behaviour = ViewerBehaviour::default();
+        (behaviour.leave_after, behaviour.seek_every) = (self.leave_after, self.seek_every);
+        behaviour.prebuffer = self.prebuffer.unwrap_or_default();
+        behaviour
     }
 }
 

@@ -7,7 +7,7 @@ use std::f64::consts::TAU;
 const LEAST_SAMPLES: usize = 5;
 /// With fewer than this, a model has one coefficient at most.
 const SAMPLES_FOR_TWO: usize = 20;
-/// At the 5% level.
+/// The critical value of the KPSS test at the 5% level.
 const KPSS_CRITICAL: f64 = 0.463;
 /// The likelihood of a short series often peaks at the unit circle, and such a model forecasts badly. As in
 /// `auto.arima`, one within 1% of it is refused.
@@ -27,7 +27,7 @@ pub struct Model {
     pub aic: f64,
     ar: f64,
     mean: f64,
-    /// Of the differenced series: the next value, less the mean.
+    /// The next value of the differenced series, less its mean.
     next: f64,
     last_sample: f64,
 }

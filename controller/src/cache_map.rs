@@ -6,17 +6,17 @@ use foldhash::HashMap;
 use riffle_dash::{Bitrate, TitleId};
 use riffle_placement::planning::SegmentKey;
 
-/// A bit for each cache.
+/// A set of caches, with a bit for each.
 pub(crate) type Caches = u64;
 
 /// A segment at any bitrate: its title, its period, whether it is audio, and its number.
 pub(crate) type Place = (TitleId, u32, bool, u64);
 
-/// No ladder is longer.
+/// The most bitrates that are kept for one segment.
 const MAX_BITRATES: usize = 64;
 
 pub(crate) struct CacheMap {
-    /// Each list is by rising bitrate.
+    /// For each segment, its bitrates in rising order, each with the caches that hold it.
     places: HashMap<Place, Vec<(Bitrate, Caches)>>,
     titles: HashMap<TitleId, Tally>,
     pub(crate) all: Tally,
@@ -27,7 +27,7 @@ pub(crate) struct CacheMap {
 pub(crate) struct Tally {
     /// The segments that any cache holds.
     pub(crate) segments: usize,
-    /// Those that each does.
+    /// The number of segments that each cache holds.
     pub(crate) by_cache: Vec<u32>,
 }
 

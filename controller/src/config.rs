@@ -14,7 +14,7 @@ use riffle_net::signature::MIN_SECRET;
 use serde::Deserialize;
 use url::{Host, Url};
 
-/// A set of caches is a bit each.
+/// The most caches that a controller takes. A set of caches is kept as the bits of a `u64`.
 pub const MAX_CACHES: usize = 64;
 const MAX_GROUPS: usize = 1024;
 const MAX_LINKS: usize = 10_000;
@@ -32,16 +32,16 @@ pub struct Config {
     /// Where switches connect.
     #[serde(deserialize_with = "settings::some")]
     pub openflow: Option<SocketAddr>,
-    /// What caches, and whoever else writes, prove themselves by.
+    /// The secret with which caches, and other callers that write, authenticate.
     pub secret: Option<String>,
     /// A file that holds the secret.
     pub secret_file: Option<PathBuf>,
-    /// Between samples, and between reports.
+    /// The time between samples of a link, and between a cache's reports.
     #[serde(deserialize_with = "settings::one")]
     pub interval: Duration,
-    /// The samples from which a link is forecast.
+    /// The number of samples from which a link is forecast.
     pub window: usize,
-    /// The intervals that a forecast covers.
+    /// The number of intervals that a forecast covers.
     pub horizon: usize,
     /// How long a steered player keeps to an answer.
     #[serde(deserialize_with = "settings::one")]
@@ -79,7 +79,7 @@ pub(crate) struct Cache {
     pub(crate) name: String,
     #[serde(deserialize_with = "settings::one")]
     pub(crate) url: Url,
-    /// That of its URL, if not given.
+    /// The cache's networks; the address in its URL if none are given.
     #[serde(default, deserialize_with = "settings::many")]
     pub(crate) networks: Vec<IpNet>,
     #[serde(default, deserialize_with = "settings::some_parsed")]
@@ -98,7 +98,7 @@ pub(crate) struct Group {
     pub(crate) name: String,
     #[serde(default, deserialize_with = "settings::many")]
     pub(crate) networks: Vec<IpNet>,
-    /// All of them, if empty.
+    /// The caches that the group may use; all of them if empty.
     #[serde(default, deserialize_with = "settings::many")]
     pub(crate) caches: Vec<String>,
 }
@@ -124,7 +124,7 @@ pub(crate) struct Link {
     pub(crate) rate: Bitrate,
     #[serde(default, deserialize_with = "settings::one")]
     pub(crate) delay: Duration,
-    /// At each end that is a switch.
+    /// The port at each end that is a switch.
     #[serde(default)]
     pub(crate) ports: BTreeMap<String, u32>,
 }

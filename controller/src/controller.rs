@@ -12,25 +12,25 @@ use crate::cache_map::{CacheMap, Caches, members};
 use crate::config::Config;
 use crate::gauge::{Gauge, Meter};
 use crate::network::Network;
-use crate::spreading::{Miss, Spreading};
+use crate::replication::{Miss, Replicator};
 
 /// A cache that is silent for so many intervals is down.
 const PATIENCE: u32 = 3;
 /// A new flow gets something even of a full link, so this share of one always counts as free.
 const LEAST_FREE: f64 = 0.01;
-/// Of a path with no links.
+/// The bandwidth of a path with no links.
 const UNLIMITED_KBPS: u64 = 1_000_000_000;
 
-/// Caches, groups and links go by their places in the configuration.
+/// The controller's state and decisions. Caches, groups and links are named by their indexes in the configuration.
 pub struct Controller {
     pub(crate) config: Config,
     pub(crate) network: Network,
-    /// For each way.
+    /// The load of each hop.
     pub(crate) gauges: Vec<Gauge>,
     pub(crate) caches: Vec<Cache>,
     pub(crate) groups: Vec<Group>,
     pub(crate) map: CacheMap,
-    spreading: Spreading,
+    replicator: Replicator,
 }
 
 /// Which segments of a title's video a player wants to know about.
@@ -42,7 +42,7 @@ pub struct Question {
     pub period: u32,
     /// The first segment's number.
     pub from: u64,
-    /// How many.
+    /// The number of segments.
     pub count: usize,
 }
 
@@ -51,7 +51,7 @@ pub(crate) struct Cache {
     pub(crate) url: Arc<str>,
     /// The sequence of the last report that was taken, and when that came.
     heard: Option<(u64, Duration)>,
-    spread: Option<Replication>,
+    replication: Option<Replication>,
     /// Whether an operator wants no players there.
     pub(crate) drained: bool,
 }
@@ -79,7 +79,7 @@ impl Controller {
             name: cache.name.as_str().into(),
             url: cache.site().into(),
             heard: None,
-            spread: None,
+            replication: None,
             drained: false,
         };
         let group = |group: &crate::config::Group| Group {
@@ -93,14 +93,14 @@ impl Controller {
             caches: config.caches.iter().map(cache).collect(),
             groups: config.groups.iter().map(group).collect(),
             map: CacheMap::new(config.caches.len(), config.max_segments),
-            spreading: Spreading::new(&config),
+            replicator: Replicator::new(&config),
             config,
         };
         controller.forecast(Duration::ZERO);
         Ok(controller)
     }
 
-    /// Its paths.
+    /// The links, and the paths over them.
     pub fn network(&self) -> &Network {
         &self.network
     }
@@ -110,9 +110,9 @@ impl Controller {
         self.network.set_rate(link, rate);
     }
 
-    /// Takes all the bytes that a [way](Network) has carried.
-    pub fn count(&mut self, way: usize, bytes: u64, now: Duration) {
-        self.read(way, Meter::Api, bytes, now);
+    /// Takes a reading of a [hop](Network)'s counter: all the bytes that it has carried so far.
+    pub fn count(&mut self, hop: usize, bytes: u64, now: Duration) {
+        self.read(hop, Meter::Api, bytes, now);
     }
 
     /// Forecasts each link, and from that each path (equation 1). Call it at every interval.
@@ -136,7 +136,7 @@ impl Controller {
         }
     }
 
-    /// Takes a cache's news; `None` if there is no cache of its name.
+    /// Takes a cache's report and answers with its orders; `None` if there is no cache of that name.
     pub fn hear(&mut self, report: &Report, now: Duration) -> Option<Orders> {
         let cache = self.config.cache_named(&report.cache)?;
         let mut orders = Orders::default();
@@ -149,26 +149,26 @@ impl Controller {
         if report.sequence == 0 {
             self.map.forget(cache);
         }
-        (self.caches[cache].heard, self.caches[cache].spread) = (Some((report.sequence, now)), report.spread);
-        for (way, bytes) in self.network.ports_of(cache).into_iter().zip([report.sent_bytes, report.received_bytes]) {
-            way.into_iter().for_each(|way| self.read(way, Meter::Cache, bytes, now));
+        (self.caches[cache].heard, self.caches[cache].replication) = (Some((report.sequence, now)), report.spread);
+        for (hop, bytes) in self.network.ports_of(cache).into_iter().zip([report.sent_bytes, report.received_bytes]) {
+            hop.into_iter().for_each(|hop| self.read(hop, Meter::Cache, bytes, now));
         }
         let up = self.caches_where(|other| self.is_up(other, now));
         self.take_changes(cache, report, up, now);
 
         let (node, mut sources) = (self.network.node_of(cache), members(up).collect::<Vec<_>>());
-        sources.retain(|other| self.network.ways(*other, node).is_some());
+        sources.retain(|other| self.network.hops(*other, node).is_some());
         sources.sort_by_key(|other| std::cmp::Reverse(self.free_kbps(*other, node)));
         let best = |holders: Caches| sources.iter().copied().find(|other| holders >> other & 1 == 1);
         orders.errands =
-            self.spreading.errands(cache, sabr::MAX_COPIES.saturating_sub(report.copying), &self.map, best, now);
+            self.replicator.commands(cache, sabr::MAX_COPIES.saturating_sub(report.copying), &self.map, best, now);
         orders.pathways = self.caches.iter().map(|cache| (Arc::clone(&cache.name), Arc::clone(&cache.url))).collect();
-        let outlook = |(group, Prospect { kbps, miss_kbps, .. }): (usize, Prospect)| BandwidthForecast {
+        let forecast = |(group, Prospect { kbps, miss_kbps, .. }): (usize, Prospect)| BandwidthForecast {
             networks: Arc::clone(&self.groups[group].networks),
             kbps,
             miss_kbps,
         };
-        orders.outlooks = self.users_of(cache).into_iter().map(outlook).collect();
+        orders.outlooks = self.users_of(cache).into_iter().map(forecast).collect();
         Some(orders)
     }
 
@@ -212,8 +212,8 @@ impl Controller {
         by_address.map(|(place, _)| place).or_else(by_cache).unwrap_or(0)
     }
 
-    pub(crate) fn read(&mut self, way: usize, meter: Meter, bytes: u64, now: Duration) {
-        self.gauges[way].read(meter, bytes, now, &self.config);
+    pub(crate) fn read(&mut self, hop: usize, meter: Meter, bytes: u64, now: Duration) {
+        self.gauges[hop].read(meter, bytes, now, &self.config);
     }
 
     pub(crate) fn is_up(&self, cache: usize, now: Duration) -> bool {
@@ -226,16 +226,16 @@ impl Controller {
 
     fn take_changes(&mut self, cache: usize, report: &Report, up: Caches, now: Duration) {
         let (team, was_full) =
-            (up & self.caches_where(|other| self.caches[other].spread == report.spread), self.map.is_full());
+            (up & self.caches_where(|other| self.caches[other].replication == report.spread), self.map.is_full());
         for &(change, segment) in &report.changes {
             match change {
                 Change::Lost => self.map.lose(cache, segment),
                 Change::Gained | Change::Missed => self.map.gain(cache, segment),
             }
-            if let (Change::Missed, Some(spread)) = (change, report.spread) {
+            if let (Change::Missed, Some(replication)) = (change, report.spread) {
                 let (title, holders) =
                     (report.titles.get(&segment.title).cloned().unwrap_or_default(), self.map.holders(segment) & up);
-                self.spreading.on_miss(Miss { cache, segment, title, spread, team, holders }, now, &self.config);
+                self.replicator.on_miss(Miss { cache, segment, title, replication, team, holders }, now, &self.config);
             }
         }
         if self.map.is_full() && !was_full {
@@ -256,12 +256,12 @@ impl Controller {
         (0..self.caches.len()).filter(|cache| holds(*cache)).map(|cache| 1 << cache).sum()
     }
 
-    /// At the path's bottleneck.
+    /// The free bandwidth at the bottleneck of the path from `source` to `node`.
     fn free_kbps(&self, source: usize, node: usize) -> Option<u64> {
-        let free = |way: usize| {
-            let rate = self.network.rate(way).0 as f64;
-            ((rate - self.gauges[way].load).max(LEAST_FREE * rate) / 1e3).round() as u64
+        let free = |hop: usize| {
+            let rate = self.network.rate(hop).0 as f64;
+            ((rate - self.gauges[hop].load).max(LEAST_FREE * rate) / 1e3).round() as u64
         };
-        Some(self.network.ways(source, node)?.map(free).min().unwrap_or(UNLIMITED_KBPS))
+        Some(self.network.hops(source, node)?.map(free).min().unwrap_or(UNLIMITED_KBPS))
     }
 }

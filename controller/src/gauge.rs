@@ -18,9 +18,9 @@ pub(crate) enum Meter {
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Gauge {
-    /// Who read it last, the bytes, and when.
+    /// The last reading: its meter, the counter's bytes, and the time.
     last: Option<(Meter, u64, Duration)>,
-    /// In bit/s, the newest last.
+    /// The measured loads in bit/s, the newest last.
     pub(crate) samples: Vec<f64>,
     has_news: bool,
     /// The forecast, in bit/s.

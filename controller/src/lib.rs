@@ -11,9 +11,9 @@ mod error;
 mod gauge;
 mod network;
 mod openflow;
+mod replication;
 mod server;
 mod shared;
-mod spreading;
 mod steering;
 mod watched;
 

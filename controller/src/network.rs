@@ -1,6 +1,6 @@
 //! The links, and the paths over them.
 //!
-//! A *way* is one direction of a link. Its number is twice the link's, plus the place of the end that sends.
+//! A *hop* is one direction of a link. Its number is twice the link's, plus the place of the end that sends.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -14,15 +14,15 @@ use crate::config::Config;
 /// The paths from each cache and origin: by the fewest hops, then the least delay, over the links that are up.
 #[derive(Debug)]
 pub struct Network {
-    /// By their names in lower case.
+    /// Each node's number, by its name in lower case.
     nodes: HashMap<String, usize>,
     links: Vec<Link>,
-    /// For each node.
+    /// The hops that leave each node.
     leaving: Vec<Vec<usize>>,
     /// The nodes of the caches, and then of the origins.
     sources: Vec<usize>,
     caches: usize,
-    /// For each of those, the way by which its bytes arrive at each node.
+    /// For each source, the hop by which its bytes arrive at each node.
     arrivals: Vec<Vec<Option<usize>>>,
     pub(crate) groups: Vec<usize>,
     /// How often the paths have been worked out.
@@ -58,7 +58,7 @@ impl Network {
         let (sources, groups) =
             (names().map(&mut node).collect(), config.groups.iter().map(|group| node(&group.name)).collect());
         let mut leaving = vec![Vec::new(); nodes.len()];
-        (0..2 * links.len()).for_each(|way| leaving[links[way / 2].ends[way % 2]].push(way));
+        (0..2 * links.len()).for_each(|hop| leaving[links[hop / 2].ends[hop % 2]].push(hop));
         let mut network = Self {
             nodes,
             links,
@@ -73,9 +73,10 @@ impl Network {
         network.check(config).map(|()| network)
     }
 
-    /// The ways from a cache, by its place in the configuration, to a node: the last way first. `None` if none lead there.
+    /// The hops from a cache, by its place in the configuration, to a node: the last hop first. `None` if there
+    /// is no path.
     pub fn path(&self, cache: usize, to: &str) -> Option<Vec<usize>> {
-        Some(self.ways(cache, self.node(to)?)?.collect())
+        Some(self.hops(cache, self.node(to)?)?.collect())
     }
 
     /// Gives a link, by its place in the configuration, a new rate. At 0 it is down.
@@ -83,44 +84,44 @@ impl Network {
         self.change(link, |link| link.rate = rate);
     }
 
-    /// `way` leaves by that port.
-    pub(crate) fn set_port(&mut self, way: usize, is_down: bool) {
-        self.change(way / 2, |link| link.down[way % 2] = is_down);
+    /// Marks the switch port by which `hop` leaves as down or up.
+    pub(crate) fn set_port(&mut self, hop: usize, is_down: bool) {
+        self.change(hop / 2, |link| link.down[hop % 2] = is_down);
     }
 
-    pub(crate) fn rate(&self, way: usize) -> Bitrate {
-        let link = &self.links[way / 2];
+    pub(crate) fn rate(&self, hop: usize) -> Bitrate {
+        let link = &self.links[hop / 2];
         if link.down.contains(&true) { Bitrate(0) } else { link.rate }
     }
 
-    pub(crate) fn way(&self, from: &str, to: &str) -> Option<usize> {
+    pub(crate) fn hop(&self, from: &str, to: &str) -> Option<usize> {
         let (from, to) = (self.node(from)?, self.node(to)?);
-        self.leaving[from].iter().copied().find(|way| self.sender(way ^ 1) == to)
+        self.leaving[from].iter().copied().find(|hop| self.sender(hop ^ 1) == to)
     }
 
     /// As [`Self::path`], from any source.
-    pub(crate) fn ways(&self, source: usize, node: usize) -> Option<impl Iterator<Item = usize>> {
+    pub(crate) fn hops(&self, source: usize, node: usize) -> Option<impl Iterator<Item = usize>> {
         let arrivals = &self.arrivals[source];
         let is_reached = node == self.sources[source] || arrivals[node].is_some();
-        is_reached.then(|| std::iter::successors(arrivals[node], |way| arrivals[self.sender(*way)]))
+        is_reached.then(|| std::iter::successors(arrivals[node], |hop| arrivals[self.sender(*hop)]))
     }
 
-    /// Hops, then delay.
+    /// The number of hops and the delay from a source to a node.
     pub(crate) fn distance(&self, source: usize, node: usize) -> Option<(usize, Duration)> {
-        let add = |(hops, delay), way: usize| (hops + 1, delay + self.links[way / 2].delay);
-        Some(self.ways(source, node)?.fold((0, Duration::ZERO), add))
+        let add = |(hops, delay), hop: usize| (hops + 1, delay + self.links[hop / 2].delay);
+        Some(self.hops(source, node)?.fold((0, Duration::ZERO), add))
     }
 
     pub(crate) fn node_of(&self, source: usize) -> usize {
         self.sources[source]
     }
 
-    /// Their places among the sources.
+    /// The origins' indexes among the sources.
     pub(crate) fn origins(&self) -> std::ops::Range<usize> {
         self.caches..self.sources.len()
     }
 
-    /// The way that all a cache sends must take, and the one by which all that it fetches must come, if there are such.
+    /// The hop that all a cache sends must take, and the one by which all that it fetches must come, if there are such.
     pub(crate) fn ports_of(&self, cache: usize) -> [Option<usize>; 2] {
         let node = self.sources[cache];
         let leaving = &self.leaving[node];
@@ -130,15 +131,15 @@ impl Network {
         // A cache between its clients and its upstream.
         let inward =
             self.origins().next().and_then(|origin| self.arrivals[origin][node]).filter(|_| leaving.len() == 2);
-        [inward.and_then(|inward| leaving.iter().copied().find(|way| *way != inward ^ 1)), inward]
+        [inward.and_then(|inward| leaving.iter().copied().find(|hop| *hop != inward ^ 1)), inward]
     }
 
     fn node(&self, name: &str) -> Option<usize> {
         self.nodes.get(name).or_else(|| self.nodes.get(&name.to_lowercase())).copied()
     }
 
-    fn sender(&self, way: usize) -> usize {
-        self.links[way / 2].ends[way % 2]
+    fn sender(&self, hop: usize) -> usize {
+        self.links[hop / 2].ends[hop % 2]
     }
 
     fn change(&mut self, link: usize, change: impl FnOnce(&mut Link)) {
@@ -158,15 +159,15 @@ impl Network {
     fn arrivals_from(&self, start: usize) -> Vec<Option<usize>> {
         let mut arrivals = vec![None; self.leaving.len()];
         let mut frontier = BinaryHeap::from([Reverse((0, Duration::ZERO, None::<usize>))]);
-        while let Some(Reverse((hops, delay, way))) = frontier.pop() {
-            let node = way.map_or(start, |way| self.sender(way ^ 1));
-            if way.is_some() && (node == start || arrivals[node].is_some()) {
+        while let Some(Reverse((hops, delay, hop))) = frontier.pop() {
+            let node = hop.map_or(start, |hop| self.sender(hop ^ 1));
+            if hop.is_some() && (node == start || arrivals[node].is_some()) {
                 continue;
             }
-            arrivals[node] = way;
+            arrivals[node] = hop;
             if node == start || !self.sources[self.caches..].contains(&node) {
-                let open = self.leaving[node].iter().filter(|way| self.rate(**way).0 > 0);
-                frontier.extend(open.map(|way| Reverse((hops + 1, delay + self.links[way / 2].delay, Some(*way)))));
+                let open = self.leaving[node].iter().filter(|hop| self.rate(**hop).0 > 0);
+                frontier.extend(open.map(|hop| Reverse((hops + 1, delay + self.links[hop / 2].delay, Some(*hop)))));
             }
         }
         arrivals
@@ -174,18 +175,18 @@ impl Network {
 
     fn check(&self, config: &Config) -> Result<(), String> {
         for (number, link) in config.links.iter().enumerate() {
-            if self.way(&link.between[0], &link.between[1]) != Some(2 * number) {
+            if self.hop(&link.between[0], &link.between[1]) != Some(2 * number) {
                 return Err(format!("link {}: an earlier one has the same ends", number + 1));
             }
         }
         let lost = |from: &str, to: &str| Err(format!("no links lead from {from} to {to}"));
         for (place, cache) in config.caches.iter().enumerate() {
             let users = config.groups.iter().zip(&self.groups).filter(|(group, _)| config.may_use(group, place));
-            if let Some((group, _)) = users.into_iter().find(|(_, node)| self.ways(place, **node).is_none()) {
+            if let Some((group, _)) = users.into_iter().find(|(_, node)| self.hops(place, **node).is_none()) {
                 return lost(&cache.name, &group.name);
             }
             let mut origins = config.origins.iter().zip(self.origins());
-            if let Some((origin, _)) = origins.find(|(_, source)| self.ways(*source, self.sources[place]).is_none()) {
+            if let Some((origin, _)) = origins.find(|(_, source)| self.hops(*source, self.sources[place]).is_none()) {
                 return lost(&origin.name, &cache.name);
             }
         }

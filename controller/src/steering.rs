@@ -11,7 +11,7 @@ use crate::controller::{Controller, Prospect};
 const MARGIN: f64 = 1.5;
 
 impl Controller {
-    /// By the rate to expect of each, hits and misses together. Those that are down or drained come last.
+    /// The caches' names, by falling expected rate over hits and misses. Those that are down or drained come last.
     pub(crate) fn pathways(
         &self,
         group: usize,

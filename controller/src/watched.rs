@@ -11,12 +11,12 @@ use crate::cache_map::Caches;
 
 const MAX_TITLES: usize = 10_000;
 const TITLES_AT_ONCE: usize = 512;
-/// So often, caches are told again. They may have restarted, or forgotten.
+/// How often caches are told the titles again, as they may have restarted or forgotten them.
 const REPEAT: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub(crate) struct Watched {
-    /// Each with its manifest's path, and the caches that have been told.
+    /// For each title, its manifest's path and the caches that have been told of it.
     titles: HashMap<TitleId, (Arc<str>, Caches)>,
     since: Duration,
 }

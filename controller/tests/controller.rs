@@ -8,7 +8,7 @@ use riffle_placement::planning::SegmentKey;
 use riffle_placement::sabr::{Change, Replication, Report};
 
 const SAMPLE: &str = include_str!("../../deploy/controller.toml");
-/// Ways, by the order of its links.
+/// Hops, by the order of its links.
 const FROM_ORIGIN: usize = 0;
 const WEST_TO_EAST: usize = 3;
 const C1_TO_EAST: usize = 9;
@@ -34,7 +34,7 @@ impl Site {
         self.sequences[cache] += 1;
         let orders = self.controller.hear(&report, self.now).unwrap();
         assert!(!orders.resync);
-        orders.errands.iter().map(|errand| (errand.segment.bitrate.0 / 1000, errand.from)).collect()
+        orders.errands.iter().map(|command| (command.segment.bitrate.0 / 1000, command.from)).collect()
     }
 
     fn round(&mut self) -> [Vec<(u64, Option<usize>)>; 4] {
@@ -68,8 +68,8 @@ fn a_path_has_what_its_fullest_link_leaves() {
     let mut site = Site::new(None);
     assert_eq!(site.advice(1), ["c3 500 100 []", "c4 500 100 []", "c1 500 100 []", "c2 500 100 []"]);
     for second in 1..=12 {
-        for (way, mbps) in [(FROM_ORIGIN, 30), (WEST_TO_EAST, 980), (C1_TO_EAST, 600)] {
-            site.controller.count(way, second * mbps * 125_000, site.now);
+        for (hop, mbps) in [(FROM_ORIGIN, 30), (WEST_TO_EAST, 980), (C1_TO_EAST, 600)] {
+            site.controller.count(hop, second * mbps * 125_000, site.now);
         }
         site.controller.forecast(site.now);
         site.round();

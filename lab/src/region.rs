@@ -20,7 +20,8 @@ pub(crate) fn check_counts(caches: usize, videos: usize) -> Result<(), String> {
     Ok(())
 }
 
-/// With each video's representations. Viewers of a title want each of its video qualities equally often.
+/// The scenario's region, and each video's representations. Viewers of a title want each of its video qualities equally
+/// often.
 pub(crate) fn region_of(scenario: &Scenario) -> (Region, Vec<Vec<Rung>>) {
     let (catalogue, shares) = (&scenario.catalogue, shares_of(scenario));
     let (mut videos, mut rungs) = (Vec::new(), Vec::new());
@@ -39,11 +40,11 @@ pub(crate) fn region_of(scenario: &Scenario) -> (Region, Vec<Vec<Rung>>) {
 pub(crate) fn caches_of(Scenario { network, planning, .. }: &Scenario) -> Vec<Cache> {
     let (routes, per_byte) = (network.routes(|_| false), |rate: Bitrate| 8.0 / rate.0 as f64);
     let cache = |node: usize| {
-        let slowest = routes.climb(0, node).map(|way| network.links[way.link()].rate).min();
+        let slowest = routes.climb(0, node).map(|hop| network.links[hop.link()].rate).min();
         let mut peer_delays = vec![f64::INFINITY; network.routers().len()];
-        for way in network.peers_of(node) {
-            peer_delays[way.from - network.origins] =
-                per_byte(planning.tuning.peer_rate.unwrap_or(network.links[way.link()].rate));
+        for hop in network.peers_of(node) {
+            peer_delays[hop.from - network.origins] =
+                per_byte(planning.tuning.peer_rate.unwrap_or(network.links[hop.link()].rate));
         }
         Cache {
             capacity: network.nodes[node].capacity.0,
@@ -59,7 +60,7 @@ pub(crate) fn shares_of(Scenario { network, .. }: &Scenario) -> Vec<f64> {
     network.routers().map(|node| network.nodes[node].viewers as f64 / network.homes.len() as f64).collect()
 }
 
-/// So many requests for each quality, shared among the routers.
+/// The demand by router and quality, when each quality gets `requests` in all.
 pub(crate) fn shared_out(shares: &[f64], requests: f64, qualities: usize) -> Vec<f64> {
     shares.iter().flat_map(|share| std::iter::repeat_n(share * requests, qualities)).collect()
 }

@@ -14,9 +14,9 @@ use riffle_placement::{Admission, Context, Object, ObjectId, Policy, PolicyKind,
 
 pub(crate) struct Transcoder {
     policy: Box<dyn Policy>,
-    /// With whether all of it has arrived.
+    /// Each stored object, and whether all of it has arrived.
     held: HashMap<ObjectId, (Object, bool)>,
-    /// LFU draws nothing.
+    /// A policy's context needs a generator, though LFU never uses it.
     rng: SmallRng,
 }
 
@@ -34,7 +34,7 @@ impl Transcoder {
         Self { policy, held: HashMap::default(), rng: SmallRng::seed_from_u64(0) }
     }
 
-    /// Some bitrate of the segment `top` is asked for.
+    /// Decides how to serve a request for any bitrate of the segment whose top bitrate is `top`.
     pub(crate) fn on_request(&mut self, top: Object, now: Duration) -> Verdict {
         let context = &mut Context::new(now, &mut self.rng);
         self.policy.on_request(top.id, top.segment.as_ref(), context);

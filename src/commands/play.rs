@@ -150,7 +150,7 @@ impl Args {
         (workload.duration, workload.live_delay, workload.seed) = (self.duration, self.live_delay, self.viewers.seed);
         workload.arrivals =
             self.arrival_rate.map_or(Arrivals::Ramp(self.ramp_up.unwrap_or_default()), Arrivals::Poisson);
-        workload.habits = self.viewers.habits();
+        workload.habits = self.viewers.behaviour();
         workload.habits.heed_cmsd = self.cmsd;
         workload.assist = self.controller.clone().map(Assist::new);
         if let Some(assist) = &mut workload.assist {

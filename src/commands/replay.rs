@@ -47,7 +47,7 @@ pub(crate) fn run(Args { sizes, trace, viewers, results }: Args) -> Outcome {
                 &table,
                 trace,
                 rule.build(),
-                viewers.habits(),
+                viewers.behaviour(),
                 seed,
             ));
             events.into_iter().try_for_each(|(time, event)| record(time, event)).map_err(Failure::failed)?;

@@ -19,7 +19,7 @@ use self::wire::{Flow, Said};
 use crate::gauge::Meter;
 use crate::shared::Shared;
 
-/// For a switch to say who it is, and to take what it is sent. Its counters may be this late.
+/// How long a switch may take to identify itself, to accept a message, or to send its counters.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// Connections beyond one for each switch.
 const SPARE_CONNECTIONS: usize = 64;
@@ -29,26 +29,26 @@ struct Connection {
     unread: BytesMut,
 }
 
-/// A switch that is known.
+/// The connection of a switch that the configuration names.
 struct Session<'a> {
     shared: &'a Shared,
     connection: Connection,
     name: String,
-    /// Each way that leaves it, and its port.
+    /// Each hop that leaves it, and its port.
     ports: Vec<(usize, u32)>,
     installed: BTreeSet<Flow>,
-    /// That of the paths that are installed.
+    /// The network's edition when the installed flows were worked out.
     edition: u64,
 }
 
 pub(crate) async fn serve(shared: Arc<Shared>, listener: TcpListener, shutdown: CancellationToken) {
-    let seats = Arc::new(Semaphore::new(shared.sessions.len() + SPARE_CONNECTIONS));
+    let permits = Arc::new(Semaphore::new(shared.sessions.len() + SPARE_CONNECTIONS));
     while let Some((stream, peer)) = shutdown.run_until_cancelled(riffle_net::server::accept(&listener)).await {
-        let Ok(seat) = Arc::clone(&seats).try_acquire_owned() else { continue };
+        let Ok(permit) = Arc::clone(&permits).try_acquire_owned() else { continue };
         let (shared, over) = (Arc::clone(&shared), shutdown.child_token());
         tokio::spawn(async move {
             let (connection, _held) =
-                (Connection { stream, unread: BytesMut::new() }, (seat, over.clone().drop_guard()));
+                (Connection { stream, unread: BytesMut::new() }, (permit, over.clone().drop_guard()));
             if let Some(Err(error)) = over.run_until_cancelled(converse(&shared, connection, &over)).await {
                 tracing::warn!("the switch at {peer} is let go: {error}");
             }
@@ -113,25 +113,25 @@ impl Session<'_> {
     }
 
     async fn hear(&mut self, said: Said) -> Result<(), BoxError> {
-        let way_of = |port: u32| self.ports.iter().find(|(_, own)| *own == port).map(|(way, _)| *way);
+        let way_of = |port: u32| self.ports.iter().find(|(_, own)| *own == port).map(|(hop, _)| *hop);
         match said {
             Said::Echo(reply) => self.connection.send(&reply).await?,
             Said::Counters(counters) => {
                 let (mut controller, now) = (self.shared.controller.write(), self.shared.clock.now());
-                for (way, [received, sent]) in
+                for (hop, [received, sent]) in
                     counters.into_iter().filter_map(|(port, bytes)| Some((way_of(port)?, bytes)))
                 {
-                    controller.read(way, Meter::Switch, sent, now);
+                    controller.read(hop, Meter::Switch, sent, now);
                     // Between two switches, each counts what it sends.
-                    if controller.config.links[way / 2].ports.len() == 1 {
-                        controller.read(way ^ 1, Meter::Switch, received, now);
+                    if controller.config.links[hop / 2].ports.len() == 1 {
+                        controller.read(hop ^ 1, Meter::Switch, received, now);
                     }
                 }
             }
             Said::Ports(ports) => {
                 let mut controller = self.shared.controller.write();
                 let known = ports.into_iter().filter_map(|(port, is_down)| Some((way_of(port)?, is_down)));
-                known.for_each(|(way, is_down)| controller.network.set_port(way, is_down));
+                known.for_each(|(hop, is_down)| controller.network.set_port(hop, is_down));
             }
             Said::Error(kind, code) => {
                 return Err(format!("{} reports the error of type {kind} and code {code}", self.name).into());

@@ -22,7 +22,7 @@ const BARRIER_REQUEST: u8 = 20;
 const PORT_STATS: (u16, usize) = (4, 112);
 const PORT_DESCRIPTIONS: (u16, usize) = (13, 64);
 const PORT_DELETED: u8 = 1;
-/// As a port, a group or a buffer.
+/// The wildcard for a port, a group or a buffer.
 const ANY: u32 = u32::MAX;
 
 const ADD: u8 = 0;
@@ -40,14 +40,14 @@ const PROTOCOLS: [(u16, [u8; 2]); 2] = [(0x0800, [11, 12]), (0x0806, [22, 23])];
 #[derive(Debug, PartialEq)]
 pub(super) enum Said {
     Hello,
-    /// With the reply that it wants.
+    /// An echo request, with the reply to send.
     Echo(Vec<u8>),
     Datapath(u64),
     /// Each port, with the bytes that it has received and sent.
     Counters(Vec<(u32, [u64; 2])>),
     /// Each port, and whether it is down.
     Ports(Vec<(u32, bool)>),
-    /// Its type and its code.
+    /// An error, with its type and its code.
     Error(u16, u16),
     Other,
 }
@@ -119,7 +119,7 @@ pub(super) fn ask_for_counters() -> Vec<u8> {
     multipart(PORT_STATS.0, [ANY.to_be_bytes(), [0; 4]].as_flattened())
 }
 
-/// Nothing that follows is done before all that went before.
+/// A barrier: the switch finishes all earlier messages before it starts on later ones.
 pub(super) fn barrier() -> Vec<u8> {
     message(BARRIER_REQUEST, &[])
 }
@@ -137,7 +137,7 @@ impl Flow {
         self.change(DELETE_STRICT, None)
     }
 
-    /// Narrower networks go first.
+    /// The message that adds or removes this flow. Narrower networks get a higher priority.
     fn change(self, command: u8, port: Option<u32>) -> Vec<u8> {
         let priority = LEAST_PRIORITY + u16::from(self.from.prefix_len() + self.to.prefix_len());
         let one = |(ethernet_type, address_fields): (u16, [u8; 2])| {

@@ -60,14 +60,14 @@ fn status(shared: &Shared, _: &Parts) -> Result<Response<Bytes>, Refusal> {
     let (controller, now) = (&*shared.controller.read(), shared.clock.now());
     let Controller { config, network, gauges, caches, groups, map, .. } = controller;
     let kbps = |bps: &f64| (bps / 1e3).round() as u64;
-    let name = |way: usize| &config.links[way / 2].between[way % 2];
-    let links = gauges.iter().enumerate().map(|(way, gauge)| {
-        let (rate, samples) = (network.rate(way).0 / 1000, gauge.samples.iter().map(kbps).collect::<Vec<_>>());
-        json!({"from": name(way), "to": name(way ^ 1), "rate_kbps": rate, "samples_kbps": samples, "forecast_kbps": kbps(&gauge.load)})
+    let name = |hop: usize| &config.links[hop / 2].between[hop % 2];
+    let links = gauges.iter().enumerate().map(|(hop, gauge)| {
+        let (rate, samples) = (network.rate(hop).0 / 1000, gauge.samples.iter().map(kbps).collect::<Vec<_>>());
+        json!({"from": name(hop), "to": name(hop ^ 1), "rate_kbps": rate, "samples_kbps": samples, "forecast_kbps": kbps(&gauge.load)})
     });
     let groups = groups.iter().zip(&network.groups).map(|(group, node)| {
         let prospects = group.prospects.iter().map(|one| {
-            let mut path: Vec<_> = network.ways(one.cache, *node).into_iter().flatten().map(name).collect();
+            let mut path: Vec<_> = network.hops(one.cache, *node).into_iter().flatten().map(name).collect();
             path.reverse();
             json!({"name": caches[one.cache].name, "kbps": one.kbps, "miss_kbps": one.miss_kbps, "path": path})
         });

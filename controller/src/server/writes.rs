@@ -127,12 +127,12 @@ fn report(shared: &Shared, report: &Report) -> Result<Response<Bytes>, Refusal> 
 /// No counter is taken unless every link is known.
 fn count(shared: &Shared, Counters { links }: &Counters) -> Result<Response<Bytes>, Refusal> {
     let (mut controller, now) = (shared.controller.write(), shared.clock.now());
-    let way = |Counter { from, to, .. }: &Counter| {
-        controller.network.way(from, to).ok_or_else(|| unknown("link", &format!("{from} {to}")))
+    let hop = |Counter { from, to, .. }: &Counter| {
+        controller.network.hop(from, to).ok_or_else(|| unknown("link", &format!("{from} {to}")))
     };
-    for (way, counter) in links.iter().map(way).collect::<Result<Vec<_>, _>>()?.into_iter().zip(links) {
-        counter.bytes.into_iter().for_each(|bytes| controller.count(way, bytes, now));
-        counter.rate_kbps.into_iter().for_each(|kbps| controller.set_rate(way / 2, Bitrate(1000 * u64::from(kbps))));
+    for (hop, counter) in links.iter().map(hop).collect::<Result<Vec<_>, _>>()?.into_iter().zip(links) {
+        counter.bytes.into_iter().for_each(|bytes| controller.count(hop, bytes, now));
+        counter.rate_kbps.into_iter().for_each(|kbps| controller.set_rate(hop / 2, Bitrate(1000 * u64::from(kbps))));
     }
     Ok(plain(StatusCode::NO_CONTENT, ""))
 }

@@ -12,7 +12,7 @@ use crate::trial::Trial;
 
 pub(super) const POLICIES: [&str; 3] = ["ripple-classic", "dascache", "dacplace"];
 
-/// One for each root that has heard of any demand.
+/// A placement for each root planner that has heard of any demand.
 pub(super) fn solve(scenario: &Arc<Scenario>, strategy: Strategy) -> Vec<Placement> {
     let trial = Trial::new(Arc::clone(scenario), strategy, 0, scenario.run.seed);
     let planners = sim::planners_at_the_end(&trial, &CancellationToken::new(), drop).unwrap_or_default();

@@ -16,7 +16,7 @@ pub(super) struct Problem {
     tuning: Tuning,
     operators: Vec<Arc<str>>,
     videos: Vec<Arc<str>>,
-    /// As it is when layers are placed, and as it is when they are asked for.
+    /// The region when layers are placed; `later` is the region when they are asked for.
     region: Region,
     later: Region,
     /// The videos that have given their places to new ones.
@@ -151,7 +151,8 @@ fn name_of(base: &Rung, is_the_whole_title: bool) -> Arc<str> {
         .into()
 }
 
-/// Each rank keeps its requests, and each video how those are spread. The withdrawn ones stand for the new, and are last.
+/// The region after its most popular `share` of videos is withdrawn, and those videos. Each rank keeps its number of
+/// requests, and each video their distribution. The withdrawn videos stand for the new ones, at the last ranks.
 fn aged(region: &Region, share: f64) -> (Region, Vec<usize>) {
     let requests = |video: &usize| region.videos[*video].demand.iter().sum::<f64>();
     let (mut ranked, mut later): (Vec<_>, _) = ((0..region.videos.len()).collect(), region.clone());

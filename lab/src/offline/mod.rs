@@ -13,12 +13,12 @@ use riffle_placement::layered::Method;
 pub use self::placement::{Delivery, NodePlan, Placement};
 pub use self::question::Question;
 use crate::scenario::{Scenario, ScenarioError, Setting, Source};
-pub(crate) use crate::trial::Shelf;
+pub(crate) use crate::trial::PreloadedCache as Shelf;
 
 const LAYERED: [&str; 3] = ["ic", "femtocaching", "lcc"];
 
 impl Placement {
-    /// For each policy, and for a central one each root.
+    /// Solves a placement for each policy, and under a central planner one for each root.
     pub fn solve(source: &Source, question: &Question) -> Result<Vec<Self>, ScenarioError> {
         let read = |policies: &str| {
             let own = [

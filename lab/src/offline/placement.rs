@@ -10,26 +10,26 @@ use serde::Serialize;
 #[derive(Serialize)]
 #[non_exhaustive]
 pub struct Placement {
-    /// The policy.
+    /// The policy's name.
     pub policy: &'static str,
     /// The mean reward of a request for `ripple-classic`, the mean delay in ns/bit for `dascache` and `dacplace`, and
     /// the mean delivery delay in seconds for the others.
     pub objective: f64,
-    /// No placement is better than this.
+    /// A bound on the objective: no placement does better.
     pub bound: f64,
-    /// Of CPU, to solve the model.
+    /// The CPU time that solving the model took.
     pub seconds: f64,
     /// The solver, and the constraints that it kept.
     pub solver: String,
     /// The router that would plan, for a central planner.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub root: Option<Arc<str>>,
-    /// The segments or layers that it chose among.
+    /// The number of segments or layers that the policy chose among.
     pub candidates: usize,
     /// The F of `lcc`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub f: Option<f64>,
-    /// Of a layered problem, over all its viewers.
+    /// For a layered problem, how all the region's viewers are served.
     #[serde(flatten)]
     pub delivery: Option<Delivery>,
     /// What each router would hold.
@@ -44,11 +44,11 @@ pub struct Placement {
 pub struct Delivery {
     /// The mean delivery delay.
     pub delay_s: f64,
-    /// What it would be under `ic`, with no cooperation.
+    /// The mean delay under `ic`, with no cooperation.
     pub alone_delay_s: f64,
-    /// What it would be with no caches.
+    /// The mean delay with no caches.
     pub uncached_delay_s: f64,
-    /// The bytes that come from caches.
+    /// The percentage of the bytes that come from caches.
     pub hit_percent: f64,
 }
 
@@ -56,9 +56,9 @@ pub struct Delivery {
 #[derive(Default, Serialize)]
 #[non_exhaustive]
 pub struct NodePlan {
-    /// Its name.
+    /// The router's name in the scenario.
     pub name: Arc<str>,
-    /// Its room.
+    /// The capacity of the router's cache.
     pub capacity_bytes: u64,
     /// Each bitrate in kbit/s, with its bytes.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -66,7 +66,7 @@ pub struct NodePlan {
     /// The paths of its segments at the origins.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub segments: Vec<String>,
-    /// Of a layered problem, over its own viewers.
+    /// For a layered problem, how this router's viewers are served.
     #[serde(flatten)]
     pub delivery: Option<Delivery>,
     /// The bytes of each layer, from the base up.

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use crate::scenario::Setting;
 
-/// What to solve in a scenario. All but the first two are for `ic`, `lcc` and `femtocaching` alone.
+/// What to solve in a scenario. The fields after `settings` apply only to `ic`, `lcc` and `femtocaching`.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Question {
-    /// If none, all that suit the catalogue.
+    /// The policies to solve; if empty, all that suit the catalogue.
     pub policies: Vec<String>,
     /// Keys to override.
     pub settings: Vec<Setting>,

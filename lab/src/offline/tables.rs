@@ -15,7 +15,7 @@ const MAX_FILE: ByteSize = ByteSize::mib(64);
 /// A video's name, and the bytes of each of its layers.
 type Layers = (Arc<str>, Vec<u64>);
 
-/// In the order in which the videos first come.
+/// Reads a table of layer sizes. The videos are in the order of their first rows.
 pub(super) fn sizes(file: &Path) -> Result<Vec<Layers>, FileError> {
     parse_sizes(&read_text(file, MAX_FILE)?).map_err(|cause| FileError::new(file, cause))
 }

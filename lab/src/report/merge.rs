@@ -1,4 +1,4 @@
-//! Shards become one run; other folders stand side by side.
+//! Merging folders of results: the shards of a run become one run, and other runs are listed side by side.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -12,9 +12,9 @@ const MAX_NAMED: usize = 20;
 /// The results of several folders.
 #[non_exhaustive]
 pub struct Merged {
-    /// The figures.
+    /// The figures of each row, as `summary.json` holds them.
     pub summary: Summary,
-    /// Every viewing.
+    /// The viewings of all the runs.
     pub viewings: Vec<Viewing>,
 }
 
@@ -50,7 +50,7 @@ pub(super) fn alone(folder: &Folder) -> Result<Merged, FileError> {
     fold(runs, [(folder, places)], None)
 }
 
-/// With each folder come the places of its runs among `runs`.
+/// Computes the figures from the folders' events. Each folder comes with the indexes of its runs in `runs`.
 fn fold<'a>(
     runs: Vec<RunInfo>,
     folders: impl IntoIterator<Item = (&'a Folder, Vec<u32>)>,

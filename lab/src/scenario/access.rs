@@ -10,13 +10,13 @@ use super::keys::{Read, Table};
 use super::topology::{DELAYS, RATES};
 
 pub(crate) struct Access {
-    /// Dealt out among the viewers.
+    /// The last miles' bandwidth traces, which the viewers take in turn.
     pub(crate) traces: Vec<Arc<Trace>>,
-    /// One way. A trace's own latency comes on top.
+    /// The one-way delay. A trace's own latency is added to it.
     pub(crate) delay: Duration,
 }
 
-/// Those of appendix A of Li's dissertation.
+/// The bandwidth patterns of appendix A of Li's dissertation.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Pattern {
     Constant,

@@ -13,17 +13,19 @@ use super::run::LONGEST;
 use super::topology::{self, RATES};
 
 pub(crate) struct Assist {
-    /// The routers that report to it, and those whose viewers ask it, in the order of its configuration.
+    /// The routers that report to the controller, in the order of its configuration. `groups` has those whose viewers
+    /// ask it for advice.
     pub(crate) caches: Vec<usize>,
     pub(crate) groups: Vec<usize>,
-    /// For how much of each viewing they ask.
+    /// For how long, in each viewing, a player asks for advice.
     pub(crate) lasts: Option<Duration>,
-    /// Its links are the scenario's, in the same order. Viewers have URLs of their own for the caches.
+    /// The controller's configuration. Its links are the scenario's, in the same order. The caches' URLs in it are not
+    /// used, as each viewer is given its own.
     pub(crate) config: Config,
 }
 
 impl Assist {
-    /// `None` unless it `is_needed`.
+    /// Reads `[assist]`. The keys are checked even if no controller `is_needed`, and the result is then `None`.
     pub(super) fn read(assist: &Table<'_>, network: &Network, is_needed: bool) -> Read<Option<Self>> {
         let chosen = |key, what: &str, suits: &dyn Fn(usize) -> bool| {
             let mut nodes = topology::routers(assist, key, network)?
@@ -57,7 +59,7 @@ impl Assist {
     /// Whether a cache is the first that a router's requests meet anyway, whatever their origin.
     pub(crate) fn is_first(network: &Network, routes: &Routes, router: usize, cache: usize) -> bool {
         (0..network.origins).all(|origin| {
-            let mut climb = [router].into_iter().chain(routes.climb(origin, router).map(|way| way.from));
+            let mut climb = [router].into_iter().chain(routes.climb(origin, router).map(|hop| hop.from));
             climb.find(|node| network.nodes[*node].capacity.0 > 0) == Some(cache)
         })
     }

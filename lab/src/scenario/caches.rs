@@ -25,7 +25,7 @@ pub(crate) enum Strategy {
     Transcode,
 }
 
-/// What some policies need to know.
+/// The `[cache]` settings that only some policies use.
 pub(crate) struct Caches {
     shares: Option<Shares>,
     edge_shares: Option<Shares>,
@@ -44,7 +44,7 @@ pub(crate) struct Assignment {
 }
 
 impl Caches {
-    /// Also gives the routers their capacities.
+    /// Reads `[cache]`, and sets the capacities of the network's routers.
     pub(super) fn read(keys: &Keys<'_>, network: &mut Network, catalogue_bytes: f64) -> Read<Self> {
         let cache = keys.table("cache");
         let routers: BTreeSet<_> =
@@ -74,7 +74,8 @@ impl Caches {
         Ok(Self { shares: cache.get("shares")?, edge_shares: cache.get("edge_shares")?, eviction, ttl, levers })
     }
 
-    /// For each node; an origin's is to keep nothing. Strategies that cache at the edge alone have all the room there.
+    /// Each node's assignment. An origin keeps nothing, and a strategy that caches only at the edge gets all the
+    /// capacity there.
     pub(crate) fn assign(&self, strategy: Strategy, network: &Network) -> Vec<Assignment> {
         let total: u64 = network.nodes.iter().map(|node| node.capacity.0).sum();
         let at_each_edge = total / network.nodes.iter().filter(|node| node.viewers > 0).count() as u64;
@@ -99,7 +100,7 @@ impl Caches {
 }
 
 impl Assignment {
-    /// That of a router whose cache has failed.
+    /// The assignment of a router whose cache has failed.
     pub(crate) fn forwarding() -> Self {
         let policy = "none".parse().expect("none is registered");
         Self { policy, settings: Settings::new(ByteSize(0)), transcoder: None }

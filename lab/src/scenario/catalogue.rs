@@ -19,7 +19,7 @@ const MAX_CLASSES: usize = 12;
 
 pub(crate) struct Catalogue {
     pub(crate) content: Content,
-    /// Dealt out among the titles in turn.
+    /// The distinct titles. The catalogue's titles repeat them in turn.
     shapes: Vec<Title>,
     /// The lowest bitrate of each class.
     pub(crate) classes: Vec<Bitrate>,
@@ -91,7 +91,7 @@ impl Catalogue {
         self.shapes.iter().map(Title::length).max().unwrap_or_default()
     }
 
-    /// Of every title at every bitrate.
+    /// The bytes of every title at every bitrate.
     pub(crate) fn bytes(&self) -> f64 {
         let titles = |place: usize| (self.len() as usize - place).div_ceil(self.shapes.len()) as f64;
         self.shapes.iter().enumerate().map(|(place, shape)| shape.bytes() * titles(place)).sum()
@@ -114,7 +114,7 @@ impl Catalogue {
         }
     }
 
-    /// What a player of this title asks for.
+    /// The piece that a player's request for this title refers to.
     pub(crate) fn piece(&self, title: u32, request: &Request) -> Piece {
         let shape = self.title(title);
         let strip = shape.strip_at(request.track, request.position).expect("the title offered this segment");
@@ -134,7 +134,7 @@ impl Catalogue {
         SegmentKey::of(&self.object(piece).segment?)
     }
 
-    /// What a plan names.
+    /// The piece that a plan's key refers to.
     pub(crate) fn piece_of(&self, key: SegmentKey) -> Option<Piece> {
         let title = u32::try_from(key.title.0).ok()?;
         let strip = self.title(title).strips.get(key.period as usize)?;
@@ -168,7 +168,7 @@ impl Catalogue {
         Object::new(ObjectId(id), strip.sizes[piece.cell as usize], Some(identity))
     }
 
-    /// Where it is at an origin; the path has no first slash.
+    /// The piece's path and byte range at an origin. The path has no leading slash.
     pub(crate) fn resource(&self, piece: Piece) -> Resource {
         self.strip(piece).resources.get(piece.cell as usize).cloned().unwrap_or_else(|| {
             let (span, bitrate) = self.describe(piece);

@@ -19,13 +19,13 @@ const MAX_MOVES: f64 = 1e8;
 pub(crate) struct Demand {
     zipf: f64,
     arrivals: Arrivals,
-    /// Between the starts of one viewer's viewings.
+    /// The time between the starts of one viewer's viewings.
     pub(crate) interval: Duration,
     /// The chance of going on to the next segment.
     keep_watching: f64,
     /// The share of the viewings that do not stop at a random segment.
     complete: f64,
-    habits: ViewerBehaviour,
+    behaviour: ViewerBehaviour,
     /// How often ranks change, and the share of the titles that then swap theirs.
     shift: Option<(Duration, f64)>,
     /// Viewers go on coming after the measured time, so that the last measured viewings have company.
@@ -72,10 +72,10 @@ impl Demand {
     pub(super) fn read(keys: &Keys<'_>, catalogue: &Catalogue, viewers: usize, end: Duration) -> Read<Self> {
         let demand = keys.table("demand");
         let time = |key| demand.within(key, Duration::from_millis(100)..=LONGEST);
-        let mut habits = ViewerBehaviour::default();
-        (habits.leave_after, habits.seek_every) = (time("leave_after")?, time("seek_every")?);
-        habits.heed_cmsd = keys.table("players").get("cmsd")?.unwrap_or(false);
-        habits.prebuffer =
+        let mut behaviour = ViewerBehaviour::default();
+        (behaviour.leave_after, behaviour.seek_every) = (time("leave_after")?, time("seek_every")?);
+        behaviour.heed_cmsd = keys.table("players").get("cmsd")?.unwrap_or(false);
+        behaviour.prebuffer =
             keys.table("players").within("prebuffer", Duration::ZERO..=Duration::from_secs(3600))?.unwrap_or_default();
         let arrivals = demand.choice(
             "arrivals",
@@ -94,7 +94,7 @@ impl Demand {
             interval: time("interval")?.unwrap_or(usual_interval),
             complete: demand.within("complete", 0.0..=1.0)?.unwrap_or(1.0),
             keep_watching: demand.within("keep_watching", 0.0..=1.0)?.unwrap_or(1.0),
-            habits,
+            behaviour,
             shift: shift.transpose()?,
             horizon: end + 4 * catalogue.longest(),
         };
@@ -145,10 +145,15 @@ impl Demand {
         weights().map(|weight| weight / sum).collect()
     }
 
+    /// The simulator's name for [`Self::behaviour`].
     pub(crate) fn habits(&self, visit: &Visit) -> ViewerBehaviour {
-        let mut habits = self.habits;
-        habits.stop_at = visit.stop_at;
-        habits
+        self.behaviour(visit)
+    }
+
+    pub(crate) fn behaviour(&self, visit: &Visit) -> ViewerBehaviour {
+        let mut behaviour = self.behaviour;
+        behaviour.stop_at = visit.stop_at;
+        behaviour
     }
 
     fn next_time(&self, last: Option<&Visit>, catalogue: &Catalogue, rng: &mut ChaCha8Rng) -> Duration {
@@ -164,7 +169,7 @@ impl Demand {
         last.map_or(Duration::ZERO, |last| last.at) + gap
     }
 
-    /// Where a viewer wants no more, if that is before the end.
+    /// Draws the position at which a viewer stops watching; `None` if they watch to the end.
     fn stop(&self, title: &Title, rng: &mut ChaCha8Rng) -> Option<Duration> {
         let further = Geometric::new(1.0 - self.keep_watching).ok().filter(|_| self.keep_watching < 1.0);
         let tired = further.and_then(|further| title.after_segments(rng.sample(further).saturating_add(1)));

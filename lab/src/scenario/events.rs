@@ -13,7 +13,7 @@ use super::topology::{self, RATES};
 pub(crate) enum Change {
     /// The router's cache dies with what it holds and carries. Until it is back, the router only forwards.
     Fail(usize),
-    /// It is back, and empty.
+    /// The router's cache is back, and empty.
     Recover(usize),
     /// A link has a new rate. At 0 it is cut, and routes avoid it.
     Rate(usize, Bitrate),
@@ -26,7 +26,7 @@ pub(crate) struct Routing<'a> {
     pub(crate) routes: Routes,
 }
 
-/// In the order of their times, which count from the start of the run.
+/// Reads the events as changes, earliest first. Their times count from the start of the run.
 pub(super) fn read(
     keys: &Keys<'_>,
     network: &Network,
@@ -38,7 +38,7 @@ pub(super) fn read(
         let from = window.start + at.ok_or_else(|| event.error("at", "this key is needed here"))?;
         let until = event.within("for", Duration::from_millis(1)..=LONGEST)?.map(|length| from + length);
         let (change, undo) = change(&event, network)?;
-        // A new rate for good may be followed by another.
+        // A change of rate without `for` may be followed by another change of the same link.
         let end = until.unwrap_or(if matches!(change, Change::Rate(..)) { from } else { Duration::MAX });
         let overlaps = |(start, _, other_end, _, other): &(Duration, _, Duration, _, Change)| {
             *other == undo && *start < end && from < *other_end
@@ -61,7 +61,7 @@ pub(super) fn read(
     Ok(changes)
 }
 
-/// The change, and the one that brings back the start.
+/// An event's change, and the change that undoes it.
 fn change(event: &Table<'_>, network: &Network) -> Read<(Change, Change)> {
     let key = event
         .one_of(&["fail", "cut", "link"])?

@@ -109,7 +109,7 @@ impl<'a> Keys<'a> {
         (1..).map(move |number| self.table(&format!("{name}.{number}"))).take_while(|table| table.first().is_some())
     }
 
-    /// Refuses a key that nothing has read. One of the file's is let off if a flag has changed its table.
+    /// Refuses a key that nothing has read, unless it is in the file and a flag has changed its table.
     pub(super) fn check_all_read(&self) -> Read<()> {
         let is_flag = |given: &Given| matches!(given.place, Place::Flag(_));
         let overridden = |key: &str| {

@@ -35,7 +35,7 @@ pub(crate) use self::demand::{Purpose, Visit};
 pub use self::error::ScenarioError;
 pub(crate) use self::events::{Change, Routing};
 use self::keys::Keys;
-pub(crate) use self::network::{Network, Node, Routes, Way};
+pub(crate) use self::network::{Hop as Way, Hop, Network, Node, Routes};
 use self::planning::Planning;
 use self::run::Run;
 pub(crate) use self::run::{Engine, Rules};
@@ -55,13 +55,13 @@ pub(crate) struct Scenario {
     pub(crate) demand: Demand,
     pub(crate) changes: Vec<(Duration, Change)>,
     pub(crate) planning: Planning,
-    /// If any of its policies needs a controller.
+    /// The controller's settings, if any of the scenario's policies needs one.
     pub(crate) assist: Option<Assist>,
     pub(crate) run: Run,
 }
 
 impl Scenario {
-    /// Each setting has one value.
+    /// Reads the scenario at one point of a sweep, so each setting must have one value.
     pub(crate) fn read(source: &Source, settings: &[Setting]) -> Result<Self, ScenarioError> {
         let keys = Keys::new(source, settings)?;
         if let Some(other) = keys.table("").get::<u64>("version")?.filter(|version| *version != VERSION) {

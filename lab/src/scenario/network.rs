@@ -28,25 +28,25 @@ pub(crate) struct Node {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Link {
     pub(crate) ends: [usize; 2],
-    /// In each direction.
+    /// The rate in each direction.
     pub(crate) rate: Bitrate,
-    /// One way.
+    /// The one-way delay.
     pub(crate) delay: Duration,
 }
 
-/// One direction of a link. Ways are numbered twice the link's number, plus the place of the sending end.
+/// One direction of a link. Hops are numbered twice the link's number, plus the place of the sending end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Way {
+pub(crate) struct Hop {
     pub(crate) number: usize,
     pub(crate) from: usize,
     pub(crate) to: usize,
 }
 
-/// For each origin and router, the way by which that origin's bytes arrive there.
+/// For each origin and router, the hop by which that origin's bytes arrive there.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Routes(Vec<Vec<Option<Way>>>);
+pub(crate) struct Routes(Vec<Vec<Option<Hop>>>);
 
-impl Way {
+impl Hop {
     pub(crate) fn link(self) -> usize {
         self.number / 2
     }
@@ -57,19 +57,29 @@ impl Network {
         self.origins..self.nodes.len()
     }
 
-    /// In the order of their numbers.
-    pub(crate) fn ways(&self) -> impl Iterator<Item = Way> {
-        (0..2 * self.links.len()).map(|number| self.way(number))
+    /// Every hop, in the order of their numbers.
+    pub(crate) fn hops(&self) -> impl Iterator<Item = Hop> {
+        (0..2 * self.links.len()).map(|number| self.hop(number))
     }
 
-    pub(crate) fn way(&self, number: usize) -> Way {
+    pub(crate) fn hop(&self, number: usize) -> Hop {
         let ends = self.links[number / 2].ends;
-        Way { number, from: ends[number % 2], to: ends[1 - number % 2] }
+        Hop { number, from: ends[number % 2], to: ends[1 - number % 2] }
     }
 
-    /// The ways to a router from the routers next to it.
-    pub(crate) fn peers_of(&self, node: usize) -> impl Iterator<Item = Way> {
-        self.ways().filter(move |way| way.to == node && way.from >= self.origins)
+    /// The simulator's name for [`Self::hops`].
+    pub(crate) fn ways(&self) -> impl Iterator<Item = Hop> {
+        self.hops()
+    }
+
+    /// The simulator's name for [`Self::hop`].
+    pub(crate) fn way(&self, number: usize) -> Hop {
+        self.hop(number)
+    }
+
+    /// The hops to a router from the routers next to it.
+    pub(crate) fn peers_of(&self, node: usize) -> impl Iterator<Item = Hop> {
+        self.hops().filter(move |hop| hop.to == node && hop.from >= self.origins)
     }
 
     /// Titles are dealt out among the origins.
@@ -77,21 +87,22 @@ impl Network {
         title as usize % self.origins
     }
 
-    /// By the fewest hops, then the least delay. A link that is cut is used only where there is no other route, and
+    /// Routes by the fewest hops, then the least delay. A link that is cut is used only where there is no other route,
+    /// and
     /// no route leads through an origin.
     pub(crate) fn routes(&self, is_cut: impl Fn(usize) -> bool) -> Routes {
         let mut leaving = vec![Vec::new(); self.nodes.len()];
-        self.ways().filter(|way| way.to >= self.origins).for_each(|way| leaving[way.from].push(way));
+        self.hops().filter(|hop| hop.to >= self.origins).for_each(|hop| leaving[hop.from].push(hop));
         let from_origin = |origin: usize| {
             let mut arrivals = vec![None; self.nodes.len()];
             let mut frontier = BinaryHeap::from([Reverse(((0, 0, Duration::ZERO), None::<(usize, usize)>))]);
             while let Some(Reverse(((cuts, hops, delay), step))) = frontier.pop() {
-                let way = step.map(|(from, place)| -> Way { leaving[from][place] });
-                let node = way.map_or(origin, |way| way.to);
+                let hop = step.map(|(from, place)| -> Hop { leaving[from][place] });
+                let node = hop.map_or(origin, |hop| hop.to);
                 if arrivals[node].is_some() {
                     continue;
                 }
-                arrivals[node] = way;
+                arrivals[node] = hop;
                 for (place, next) in leaving[node].iter().enumerate() {
                     let link = next.link();
                     let cost = (cuts + u32::from(is_cut(link)), hops + 1, delay + self.links[link].delay);
@@ -106,12 +117,12 @@ impl Network {
 
 impl Routes {
     /// `None` at an origin, and where there is no route.
-    pub(crate) fn arrival(&self, origin: usize, node: usize) -> Option<Way> {
+    pub(crate) fn arrival(&self, origin: usize, node: usize) -> Option<Hop> {
         self.0[origin][node]
     }
 
-    /// The ways from `node` up to the origin.
-    pub(crate) fn climb(&self, origin: usize, node: usize) -> impl Iterator<Item = Way> {
-        std::iter::successors(self.arrival(origin, node), move |way| self.arrival(origin, way.from))
+    /// The hops from `node` up to the origin.
+    pub(crate) fn climb(&self, origin: usize, node: usize) -> impl Iterator<Item = Hop> {
+        std::iter::successors(self.arrival(origin, node), move |hop| self.arrival(origin, hop.from))
     }
 }

@@ -13,12 +13,12 @@ const MAX_POINTS: usize = 1000;
 pub struct Setting {
     pub(crate) key: String,
     pub(crate) values: Vec<String>,
-    /// What an error blames.
+    /// The flag that gave the setting, for error messages.
     pub(super) flag: String,
 }
 
 impl Setting {
-    /// What a flag of its own says of `key`.
+    /// The setting that a dedicated flag, such as `--policy`, makes for `key`.
     pub fn of_flag(flag: &str, key: &str, values: &str) -> Self {
         Self { key: canonical(key), values: split(values), flag: flag.to_owned() }
     }
@@ -66,7 +66,7 @@ pub(super) fn canonical(key: &str) -> String {
     key.trim().to_lowercase().replace('-', "_")
 }
 
-/// At the commas that are outside brackets and quotes. A value that is given twice counts once.
+/// Splits at the commas that are outside brackets and quotes. A value that is given twice counts once.
 fn split(text: &str) -> Vec<String> {
     let (mut depth, mut quoted, mut values) = (0, false, Vec::<String>::new());
     let is_separator = |c| {

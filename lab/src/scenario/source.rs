@@ -32,7 +32,7 @@ const BUILT_IN: &[(&str, &str)] = built_in!(
 pub struct Source {
     /// The built-in name, or the file's path.
     pub name: String,
-    /// The TOML.
+    /// The scenario's TOML text, comments included.
     pub text: String,
 }
 

@@ -78,7 +78,7 @@ fn routes_take_sibling_links_only_around_a_cut_and_never_pass_an_origin() {
     let network = read("topology = { routers = 3, fanout = 2, siblings = true, origins = 2 }", &[]).unwrap().network;
     let route = |cut: &[usize]| {
         let routes = network.routes(|link| cut.contains(&link));
-        routes.climb(1, 4).map(|way| &*network.nodes[way.from].name).collect::<Vec<_>>().join(" ")
+        routes.climb(1, 4).map(|hop| &*network.nodes[hop.from].name).collect::<Vec<_>>().join(" ")
     };
     assert_eq!([route(&[]), route(&[3]), route(&[1])], ["r1 origin2", "r2 r1 origin2", "r1 origin2"]);
 }
@@ -93,7 +93,7 @@ fn demand_follows_its_distributions() {
         let pairs = || visits.iter().flat_map(|own| own.windows(2));
         pairs().filter(|pair| holds(pair)).count() as f64 / pairs().count() as f64
     };
-    let stops_by = |visit: &Visit, seconds| demand.habits(visit).stop_at.is_some_and(|at| at.as_secs() <= seconds);
+    let stops_by = |visit: &Visit, seconds| demand.behaviour(visit).stop_at.is_some_and(|at| at.as_secs() <= seconds);
     type Holds<'a> = &'a dyn Fn(&[Visit]) -> bool;
     let cases: [(f64, Holds<'_>); 5] = [
         (0.341, &|pair| pair[0].title == 0),

@@ -6,7 +6,7 @@ use riffle_dash::{Bitrate, ByteSize, MediaKind, Resource};
 use riffle_player::programme::{Layering, MediaTrack, Next, Programme, Span, Track};
 
 pub(crate) struct Title {
-    /// Those of each track are in the order of their times.
+    /// The title's strips. Those of one track are in time order.
     pub(super) strips: Vec<Strip>,
     end: Duration,
 }
@@ -18,18 +18,18 @@ pub(super) struct Strip {
     pub(super) ladder: Vec<Bitrate>,
     pub(super) layering: Option<Layering>,
     pub(super) segment_duration: Duration,
-    /// Not empty.
+    /// The time span of each segment; never empty.
     pub(super) spans: Vec<Span>,
-    /// By segment, then by level. A layer's is its own.
+    /// The sizes, by segment and then by level. A layer's size excludes the layers below it.
     pub(super) sizes: Vec<ByteSize>,
-    /// In the same order, from the root of a folder; empty for a synthetic title.
+    /// The files, in the order of `sizes` and relative to the content folder; empty for a synthetic title.
     pub(super) resources: Vec<Resource>,
     /// The mean size at each level, if the manifest tells players the sizes.
     pub(super) announced: Option<Vec<ByteSize>>,
 }
 
 impl Title {
-    /// There is a strip of the main track.
+    /// `strips` must include one of the main track.
     pub(super) fn new(strips: Vec<Strip>) -> Self {
         let ends = strips.iter().filter(|strip| strip.track == Track::Main).map(Strip::end);
         Self { end: ends.max().unwrap_or_default(), strips }
@@ -48,7 +48,7 @@ impl Title {
         self.main_spans().nth(count.try_into().ok()?).map(|span| span.start)
     }
 
-    /// Of the main track.
+    /// The number of segments in the main track.
     pub(super) fn segments(&self) -> u64 {
         self.main_spans().count() as u64
     }

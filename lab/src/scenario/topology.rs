@@ -54,9 +54,9 @@ pub(super) fn read(keys: &Keys<'_>) -> Read<Network> {
     };
     let leaves = |network: &Network| {
         let routes = network.routes(|_| false);
-        let ways = (0..network.origins).flat_map(|origin| network.routers().map(move |node| (origin, node)));
+        let hops = (0..network.origins).flat_map(|origin| network.routers().map(move |node| (origin, node)));
         let forwarding: HashSet<_> =
-            ways.filter_map(|(origin, node)| Some(routes.arrival(origin, node)?.from)).collect();
+            hops.filter_map(|(origin, node)| Some(routes.arrival(origin, node)?.from)).collect();
         network.routers().filter(|node| !forwarding.contains(node)).collect::<Vec<_>>()
     };
     if topology.get("siblings")?.unwrap_or(false) {
@@ -68,7 +68,7 @@ pub(super) fn read(keys: &Keys<'_>) -> Read<Network> {
         Some(edges) => edges,
         None => routers(&topology, "edges", &network)?.unwrap_or_else(|| leaves(&network)),
     };
-    seat_viewers(keys, &mut network, edges)?;
+    place_viewers(keys, &mut network, edges)?;
     Ok(network)
 }
 
@@ -198,9 +198,9 @@ fn assemble(
 /// Links each router to the next one that has the same parent on the way to the first origin.
 fn link_siblings(network: &mut Network, usual: Link) {
     let (routes, mut last_child) = (network.routes(|_| false), HashMap::new());
-    let linked: HashSet<_> = network.ways().map(|way| [way.from, way.to]).collect();
-    for way in network.routers().filter_map(|node| routes.arrival(0, node)) {
-        let ends = last_child.insert(way.from, way.to).map(|elder| [elder, way.to]);
+    let linked: HashSet<_> = network.hops().map(|hop| [hop.from, hop.to]).collect();
+    for hop in network.routers().filter_map(|node| routes.arrival(0, node)) {
+        let ends = last_child.insert(hop.from, hop.to).map(|elder| [elder, hop.to]);
         network.links.extend(ends.filter(|ends| !linked.contains(ends)).map(|ends| Link { ends, ..usual }));
     }
 }
@@ -233,8 +233,8 @@ fn check_routes(topology: &Table<'_>, network: &Network) -> Read<()> {
     Ok(())
 }
 
-/// A `[[node]]` says how many a router has; `demand.viewers` are dealt out among the other edges.
-fn seat_viewers(keys: &Keys<'_>, network: &mut Network, mut edges: Vec<usize>) -> Read<()> {
+/// Gives each router its viewers: as many as its `[[node]]` says, or else an even share of `demand.viewers`.
+fn place_viewers(keys: &Keys<'_>, network: &mut Network, mut edges: Vec<usize>) -> Read<()> {
     for table in keys.tables("node") {
         let node = router(&table, "name", &table.required::<String>("name")?, network)?;
         if let Some(viewers) = table.within("viewers", 0..=MAX_VIEWERS)? {

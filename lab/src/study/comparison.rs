@@ -17,10 +17,10 @@ const MAX_WARNINGS: usize = 20;
 pub struct Comparison {
     /// A row for each combination, with the means over its runs.
     pub summary: Summary,
-    /// For each of those rows.
+    /// The detail of each row of the summary.
     pub(crate) details: Vec<Detail>,
     pub(crate) plan: Plan,
-    /// In the order of their numbers.
+    /// The trials' outcomes, in the order of the trials' numbers.
     pub(super) outcomes: Vec<Outcome>,
 }
 
@@ -93,7 +93,7 @@ impl Comparison {
             .filter_map(|(row, detail)| Some((detail.versus.as_ref()?.baseline.as_str(), detail.difference(row)?)))
     }
 
-    /// The same for the viewers of each operator, with its name, in the rows of policies under which operators cooperate.
+    /// The paired differences for each operator's viewers, with the operator's name, under the policies that cooperate.
     pub fn differences_by_operator(&self) -> impl Iterator<Item = (&str, Row)> {
         let cooperates = |row: &Row| row.policy.as_deref().and_then(Method::of).is_some_and(Method::cooperates);
         let edges = self.rows().filter(move |(row, _)| cooperates(row)).flat_map(|(row, detail)| detail.by_edge(row));

@@ -22,7 +22,7 @@ pub(crate) struct Detail {
     /// Which solver a central planner ran, and which constraints that kept.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) solver: Option<String>,
-    /// The routers.
+    /// What each router served and held.
     pub(crate) nodes: Vec<Router>,
     /// The directions that carried anything.
     pub(crate) links: Vec<LinkUse>,
@@ -52,7 +52,7 @@ pub(crate) struct Router {
     viewers: Option<Viewers>,
 }
 
-/// Those of one edge.
+/// The figures of one edge's viewers.
 #[derive(Serialize)]
 struct Viewers {
     #[serde(flatten)]
@@ -63,7 +63,7 @@ struct Viewers {
     versus: Option<Versus>,
 }
 
-/// Requests are summed over the runs, and bytes are their mean.
+/// A router's use for one bitrate class. Requests are summed over the runs, and bytes are averaged.
 #[derive(Serialize)]
 pub(crate) struct Use {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -113,8 +113,8 @@ impl Detail {
                 })
                 .collect(),
             links: (0..2 * point.links.len())
-                .map(|way| LinkUse::new(point, way, runs))
-                .filter(|way| way.kbps > 0.0)
+                .map(|hop| LinkUse::new(point, hop, runs))
+                .filter(|hop| hop.kbps > 0.0)
                 .collect(),
             switch_direction: (0..point.classes_kbps.len()).flat_map(|class| directions(point, class, runs)).collect(),
         }
@@ -196,11 +196,11 @@ impl Router {
 }
 
 impl LinkUse {
-    fn new(point: &Point, way: usize, runs: &[&Outcome]) -> Self {
+    fn new(point: &Point, hop: usize, runs: &[&Outcome]) -> Self {
         let (link, kbps) =
-            (&point.links[way / 2], runs.iter().map(|run| run.ways_kbps[way]).sum::<f64>() / runs.len() as f64);
-        let [from, to] = [way % 2, 1 - way % 2].map(|end| point.nodes[link.ends[end]].name.to_string());
-        Self { link: way / 2, from, to, kbps: rounded(kbps), percent: rounded(100.0 * kbps / link.rate_kbps) }
+            (&point.links[hop / 2], runs.iter().map(|run| run.ways_kbps[hop]).sum::<f64>() / runs.len() as f64);
+        let [from, to] = [hop % 2, 1 - hop % 2].map(|end| point.nodes[link.ends[end]].name.to_string());
+        Self { link: hop / 2, from, to, kbps: rounded(kbps), percent: rounded(100.0 * kbps / link.rate_kbps) }
     }
 }
 

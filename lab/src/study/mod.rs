@@ -36,7 +36,7 @@ use crate::trial::{Finished, Preloaded, Trial};
 /// A study that has been checked, and is ready to [`run`](Self::run).
 pub struct Study {
     plan: Plan,
-    /// For each point.
+    /// The setup of each point of the sweep.
     setups: Vec<Setup>,
     options: Options,
 }
@@ -63,7 +63,7 @@ pub struct Options {
 pub struct Progress {
     /// Runs that are over, and the part of the one under way.
     pub done: f64,
-    /// All the runs.
+    /// The number of runs in the study.
     pub total: usize,
     /// Whether these are the trainings that come before the runs.
     pub training: bool,
@@ -86,9 +86,9 @@ struct Setup {
     settings: Vec<Setting>,
     budget: Option<Budget>,
     training: Option<Training>,
-    /// What that has given, for each rule.
+    /// The model that the training has given for each rule.
     models: Vec<Arc<Model>>,
-    /// For each policy.
+    /// For each policy, the caches' first contents, worked out when first needed.
     preloaded: Vec<OnceLock<Option<Arc<Preloaded>>>>,
 }
 
@@ -187,7 +187,7 @@ impl Study {
         Ok(comparison)
     }
 
-    /// Each model is saved beside the results.
+    /// Trains the models of `predictive-ripple`, and saves each beside the results.
     fn train(&mut self, stop: &CancellationToken, mut on_progress: impl FnMut(Progress)) -> Result<(), BoxError> {
         let rules_to_train = |setup: &Setup| setup.training.as_ref().map_or(0, |_| setup.scenario.run.rules.len());
         let (total, mut done) = (self.setups.iter().map(rules_to_train).sum(), 0);
@@ -209,7 +209,7 @@ impl Study {
         Ok(())
     }
 
-    /// Those of this shard.
+    /// The trials that this shard runs.
     fn slots(&self) -> Vec<Slot> {
         let is_own = |(number, _): &Slot| self.options.shard.is_none_or(|shard| shard.owns(*number));
         (0..).zip(self.plan.trials()).filter(is_own).collect()

@@ -10,7 +10,7 @@ pub(super) const MAX_TRIALS: u64 = 1_000_000;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Plan {
-    /// One, unless the results of several studies stand side by side.
+    /// The scenario; there are several if the results of several studies were merged.
     pub(crate) sources: Vec<Source>,
     pub(crate) points: Vec<Point>,
 }
@@ -55,7 +55,7 @@ pub(crate) struct MapLink {
     pub(crate) rate_kbps: f64,
 }
 
-/// One row of the results: places in the plan's lists.
+/// One row of the results, as indexes into the plan's lists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Combination {
     pub(crate) point: usize,
@@ -103,7 +103,7 @@ impl Point {
         let routes = network.routes(|_| false);
         let node = |(number, node): (usize, &crate::scenario::Node)| {
             let nearest = (0..network.origins).min_by_key(|origin| routes.climb(*origin, number).count());
-            let parent = nearest.and_then(|origin| routes.arrival(origin, number)).map(|way| way.from);
+            let parent = nearest.and_then(|origin| routes.arrival(origin, number)).map(|hop| hop.from);
             MapNode { name: Arc::clone(&node.name), viewers: node.viewers, parent }
         };
         Self {

@@ -36,7 +36,8 @@ impl Training {
         Ok(Some(Self { scenario: Arc::new(scenario), strategy }))
     }
 
-    /// With the scenario's rules at this place. `None` if it was stopped. `on_progress` is told the part that is done.
+    /// Trains a model under the scenario's ABR rules of index `rules`. `None` if it was stopped. `on_progress` is told
+    /// the fraction that is done.
     pub(super) fn run(&self, rules: usize, stop: &CancellationToken, on_progress: impl FnMut(f64)) -> Option<Model> {
         let trial = Trial::new(
             Arc::clone(&self.scenario),

@@ -15,15 +15,15 @@ const HOPELESS: f64 = 4e9;
 const FASTEST_BY_DEFAULT: [(Engine, u32); 2] = [(Engine::Sockets, 20), (Engine::Netns, 5)];
 /// The most routers and viewers.
 const LIMITS: [(Engine, usize, usize); 2] = [(Engine::Sockets, 500, 5000), (Engine::Netns, 200, 1000)];
-/// Each takes a port.
-const MAX_BYWAYS: usize = 10_000;
-/// In the run's own time.
+/// The most relays past caches, each of which takes a port.
+const MAX_BYPASSES: usize = 10_000;
+/// The timer lag, in the run's own time, beyond which a result gets a warning.
 const MAX_LAG: Duration = Duration::from_millis(250);
 const MAX_CPU_SHARE: f64 = 0.9;
 
 pub(crate) struct Budget {
     pub(crate) speed: u32,
-    /// Of one trial.
+    /// The real time that one trial takes.
     pub(crate) wall_time: Duration,
 }
 
@@ -39,9 +39,9 @@ impl Budget {
             ));
         }
         let caches = scenario.assist.as_ref().map_or(0, |assist| assist.caches.len());
-        if caches * (network.nodes.len() + network.homes.len()) > MAX_BYWAYS {
+        if caches * (network.nodes.len() + network.homes.len()) > MAX_BYPASSES {
             return Err(format!(
-                "with a controller, caches times nodes and viewers may be {MAX_BYWAYS}; use --engine sim"
+                "with a controller, caches times nodes and viewers may be {MAX_BYPASSES}; use --engine sim"
             ));
         }
         let routes = network.routes(|_| false);

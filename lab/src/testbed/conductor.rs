@@ -17,7 +17,7 @@ use tokio_util::task::TaskTracker;
 use super::budget;
 use super::controller::Controller;
 use super::router::{self, Router};
-use crate::scenario::{self, Assignment, Change, Routing, Way};
+use crate::scenario::{self, Assignment, Change, Hop, Routing};
 use crate::trial::{Finished, Milestone, Observer, Readings, Trial};
 
 /// A viewer waits out a slow link or an outage, as in the simulator.
@@ -27,14 +27,14 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Origins that are running, and shaped links that wait for routers.
 pub(super) trait Testbed {
-    /// Where the receiving end of a way reaches the sending one.
-    fn upstream(&self, way: Way) -> SocketAddr;
+    /// Where the receiving end of a hop reaches the sending one.
+    fn upstream(&self, hop: Hop) -> SocketAddr;
 
     /// Where a viewer reaches its router.
     fn entrance(&self, viewer: usize) -> SocketAddr;
 
     /// Where a node, or a viewer counted on from the nodes, reaches one of a controller's caches past all others.
-    fn byway(&self, _cache: usize, _from: usize) -> Option<SocketAddr> {
+    fn bypass(&self, _cache: usize, _from: usize) -> Option<SocketAddr> {
         None
     }
 
@@ -49,7 +49,7 @@ pub(super) trait Testbed {
 
     async fn set_rate(&mut self, link: usize, rate: Bitrate) -> Result<(), BoxError>;
 
-    /// The bits that each way has carried.
+    /// The bits that each hop has carried.
     async fn carried(&mut self) -> Result<Vec<f64>, BoxError>;
 
     /// What is held outside the proxies, by node and bitrate.
@@ -75,7 +75,7 @@ pub(super) fn in_fresh_runtime<T>(work: impl Future<Output = Result<T, BoxError>
     tokio::runtime::Builder::new_multi_thread().enable_all().build()?.block_on(work)
 }
 
-/// `None` if it was stopped. `on_progress` is told the time in the run.
+/// Runs a trial; `None` if it was stopped. `on_progress` is told the time in the run.
 pub(super) async fn conduct(
     trial: &Arc<Trial>,
     testbed: impl Testbed,
@@ -105,8 +105,8 @@ pub(super) async fn conduct(
     (http.timeout, http.retries) = (PATIENCE, RETRIES);
     let audience = Audience::new(http, trial.viewers.len() as u32, clock, move |record| drop(sink.send(record)));
     for viewer in 0..trial.viewers.len() {
-        let (seat, entrance) = (audience.seat(viewer as u32, None), conductor.testbed.entrance(viewer));
-        viewers.spawn(watch(Arc::clone(trial), seat, entrance, conductor.assist(viewer), clock, over.child_token()));
+        let (session, entrance) = (audience.seat(viewer as u32, None), conductor.testbed.entrance(viewer));
+        viewers.spawn(watch(Arc::clone(trial), session, entrance, conductor.assist(viewer), clock, over.child_token()));
     }
 
     let (mut observer, mut ticks) = (Observer::new(trial), tokio::time::interval(PROGRESS_INTERVAL));
@@ -145,23 +145,23 @@ pub(super) async fn conduct(
 
 async fn watch(
     trial: Arc<Trial>,
-    mut seat: PlayerSession,
+    mut session: PlayerSession,
     entrance: SocketAddr,
     assist: Option<Assist>,
     clock: Clock,
     over: CancellationToken,
 ) {
-    let viewer = seat.id().player as usize;
+    let viewer = session.id().player as usize;
     for (viewing, visit) in trial.viewers[viewer].visits.iter().enumerate() {
         if over.run_until_cancelled(clock.sleep_until(visit.at)).await.is_none() || over.is_cancelled() {
             return;
         }
         let url =
             parse_url(&format!("http://{entrance}{}", trial.manifest_of(visit.title))).expect("the path is a URL's");
-        let (habits, rng) = (trial.scenario.demand.habits(visit), trial.rng_of(viewer, viewing));
-        let mut watcher = Viewer::new(&url, trial.rule_of(viewer), habits, rng);
+        let (behaviour, rng) = (trial.scenario.demand.behaviour(visit), trial.rng_of(viewer, viewing));
+        let mut watcher = Viewer::new(&url, trial.rule_of(viewer), behaviour, rng);
         watcher.assist = assist.as_ref();
-        seat.watch(watcher, &over).await;
+        session.watch(watcher, &over).await;
     }
 }
 
@@ -206,7 +206,7 @@ impl<'a, T: Testbed> Conductor<'a, T> {
         controller.count(&self.trial.scenario.network, &self.testbed.carried().await?).await
     }
 
-    /// `None` unless the viewer is assisted.
+    /// How a viewer reaches the controller and its caches; `None` unless the viewer is assisted.
     fn assist(&self, viewer: usize) -> Option<Assist> {
         let (network, home) = (&self.trial.scenario.network, self.trial.scenario.network.homes[viewer]);
         let own = self.trial.assist().filter(|assist| assist.groups.contains(&home))?;
@@ -215,7 +215,7 @@ impl<'a, T: Testbed> Conductor<'a, T> {
             let address = if is_first {
                 self.testbed.entrance(viewer)
             } else {
-                self.testbed.byway(place, network.nodes.len() + viewer)?
+                self.testbed.bypass(place, network.nodes.len() + viewer)?
             };
             Some((Arc::clone(&network.nodes[cache].name), format!("http://{address}").into()))
         };
@@ -233,19 +233,19 @@ impl<'a, T: Testbed> Conductor<'a, T> {
     }
 
     fn router(&self, node: usize) -> Router<'a> {
-        let ways =
+        let hops =
             (0..self.trial.scenario.network.origins).filter_map(|origin| self.routing.routes.arrival(origin, node));
-        let upstreams = ways.map(|way| (way, self.testbed.upstream(way))).collect();
+        let upstreams = hops.map(|hop| (hop, self.testbed.upstream(hop))).collect();
         let network = &self.trial.scenario.network;
-        let peers = network.peers_of(node).map(|way| (way, self.testbed.upstream(way)));
+        let peers = network.peers_of(node).map(|hop| (hop, self.testbed.upstream(hop)));
         let team = self.trial.assist().map(|assist| &assist.caches[..]).filter(|caches| caches.contains(&node));
-        let byway = |(place, cache): (usize, &usize)| {
-            Some((*cache, self.testbed.byway(place, node).filter(|_| *cache != node)?))
+        let bypass = |(place, cache): (usize, &usize)| {
+            Some((*cache, self.testbed.bypass(place, node).filter(|_| *cache != node)?))
         };
         Router {
             scenario: &self.trial.scenario,
             controller: team.and(self.controller.as_ref()).map(|controller| controller.address),
-            caches: team.into_iter().flatten().enumerate().filter_map(byway).collect(),
+            caches: team.into_iter().flatten().enumerate().filter_map(bypass).collect(),
             node,
             assignment: self.assignments[node].clone(),
             upstreams,

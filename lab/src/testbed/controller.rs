@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use super::control::{SECRET, client, url};
-use crate::scenario::{Assist, Network, Way};
+use crate::scenario::{Assist, Hop, Network};
 
 pub(super) struct Controller {
     pub(super) address: SocketAddr,
@@ -29,14 +29,14 @@ impl Controller {
         Ok(Self { address, client: client() })
     }
 
-    /// Tells the controller the bits that each way has carried.
+    /// Tells the controller the bits that each hop has carried.
     pub(super) async fn count(&self, network: &Network, carried: &[f64]) -> Result<(), BoxError> {
-        let counter = |(way, bits): (Way, &f64)| entry(network, way, "bytes", (bits / 8.0) as u64);
-        self.post(network.ways().zip(carried).map(counter).collect()).await
+        let counter = |(hop, bits): (Hop, &f64)| entry(network, hop, "bytes", (bits / 8.0) as u64);
+        self.post(network.hops().zip(carried).map(counter).collect()).await
     }
 
     pub(super) async fn set_rate(&self, network: &Network, link: usize, rate: Bitrate) -> Result<(), BoxError> {
-        self.post(vec![entry(network, network.way(2 * link), "rate_kbps", rate.0 / 1000)]).await
+        self.post(vec![entry(network, network.hop(2 * link), "rate_kbps", rate.0 / 1000)]).await
     }
 
     async fn post(&self, links: Vec<Value>) -> Result<(), BoxError> {
@@ -46,6 +46,6 @@ impl Controller {
     }
 }
 
-fn entry(network: &Network, way: Way, field: &str, value: u64) -> Value {
-    json!({"from": network.nodes[way.from].name, "to": network.nodes[way.to].name, field: value})
+fn entry(network: &Network, hop: Hop, field: &str, value: u64) -> Value {
+    json!({"from": network.nodes[hop.from].name, "to": network.nodes[hop.to].name, field: value})
 }

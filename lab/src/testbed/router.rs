@@ -12,7 +12,7 @@ use riffle_proxy::config::{Cache, Config, IpNet, Origin, Peer};
 use serde::Deserialize;
 
 use super::control::{SECRET, client, url};
-use crate::scenario::{Assignment, Scenario, Way};
+use crate::scenario::{Assignment, Hop, Scenario};
 
 /// What a proxy charges for an object beyond its body, at most. A scenario's capacities are of media alone.
 const OVERHEAD_PER_OBJECT: f64 = 8192.0;
@@ -22,10 +22,10 @@ pub(super) struct Router<'a> {
     pub(super) scenario: &'a Scenario,
     pub(super) node: usize,
     pub(super) assignment: Assignment,
-    /// For each origin, the way from it and the address of the node at its other end.
-    pub(super) upstreams: Vec<(Way, SocketAddr)>,
-    /// For each neighbouring router, the way from it and its address.
-    pub(super) peers: Vec<(Way, SocketAddr)>,
+    /// For each origin, the hop from it and the address of the node at its other end.
+    pub(super) upstreams: Vec<(Hop, SocketAddr)>,
+    /// For each neighbouring router, the hop from it and its address.
+    pub(super) peers: Vec<(Hop, SocketAddr)>,
     pub(super) speed: u32,
     /// The controller, if the router reports to one.
     pub(super) controller: Option<SocketAddr>,
@@ -103,19 +103,19 @@ impl Router<'_> {
     }
 
     /// Routers serve each origin's content under a prefix with its name. The origin itself has no prefix.
-    fn origin(&self, origin: usize, &(way, address): &(Way, SocketAddr)) -> Origin {
+    fn origin(&self, origin: usize, &(hop, address): &(Hop, SocketAddr)) -> Origin {
         let network = &self.scenario.network;
         let name = &*network.nodes[origin].name;
-        let mut table = Origin::new(vec![url(address, if way.from == origin { "" } else { name })]);
+        let mut table = Origin::new(vec![url(address, if hop.from == origin { "" } else { name })]);
         table.name = Some(name.to_owned());
         table.prefix = Some(format!("/{name}"));
-        table.link_rate = Some(network.links[way.link()].rate);
+        table.link_rate = Some(network.links[hop.link()].rate);
         table
     }
 
-    fn neighbour(&self, &(way, address): &(Way, SocketAddr)) -> Peer {
-        let mut peer = self.peer(way.from, address);
-        peer.link_rate = Some(self.scenario.network.links[way.link()].rate);
+    fn neighbour(&self, &(hop, address): &(Hop, SocketAddr)) -> Peer {
+        let mut peer = self.peer(hop.from, address);
+        peer.link_rate = Some(self.scenario.network.links[hop.link()].rate);
         peer
     }
 
@@ -168,7 +168,7 @@ mod tests {
         let settings = settings.map(|setting| setting.parse().unwrap());
         let scenario = std::sync::Arc::new(Scenario::read(&Source::open("demo").unwrap(), &settings).unwrap());
         let address: SocketAddr = "10.0.0.1:8080".parse().unwrap();
-        let (node, links) = (scenario.network.origins, vec![(scenario.network.way(0), address)]);
+        let (node, links) = (scenario.network.origins, vec![(scenario.network.hop(0), address)]);
         for &strategy in &scenario.run.strategies {
             let router = Router {
                 scenario: &scenario,

@@ -7,5 +7,5 @@ mod setup;
 
 pub(crate) use self::observer::{Finished, Observer, Readings};
 pub(crate) use self::outcome::{NodeUse, Outcome, Turns};
-pub(crate) use self::preloaded::{Preloaded, Shelf};
+pub(crate) use self::preloaded::{Preloaded, PreloadedCache};
 pub(crate) use self::setup::{Milestone, Trial};

@@ -35,16 +35,16 @@ pub(crate) struct Observer<'a> {
 struct Watching {
     meter: Meter,
     origin: usize,
-    /// Of the main track's last segment: its kbit/s, its class, and the hops that it came.
+    /// The main track's last segment: its kbit/s, its bitrate class, and the number of hops that it travelled.
     last: Option<(f64, usize, usize)>,
-    /// Those that its last download came.
+    /// The number of hops that the last download travelled.
     hops: usize,
 }
 
 /// What an engine reads off its links and caches.
 #[derive(Default)]
 pub(crate) struct Readings {
-    /// For each way, the bits so far: at the start of the measured time, and at its end.
+    /// The bits that each hop had carried at the start of the measured time, and at its end.
     pub(crate) carried: [Vec<f64>; 2],
     /// Bytes at the end of the measured time, by node and bitrate.
     pub(crate) held: Vec<(usize, Bitrate, u64)>,
@@ -153,9 +153,9 @@ impl<'a> Observer<'a> {
         }
         self.by_edge.iter().for_each(|(node, tally)| self.nodes[*node].viewers = Some(tally.row("", "").figures));
         let mut means = self.tally.row(&trial.rules().label, scenario.run.engine.name());
-        let from_origins = scenario.network.ways().filter(|way| way.from < scenario.network.origins);
+        let from_origins = scenario.network.hops().filter(|hop| hop.from < scenario.network.origins);
         means.figures[Metric::OriginLoad] =
-            Some(rounded(from_origins.filter_map(|way| ways_kbps.get(way.number)).sum()));
+            Some(rounded(from_origins.filter_map(|hop| ways_kbps.get(hop.number)).sum()));
         means.policy = Some(trial.strategy.name().to_owned());
         let warnings = [
             (cut_short, "the network could not serve the demand: some measured viewings were stopped or never began"),

@@ -11,9 +11,9 @@ pub(crate) struct Outcome {
     pub(crate) means: Row,
     /// The segments that players asked for, those of the warm-up too.
     pub(crate) requests: u64,
-    /// For each node.
+    /// What each node served and held.
     pub(crate) nodes: Vec<NodeUse>,
-    /// For each way, the mean over the measured time.
+    /// Each hop's mean rate over the measured time.
     pub(crate) ways_kbps: Vec<f64>,
     /// For each class of bitrate, by the hops to whoever served a segment, from 1.
     pub(crate) turns: Vec<Vec<Turns>>,
@@ -23,19 +23,19 @@ pub(crate) struct Outcome {
     pub(crate) warnings: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) machine: Option<Machine>,
-    /// Of a central planner's last plan.
+    /// The solver of a central planner's last plan.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) solver: Option<String>,
 }
 
-/// Each list is by class of bitrate.
+/// What one node served and held. Each list is indexed by bitrate class.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct NodeUse {
-    /// The viewers' segments that came through it or from it.
+    /// The viewers' segments that came through the node or from it.
     pub(crate) requests: Vec<u64>,
-    /// Those of them that it held.
+    /// The requests that the node answered from its cache.
     pub(crate) hits: Vec<u64>,
-    /// At the end of the measured time.
+    /// The bytes in the node's cache at the end of the measured time.
     pub(crate) held_bytes: Vec<u64>,
     pub(crate) capacity_bytes: u64,
     /// The means over the viewings of its own viewers, where there are a few edges.

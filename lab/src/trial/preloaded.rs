@@ -7,19 +7,19 @@ use riffle_dash::{Bitrate, SegmentIdentity, TitleId};
 use riffle_placement::layered::Method;
 
 use crate::region::region_of;
-use crate::scenario::{Scenario, Strategy, Way};
+use crate::scenario::{Hop, Scenario, Strategy};
 
 pub(crate) struct Preloaded {
-    /// For each router.
-    pub(crate) shelves: Vec<Arc<Shelf>>,
+    /// The contents of each router's cache.
+    pub(crate) shelves: Vec<Arc<PreloadedCache>>,
     pub(crate) solver: String,
 }
 
-pub(crate) struct Shelf {
+pub(crate) struct PreloadedCache {
     /// Each representation by its title, period and bitrate, with its bytes.
     held: HashMap<(TitleId, u32, Bitrate), u64>,
-    /// From the peers that it fetches from, the quickest first.
-    pub(crate) sources: Vec<Way>,
+    /// The hops from the peers that this cache fetches from, the quickest first.
+    pub(crate) sources: Vec<Hop>,
 }
 
 impl Preloaded {
@@ -28,7 +28,7 @@ impl Preloaded {
         let (method, network) = (Method::of(strategy.name()).filter(|_| scenario.planning.preload)?, &scenario.network);
         let ((region, rungs), tuning) = (region_of(scenario), &scenario.planning.tuning);
         let outcome = method.place(&region, tuning.sharing, tuning.epsilon);
-        let shelf = |(cache, node): (usize, usize)| {
+        let preload = |(cache, node): (usize, usize)| {
             let mut held = HashMap::default();
             for (number, (layers, video)) in rungs.iter().zip(&region.videos).enumerate() {
                 let own = layers
@@ -41,17 +41,17 @@ impl Preloaded {
                 );
             }
             let (own, delay) =
-                (&region.caches[cache], |way: &Way| region.caches[cache].peer_delays[way.from - network.origins]);
+                (&region.caches[cache], |hop: &Hop| region.caches[cache].peer_delays[hop.from - network.origins]);
             let mut sources: Vec<_> =
-                network.peers_of(node).filter(|way| method.cooperates() && delay(way) <= own.origin_delay).collect();
+                network.peers_of(node).filter(|hop| method.cooperates() && delay(hop) <= own.origin_delay).collect();
             sources.sort_by(|a, b| delay(a).total_cmp(&delay(b)));
-            Arc::new(Shelf { held, sources })
+            Arc::new(PreloadedCache { held, sources })
         };
-        Some(Self { shelves: network.routers().enumerate().map(shelf).collect(), solver: outcome.solver })
+        Some(Self { shelves: network.routers().enumerate().map(preload).collect(), solver: outcome.solver })
     }
 }
 
-impl Shelf {
+impl PreloadedCache {
     pub(crate) fn has(&self, segment: &SegmentIdentity) -> bool {
         self.held.contains_key(&(segment.title, segment.period, segment.bitrate))
     }

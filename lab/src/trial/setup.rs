@@ -21,7 +21,7 @@ pub(crate) struct Trial {
     pub(crate) seed: u64,
     /// Whether its events are kept.
     pub(crate) logged: bool,
-    /// For each node.
+    /// The policy and settings of each node.
     pub(crate) assignments: Vec<Assignment>,
     pub(crate) viewers: Vec<Viewer>,
     /// What the caches start with, if not empty.
@@ -34,17 +34,17 @@ pub(crate) struct Viewer {
     pub(crate) last_mile: Arc<Trace>,
     /// Where in the trace the run begins.
     pub(crate) offset: Duration,
-    /// Its place among the rules' shares.
+    /// A number from 0 to 1 that picks the viewer's ABR rule from the mix.
     rule_point: f64,
 }
 
 /// A moment at which an engine has to do something.
 #[derive(Clone, Copy)]
 pub(crate) enum Milestone {
-    /// Of the measured time.
+    /// The measured time begins.
     Start,
     Change(Change),
-    /// Of the measured time. From here the run is over once the measured viewings are.
+    /// The measured time ends. From here the run is over once the measured viewings are.
     End,
     Deadline,
 }
@@ -80,7 +80,7 @@ impl Trial {
         self.assignments[0].settings.tuning.model.as_ref()
     }
 
-    /// In the order of their times.
+    /// The trial's milestones, earliest first.
     pub(crate) fn milestones(&self) -> Vec<(Duration, Milestone)> {
         let Scenario { run, changes, .. } = &*self.scenario;
         let mut all = vec![
@@ -93,7 +93,7 @@ impl Trial {
         all
     }
 
-    /// `None` unless its policy has a controller.
+    /// The `[assist]` settings, if the trial's policy has a controller.
     pub(crate) fn assist(&self) -> Option<&Assist> {
         self.scenario.assist.as_ref().filter(|_| self.strategy.is_assisted())
     }

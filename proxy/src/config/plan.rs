@@ -46,7 +46,7 @@ macro_rules! define_plan {
             /// A model in memory, used if no file is named.
             #[serde(skip)]
             pub learnt: Option<Arc<Model>>,
-            /// The file in which `predictive-ripple` saves what it learns. If it exists, it is read in place of `model`.
+            /// The file in which `predictive-ripple` saves what it learns. If it exists, it replaces `model`.
             pub learn: Option<PathBuf>,
             /// The share of the steps in which `predictive-ripple` explores.
             pub explore: Option<f64>,

@@ -21,7 +21,7 @@ pub(super) struct Curve<'a> {
     pub(super) name: String,
     pub(super) colour: usize,
     pub(super) dash: usize,
-    /// With the place of each one's value among those of the sweep.
+    /// Each row, after the index of its value in the sweep.
     pub(super) rows: Vec<(usize, &'a Row)>,
 }
 

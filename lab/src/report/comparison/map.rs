@@ -19,7 +19,7 @@ pub(super) fn draw(title: &str, point: &Point, detail: &Detail) -> Option<String
     let (right, bottom) = spots.iter().fold((0f64, 0f64), |(right, bottom), (x, y)| (right.max(*x), bottom.max(*y)));
     let (mut svg, classes) = (Svg::new(title, (right + BOX.0 + 20.0).max(460.0)), point.classes_kbps.len());
     for (number, link) in point.links.iter().enumerate() {
-        let percent = detail.links.iter().filter(|way| way.link == number).map(|way| way.percent).fold(0.0, f64::max);
+        let percent = detail.links.iter().filter(|hop| hop.link == number).map(|hop| hop.percent).fold(0.0, f64::max);
         let [mut from, mut to] = link.ends.map(|end| spots[end]);
         if from.0 > to.0 {
             (from, to) = (to, from);

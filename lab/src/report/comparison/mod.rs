@@ -40,7 +40,7 @@ struct Drawing<'a> {
     comparison: &'a Comparison,
     /// The policies in the order of their colours.
     policies: Vec<&'a str>,
-    /// Each with its file's name.
+    /// Each plot's file name and SVG.
     plots: Vec<(String, String)>,
     detailed_rows: usize,
 }
@@ -178,7 +178,7 @@ fn edges(name: &str, row: &Row, detail: &Detail) -> Vec<(String, [Value; BY_EDGE
     detail.by_edge(row).map(line).collect()
 }
 
-/// Plots of an earlier study would be taken for this one's, and go.
+/// Writes the plots, after removing those of an earlier study, which would be taken for this one's.
 fn save_plots(folder: &Path, plots: &[(String, String)]) -> std::io::Result<()> {
     fs::create_dir_all(folder)?;
     let is_ours = |name: &str| {
@@ -193,7 +193,7 @@ fn save_plots(folder: &Path, plots: &[(String, String)]) -> std::io::Result<()> 
     plots.iter().try_for_each(|(name, svg)| fs::write(folder.join(format!("{name}.svg")), svg))
 }
 
-/// In the order in which they first come.
+/// The names without repeats, in the order of their first occurrence.
 fn distinct<'a>(names: impl Iterator<Item = &'a str>) -> Vec<&'a str> {
     let mut seen = std::collections::HashSet::new();
     names.filter(|name| seen.insert(*name)).collect()

@@ -6,7 +6,7 @@ use riffle_player::results::{Metric, Row};
 
 use crate::study::{Comparison, Detail};
 
-/// Who is best where the point and the rule are the same, and how sure that is.
+/// Says which policy is best among the rows of the same sweep point and rule, and how certain that is.
 pub(super) fn headline(comparison: &Comparison) -> String {
     let rows: Vec<_> = comparison.rows().collect();
     let same_demand = |a: &(&Row, &Detail), b: &(&Row, &Detail)| {

@@ -18,7 +18,7 @@ const SCRATCH: &str = "/sys/class";
 const OWN_NAMESPACE: &str = "/proc/self/ns/net";
 /// The kernel counts whole frames, and a scenario's rates are of what they carry.
 const FRAME_PER_PAYLOAD: f64 = 1514.0 / 1448.0;
-/// An outage. A token bucket cannot have a rate of 0.
+/// The rate that stands for an outage, as a token bucket cannot have a rate of 0.
 const LEAST_RATE: f64 = 16_000.0;
 
 /// A node's namespace; `None` is the host's, where the players are.
@@ -72,7 +72,7 @@ impl Fabric {
         run(self.cables[cable][end], "tc", &["-batch", "-"], &limit_command(cable, rate * self.speed)).await.map(drop)
     }
 
-    /// The same for limits that change often, without a process for each change.
+    /// Starts a `tc` that takes many changes of limits, so that each does not need a process.
     pub(super) fn limiter(&self, place: Place) -> Result<Limiter, BoxError> {
         let mut tc = command(place, "tc").args(["-force", "-batch", "-"]).stdin(Stdio::piped()).spawn()?;
         Ok(Limiter { input: tc.stdin.take().ok_or("the pipe is missing")?, speed: self.speed })

@@ -34,7 +34,7 @@ pub const HOST_COMMAND: &str = "lab-host";
 pub(crate) struct Job {
     pub(crate) source: Source,
     pub(crate) settings: Vec<Setting>,
-    /// Places in the scenario's lists.
+    /// This and `rules` are indexes into the scenario's lists.
     pub(crate) strategy: usize,
     pub(crate) rules: usize,
     pub(crate) seed: u64,
@@ -49,7 +49,7 @@ enum Message {
     Done(Box<Outcome>, Vec<Record>),
 }
 
-/// `None` if it was stopped. `program` is the `riffle` binary.
+/// Runs a trial in a host process; `None` if it was stopped. `program` is the `riffle` binary.
 pub(crate) fn run(
     trial: &Trial,
     job: &Job,

@@ -16,7 +16,7 @@ use tokio::io::{AsyncBufReadExt, BufReader, Lines};
 use tokio::process::{Child, ChildStderr};
 
 use super::fabric::{self, Fabric, Limiter};
-use crate::scenario::{Content, Way};
+use crate::scenario::{Content, Hop};
 use crate::testbed::conductor::Testbed;
 use crate::testbed::router::{Router, Wiring};
 use crate::trial::Trial;
@@ -36,7 +36,7 @@ pub(super) struct Namespaces {
     speed: u32,
     fabric: Fabric,
     servers: HashMap<usize, Server>,
-    /// For each edge, until the links are opened.
+    /// Each edge with the limiter of its last miles, kept here until the links are opened.
     limiters: Vec<(usize, Limiter)>,
 }
 
@@ -97,8 +97,8 @@ impl Namespaces {
 }
 
 impl Testbed for Namespaces {
-    fn upstream(&self, way: Way) -> SocketAddr {
-        (Fabric::address(way.link(), way.number % 2), PORT).into()
+    fn upstream(&self, hop: Hop) -> SocketAddr {
+        (Fabric::address(hop.link(), hop.number % 2), PORT).into()
     }
 
     fn entrance(&self, viewer: usize) -> SocketAddr {
@@ -137,7 +137,7 @@ impl Testbed for Namespaces {
         for node in 0..network.nodes.len() {
             sent.push(self.fabric.sent(node).await?);
         }
-        Ok(network.ways().map(|way| sent[way.from].get(&way.link()).copied().unwrap_or(0.0)).collect())
+        Ok(network.hops().map(|hop| sent[hop.from].get(&hop.link()).copied().unwrap_or(0.0)).collect())
     }
 }
 

@@ -1,6 +1,6 @@
 //! The `sockets` engine: everything in one process, joined over loopback by relays that shape the links.
 
-mod byways;
+mod bypasses;
 mod relay;
 mod transcoding;
 
@@ -20,12 +20,12 @@ use riffle_proxy::{Config, Proxy, Reloader};
 use tokio::net::TcpListener;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use self::byways::Byways;
+use self::bypasses::Bypasses;
 use self::relay::{Relay, Shaping};
 use self::transcoding::{Front, Pieces};
 use super::conductor::{PATIENCE, Testbed, conduct, in_fresh_runtime};
 use super::router::{Router, Wiring};
-use crate::scenario::{Change, Content, Scenario, Way};
+use crate::scenario::{Change, Content, Hop, Scenario};
 use crate::trial::{Finished, Trial};
 
 const ANY_PORT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
@@ -34,12 +34,12 @@ struct Loopback {
     trial: Arc<Trial>,
     /// One server stands for every origin. Their links are their own.
     origin: SocketAddr,
-    /// For each way, and then for each viewer.
+    /// A relay for each hop, and then one for each viewer's last mile.
     relays: Vec<Arc<Relay>>,
-    byways: Option<Byways>,
+    bypasses: Option<Bypasses>,
     /// Every relay with its listener, until the links are opened.
     waiting: Vec<(Arc<Relay>, TcpListener)>,
-    /// From then on, for each way and then for each viewer.
+    /// Once the links are open, the shaping of each hop and then of each last mile.
     links: Arc<[Shaping]>,
     routers: HashMap<usize, Running>,
     pieces: OnceLock<Arc<Pieces>>,
@@ -51,7 +51,7 @@ struct Running {
     _stop: DropGuard,
 }
 
-/// `None` if it was stopped.
+/// Runs a trial; `None` if it was stopped.
 pub(crate) fn run(
     trial: Trial,
     speed: u32,
@@ -80,16 +80,16 @@ impl Loopback {
         };
         let relays =
             (0..2 * network.links.len() + network.homes.len()).map(&mut open).collect::<Result<Vec<_>, _>>()?;
-        let byways = trial.assist().map(|assist| Byways::new(assist, network, || open(0))).transpose()?;
+        let bypasses = trial.assist().map(|assist| Bypasses::new(assist, network, || open(0))).transpose()?;
         network
-            .ways()
-            .filter(|way| way.from < network.origins)
-            .for_each(|way| relays[way.number].redirect(Some(origin)));
+            .hops()
+            .filter(|hop| hop.from < network.origins)
+            .for_each(|hop| relays[hop.number].redirect(Some(origin)));
         Ok(Self {
             trial,
             origin,
             relays,
-            byways,
+            bypasses,
             waiting,
             links: Arc::default(),
             routers: HashMap::new(),
@@ -103,16 +103,16 @@ impl Loopback {
 }
 
 impl Testbed for Loopback {
-    fn upstream(&self, way: Way) -> SocketAddr {
-        self.relays[way.number].address
+    fn upstream(&self, hop: Hop) -> SocketAddr {
+        self.relays[hop.number].address
     }
 
     fn entrance(&self, viewer: usize) -> SocketAddr {
         self.last_miles()[viewer].address
     }
 
-    fn byway(&self, cache: usize, from: usize) -> Option<SocketAddr> {
-        Some(self.byways.as_ref()?.address(cache, from))
+    fn bypass(&self, cache: usize, from: usize) -> Option<SocketAddr> {
+        Some(self.bypasses.as_ref()?.address(cache, from))
     }
 
     async fn start_router(&mut self, router: Router<'_>) -> Result<SocketAddr, BoxError> {
@@ -135,12 +135,12 @@ impl Testbed for Loopback {
             (listener, entrance) = bind(ANY_PORT)?;
             tokio::spawn(serve(listener, stop.clone(), move |request| Arc::clone(&server).respond(request)));
         }
-        for way in network.ways().filter(|way| [way.from, way.to].contains(&router.node)) {
-            self.relays[way.number].redirect((way.from == router.node).then_some(address));
+        for hop in network.hops().filter(|hop| [hop.from, hop.to].contains(&router.node)) {
+            self.relays[hop.number].redirect((hop.from == router.node).then_some(address));
         }
         let own_viewers = self.last_miles().iter().zip(&network.homes).filter(|(_, home)| **home == router.node);
         own_viewers.for_each(|(relay, _)| relay.redirect(Some(entrance)));
-        self.byways.iter_mut().for_each(|byways| byways.on_start(router.node, address, network));
+        self.bypasses.iter_mut().for_each(|bypasses| bypasses.on_start(router.node, address, network));
         self.routers.insert(router.node, Running { reloader, front, _stop: stop.drop_guard() });
         Ok(admin)
     }
@@ -159,11 +159,11 @@ impl Testbed for Loopback {
             owed: 0.0.into(),
             carried: 0.into(),
         };
-        let ways = scenario.network.ways().map(|way| {
+        let hops = scenario.network.hops().map(|hop| {
             shaping(
-                rates_of(scenario, way.link()).into(),
+                rates_of(scenario, hop.link()).into(),
                 Duration::ZERO,
-                scenario.network.links[way.link()].delay,
+                scenario.network.links[hop.link()].delay,
                 false,
             )
         });
@@ -172,7 +172,7 @@ impl Testbed for Loopback {
             .viewers
             .iter()
             .map(|viewer| shaping(viewer.last_mile.clone(), viewer.offset, scenario.access.delay, true));
-        self.links = ways.chain(last_miles).collect();
+        self.links = hops.chain(last_miles).collect();
         for (relay, listener) in self.waiting.drain(..) {
             tokio::spawn(relay.serve(listener, Arc::clone(&self.links)));
         }
@@ -181,12 +181,12 @@ impl Testbed for Loopback {
     /// The rate itself follows from the link's trace.
     async fn set_rate(&mut self, link: usize, rate: Bitrate) -> Result<(), BoxError> {
         self.relays[2 * link..][..2].iter().filter(|_| rate.0 == 0).for_each(|relay| relay.redirect(None));
-        self.byways.iter_mut().for_each(|byways| byways.set_rate(link, rate, &self.trial.scenario.network));
+        self.bypasses.iter_mut().for_each(|bypasses| bypasses.set_rate(link, rate, &self.trial.scenario.network));
         Ok(())
     }
 
     async fn carried(&mut self) -> Result<Vec<f64>, BoxError> {
-        Ok(self.trial.scenario.network.ways().map(|way| self.links[way.number].carried_bits()).collect())
+        Ok(self.trial.scenario.network.hops().map(|hop| self.links[hop.number].carried_bits()).collect())
     }
 
     fn held_elsewhere(&self) -> Vec<(usize, Bitrate, u64)> {

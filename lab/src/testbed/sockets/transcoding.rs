@@ -108,7 +108,7 @@ impl Front {
     }
 }
 
-/// As a player would send it.
+/// A piece's path and `Range`, as a player would send them.
 fn address_of(trial: &Trial, piece: Piece) -> (String, Option<String>) {
     let Resource { url, range } = trial.scenario.catalogue.resource(piece);
     let url = parse_url(&format!("http://router{}", trial.path_of(piece.title, &url))).expect("any path will do");

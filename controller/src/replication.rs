@@ -13,13 +13,13 @@ use riffle_placement::sabr::{Replication, ReplicationCommand};
 use crate::cache_map::{CacheMap, Caches, members};
 use crate::config::{Config, Quality};
 
-/// For each cache, and of each kind. The oldest make way.
+/// The most copies, and the most drops, that wait for one cache. Beyond that the oldest are discarded.
 const MAX_WAITING: usize = 4096;
 /// A cache keeps a segment that others are to copy for no longer than this.
 const HAND_OVER: Duration = Duration::from_secs(30);
 
-pub(crate) struct Spreading {
-    /// For each cache.
+pub(crate) struct Replicator {
+    /// For each cache, the copies that it has yet to make. `drops` has the segments that it has yet to drop.
     copies: Vec<VecDeque<Task>>,
     drops: Vec<VecDeque<Task>>,
     /// The caches that are for high qualities.
@@ -30,7 +30,7 @@ pub(crate) struct Spreading {
 pub(crate) struct Task {
     segment: SegmentKey,
     title: Arc<str>,
-    /// Those that are to have it.
+    /// The caches that are to hold the segment.
     wanted: Caches,
     deadline: Duration,
 }
@@ -40,14 +40,14 @@ pub(crate) struct Miss {
     pub(crate) cache: usize,
     pub(crate) segment: SegmentKey,
     pub(crate) title: Arc<str>,
-    pub(crate) spread: Replication,
+    pub(crate) replication: Replication,
     /// The caches that are up and have the same policy, this one included.
     pub(crate) team: Caches,
     /// The caches that are up and hold it.
     pub(crate) holders: Caches,
 }
 
-impl Spreading {
+impl Replicator {
     /// Unless they say otherwise, the first half of the caches are for low qualities.
     pub(crate) fn new(config: &Config) -> Self {
         let count = config.caches.len();
@@ -58,9 +58,9 @@ impl Spreading {
     }
 
     pub(crate) fn on_miss(&mut self, miss: Miss, now: Duration, config: &Config) {
-        let Miss { cache, segment, title, spread, team, holders } = miss;
+        let Miss { cache, segment, title, replication, team, holders } = miss;
         let (own, is_high) = (1 << cache, segment.bitrate >= config.high_from);
-        let wanted = match spread {
+        let wanted = match replication {
             Replication::FullReplication => team,
             Replication::NoReplication => holders & team & !own,
             Replication::ByQuality => team & if is_high { self.high } else { !self.high },
@@ -75,7 +75,7 @@ impl Spreading {
     }
 
     /// Up to `room` copies, each from the `best` of its holders, and the drops that are due.
-    pub(crate) fn errands(
+    pub(crate) fn commands(
         &mut self,
         cache: usize,
         room: usize,
@@ -87,20 +87,20 @@ impl Spreading {
             let holders = Some(map.holders(segment)).filter(|holders| holders >> cache & 1 == 0)?;
             Some(ReplicationCommand { segment, title, from: Some(best(holders)?) })
         };
-        let mut errands: Vec<_> =
+        let mut commands: Vec<_> =
             std::iter::from_fn(|| self.copies[cache].pop_front()).filter_map(copy).take(room).collect();
         self.drops[cache].retain(|&Task { segment, ref title, wanted, deadline }| {
             let elsewhere = map.holders(segment) & wanted;
             let is_due = elsewhere == wanted || now >= deadline;
             // The last copy is never dropped.
-            errands.extend((is_due && elsewhere != 0).then(|| ReplicationCommand {
+            commands.extend((is_due && elsewhere != 0).then(|| ReplicationCommand {
                 segment,
                 title: Arc::clone(title),
                 from: None,
             }));
             !is_due
         });
-        errands
+        commands
     }
 }
 

@@ -1,4 +1,4 @@
-//! The ways by which viewers and caches reach any cache, past those that lie between.
+//! The routes by which viewers and caches reach any cache, past the caches that lie between.
 //!
 //! Each cache has a relay at every node, which leads one link nearer to it and shares that link with all other traffic.
 
@@ -12,9 +12,9 @@ use riffle_net::BoxError;
 use super::relay::Relay;
 use crate::scenario::{Assist, Network};
 
-pub(super) struct Byways {
+pub(super) struct Bypasses {
     paths: Paths,
-    /// For each cache.
+    /// For each cache, the relays that lead to it.
     trees: Vec<Tree>,
 }
 
@@ -22,11 +22,11 @@ struct Tree {
     /// The cache's node, and where its proxy listens.
     node: usize,
     server: Option<SocketAddr>,
-    /// For each node, and then for each viewer.
+    /// A relay at each node, and then one for each viewer.
     relays: Vec<Arc<Relay>>,
 }
 
-impl Byways {
+impl Bypasses {
     pub(super) fn new(
         assist: &Assist,
         network: &Network,
@@ -63,8 +63,8 @@ impl Byways {
             let Some(server) = *server else { continue };
             let at = |node: usize| if node == *own { server } else { relays[node].address };
             for node in network.routers() {
-                if let Some(&way) = self.paths.path(cache, &network.nodes[node].name).unwrap_or_default().first() {
-                    relays[node].lead(at(network.way(way).from), way);
+                if let Some(&hop) = self.paths.path(cache, &network.nodes[node].name).unwrap_or_default().first() {
+                    relays[node].lead(at(network.hop(hop).from), hop);
                 }
             }
             for (viewer, (relay, home)) in relays[network.nodes.len()..].iter().zip(&network.homes).enumerate() {
