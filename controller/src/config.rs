@@ -6,15 +6,15 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 use riffle_dash::Bitrate;
 use riffle_net::file::FileError;
 use riffle_net::settings::{self, is_name, require};
 use riffle_net::signature::MIN_SECRET;
 use serde::Deserialize;
-use url::Url;
+use url::{Host, Url};
 
-/// A set of caches is a bit each.
+/// The most caches that a controller takes. A set of caches is kept as the bits of a `u64`.
 pub const MAX_CACHES: usize = 64;
 const MAX_GROUPS: usize = 1024;
 const MAX_LINKS: usize = 10_000;
@@ -32,16 +32,16 @@ pub struct Config {
     /// Where switches connect.
     #[serde(deserialize_with = "settings::some")]
     pub openflow: Option<SocketAddr>,
-    /// What caches, and whoever else writes, prove themselves by.
+    /// The secret with which caches, and other callers that write, authenticate.
     pub secret: Option<String>,
     /// A file that holds the secret.
     pub secret_file: Option<PathBuf>,
-    /// Between samples, and between reports.
+    /// The time between samples of a link, and between a cache's reports.
     #[serde(deserialize_with = "settings::one")]
     pub interval: Duration,
-    /// The samples from which a link is forecast.
+    /// The number of samples from which a link is forecast.
     pub window: usize,
-    /// The intervals that a forecast covers.
+    /// The number of intervals that a forecast covers.
     pub horizon: usize,
     /// How long a steered player keeps to an answer.
     #[serde(deserialize_with = "settings::one")]
@@ -79,7 +79,7 @@ pub(crate) struct Cache {
     pub(crate) name: String,
     #[serde(deserialize_with = "settings::one")]
     pub(crate) url: Url,
-    /// That of its URL, if not given.
+    /// The cache's networks; the address in its URL if none are given.
     #[serde(default, deserialize_with = "settings::many")]
     pub(crate) networks: Vec<IpNet>,
     #[serde(default, deserialize_with = "settings::some_parsed")]
@@ -98,7 +98,7 @@ pub(crate) struct Group {
     pub(crate) name: String,
     #[serde(default, deserialize_with = "settings::many")]
     pub(crate) networks: Vec<IpNet>,
-    /// All of them, if empty.
+    /// The caches that the group may use; all of them if empty.
     #[serde(default, deserialize_with = "settings::many")]
     pub(crate) caches: Vec<String>,
 }
@@ -124,7 +124,7 @@ pub(crate) struct Link {
     pub(crate) rate: Bitrate,
     #[serde(default, deserialize_with = "settings::one")]
     pub(crate) delay: Duration,
-    /// At each end that is a switch.
+    /// The port at each end that is a switch.
     #[serde(default)]
     pub(crate) ports: BTreeMap<String, u32>,
 }
@@ -137,7 +137,27 @@ impl Config {
         Ok(config)
     }
 
-    /// All but what needs the network's paths.
+    /// Adds an `[[origin]]`.
+    pub fn add_origin(&mut self, name: &str) {
+        self.origins.push(Origin { name: name.to_owned(), networks: Vec::new() });
+    }
+
+    /// Adds a `[[cache]]`, which players reach at `url`.
+    pub fn add_cache(&mut self, name: &str, url: Url) {
+        self.caches.push(Cache { name: name.to_owned(), url, networks: Vec::new(), quality: None });
+    }
+
+    /// Adds a `[[group]]` of clients that may use every cache.
+    pub fn add_group(&mut self, name: &str) {
+        self.groups.push(Group { name: name.to_owned(), networks: Vec::new(), caches: Vec::new() });
+    }
+
+    /// Adds a `[[link]]` between two nodes, neither of which is a switch.
+    pub fn add_link(&mut self, between: [&str; 2], rate: Bitrate, delay: Duration) {
+        self.links.push(Link { between: between.map(str::to_owned), rate, delay, ports: BTreeMap::new() });
+    }
+
+    /// Checks everything that does not depend on the network's paths.
     pub(crate) fn validate(&self) -> Result<(), String> {
         let within =
             |time, least_ms, most_s| (Duration::from_millis(least_ms)..=Duration::from_secs(most_s)).contains(time);
@@ -157,7 +177,9 @@ impl Config {
             self.switches.is_empty() || self.openflow.is_some(),
             "switches need an openflow address to connect to",
         )?;
-        if let Some(name) = crate::openflow::without_address(self).filter(|_| !self.switches.is_empty()) {
+        if !self.switches.is_empty()
+            && let Some(name) = self.without_address()
+        {
             return Err(format!("{name} needs IPv4 networks, for the switches to lead there"));
         }
         check_each("origin", &self.origins, |origin| &origin.name, |_| Ok(()))?;
@@ -201,6 +223,14 @@ impl Config {
         group.caches.is_empty() || group.caches.iter().any(|name| name.eq_ignore_ascii_case(&self.caches[cache].name))
     }
 
+    /// The first cache, group or origin for which no OpenFlow flows can be made.
+    fn without_address(&self) -> Option<&str> {
+        let caches = self.caches.iter().map(|cache| (&cache.name, cache.addresses()));
+        let groups = self.groups.iter().map(|group| (&group.name, ipv4(&group.networks)));
+        let origins = self.origins.iter().map(|origin| (&origin.name, ipv4(&origin.networks)));
+        caches.chain(groups).chain(origins).find(|(_, networks)| networks.is_empty()).map(|(name, _)| name.as_str())
+    }
+
     fn validate_link(&self, Link { between, ports, rate, .. }: &Link) -> Result<(), String> {
         require(between.iter().all(|end| is_name(end)), NAMES)?;
         require(rate.0 <= 1_000_000_000_000_000, "its rate must be at most 1000000G")?;
@@ -219,6 +249,14 @@ impl Cache {
     pub(crate) fn site(&self) -> String {
         self.url.origin().ascii_serialization()
     }
+
+    /// The networks that switches forward to this cache.
+    pub(crate) fn addresses(&self) -> Vec<Ipv4Net> {
+        match self.url.host() {
+            Some(Host::Ipv4(address)) if self.networks.is_empty() => vec![address.into()],
+            _ => ipv4(&self.networks),
+        }
+    }
 }
 
 impl Link {
@@ -228,6 +266,14 @@ impl Link {
 }
 
 const NAMES: &str = "a name has 1 to 64 letters, digits, '.', '_' or '-'";
+
+/// The IPv4 networks among these, without their host bits.
+pub(crate) fn ipv4(networks: &[IpNet]) -> Vec<Ipv4Net> {
+    networks
+        .iter()
+        .filter_map(|network| if let IpNet::V4(network) = network { Some(network.trunc()) } else { None })
+        .collect()
+}
 
 fn check_each<T>(
     table: &str,

@@ -4,15 +4,14 @@ use std::time::Duration;
 
 use riffle_dash::TitleId;
 
-use crate::Controller;
-use crate::controller::Prospect;
+use crate::controller::{Controller, Prospect};
 
 /// A player leaves its cache only for one that is this much faster. Its own traffic counts against its own path, and
 /// without a margin a group would swing to and fro.
 const MARGIN: f64 = 1.5;
 
 impl Controller {
-    /// By the rate to expect of each, hits and misses together. Those that are down or drained come last.
+    /// The caches' names, by falling expected rate over hits and misses. Those that are down or drained come last.
     pub(crate) fn pathways(
         &self,
         group: usize,

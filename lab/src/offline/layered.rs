@@ -1,83 +1,28 @@
-//! A scenario as the layered-caching paper's model: its routers are one region, and demand is known.
+//! The placements of `ic`, `lcc` and `femtocaching` in a region, and how well they serve its viewers.
 
 use std::sync::Arc;
 
-use riffle_dash::{Bitrate, Rung, TitleId};
-use riffle_placement::layered::{Cache, Holdings, MAX_CACHES, MAX_LAYERS, Method, Region, Service, Video, videos_of};
-use riffle_placement::planning::{Library, Tuning};
+use riffle_dash::Rung;
+use riffle_placement::layered::{Holdings, MAX_LAYERS, Method, Region, Service, Video};
+use riffle_placement::planning::Tuning;
 
-use super::{Delivery, NodePlan, Placement, Question, tables, timed};
+use super::placement::{Delivery, NodePlan, Placement, timed};
+use super::question::Question;
+use super::tables;
+use crate::region::{caches_of, check_counts, check_size, region_of, shared_out, shares_of};
 use crate::scenario::{Scenario, ScenarioError};
-
-/// Videos times caches.
-const MAX_PAIRS: usize = 3_000_000;
 
 pub(super) struct Problem {
     tuning: Tuning,
     operators: Vec<Arc<str>>,
     videos: Vec<Arc<str>>,
-    /// As it is when layers are placed, and as it is when they are asked for.
+    /// The region when layers are placed; `later` is the region when they are asked for.
     region: Region,
     later: Region,
     /// The videos that have given their places to new ones.
     withdrawn: Vec<usize>,
     failed: Vec<usize>,
     alone: Vec<Service>,
-}
-
-pub(crate) fn check_size(scenario: &Scenario) -> Result<(), String> {
-    check(scenario.network.routers().len(), scenario.catalogue.len() as usize)
-}
-
-fn check(caches: usize, videos: usize) -> Result<(), String> {
-    if caches > MAX_CACHES || caches * videos > MAX_PAIRS {
-        return Err(format!("a region may have {MAX_CACHES} routers, and {MAX_PAIRS} pairs of a router and a video"));
-    }
-    Ok(())
-}
-
-/// With each video's representations. Viewers of a title want each of its video qualities equally often.
-pub(super) fn region_of(scenario: &Scenario) -> (Region, Vec<Vec<Rung>>) {
-    let (catalogue, shares) = (&scenario.catalogue, shares_of(scenario));
-    let (mut videos, mut rungs) = (Vec::new(), Vec::new());
-    for (title, popularity) in (0..).zip(scenario.demand.popularity(catalogue.len())) {
-        let all = catalogue.rungs(TitleId(title));
-        for layers in videos_of(all.clone()) {
-            let qualities = all.iter().filter(|rung| rung.first.period == layers[0].first.period).count();
-            let demand = spread(&shares, popularity / qualities as f64, layers.len());
-            videos.push(Video { sizes: layers.iter().map(|rung| catalogue.bytes_of(rung).max(1)).collect(), demand });
-            rungs.push(layers);
-        }
-    }
-    (Region { caches: caches_of(scenario), videos }, rungs)
-}
-
-fn caches_of(Scenario { network, planning, .. }: &Scenario) -> Vec<Cache> {
-    let (routes, per_byte) = (network.routes(|_| false), |rate: Bitrate| 8.0 / rate.0 as f64);
-    let cache = |node: usize| {
-        let slowest = routes.climb(0, node).map(|way| network.links[way.link()].rate).min();
-        let mut peer_delays = vec![f64::INFINITY; network.routers().len()];
-        for way in network.peers_of(node) {
-            peer_delays[way.from - network.origins] =
-                per_byte(planning.tuning.peer_rate.unwrap_or(network.links[way.link()].rate));
-        }
-        Cache {
-            capacity: network.nodes[node].capacity.0,
-            origin_delay: planning.tuning.origin_rate.or(slowest).map_or(1.0, per_byte),
-            peer_delays,
-        }
-    };
-    network.routers().map(cache).collect()
-}
-
-/// Each router's share of the viewers.
-fn shares_of(Scenario { network, .. }: &Scenario) -> Vec<f64> {
-    network.routers().map(|node| network.nodes[node].viewers as f64 / network.homes.len() as f64).collect()
-}
-
-/// So many requests for each quality, shared among the routers.
-fn spread(shares: &[f64], requests: f64, qualities: usize) -> Vec<f64> {
-    shares.iter().flat_map(|share| std::iter::repeat_n(share * requests, qualities)).collect()
 }
 
 impl Problem {
@@ -88,10 +33,10 @@ impl Problem {
             Some(file) => {
                 let (names, sizes): (Vec<_>, Vec<_>) =
                     tables::sizes(file).map_err(ScenarioError::new)?.into_iter().unzip();
-                check(operators.len(), names.len()).map_err(ScenarioError::new)?;
+                check_counts(operators.len(), names.len()).map_err(ScenarioError::new)?;
                 let (shares, popularity) = (shares_of(scenario), scenario.demand.popularity(names.len() as u32));
                 let video = |(sizes, popularity): (Vec<u64>, f64)| Video {
-                    demand: spread(&shares, popularity / sizes.len() as f64, sizes.len()),
+                    demand: shared_out(&shares, popularity / sizes.len() as f64, sizes.len()),
                     sizes,
                 };
                 (
@@ -206,7 +151,8 @@ fn name_of(base: &Rung, is_the_whole_title: bool) -> Arc<str> {
         .into()
 }
 
-/// Each rank keeps its requests, and each video how those are spread. The withdrawn ones stand for the new, and are last.
+/// The region after its most popular `share` of videos is withdrawn, and those videos. Each rank keeps its number of
+/// requests, and each video their distribution. The withdrawn videos stand for the new ones, at the last ranks.
 fn aged(region: &Region, share: f64) -> (Region, Vec<usize>) {
     let requests = |video: &usize| region.videos[*video].demand.iter().sum::<f64>();
     let (mut ranked, mut later): (Vec<_>, _) = ((0..region.videos.len()).collect(), region.clone());

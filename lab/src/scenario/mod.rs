@@ -5,6 +5,7 @@ mod assist;
 mod caches;
 mod catalogue;
 mod demand;
+mod error;
 mod events;
 mod folder;
 mod keys;
@@ -22,7 +23,6 @@ mod title;
 mod topology;
 mod value;
 
-use std::fmt::Display;
 use std::time::Duration;
 
 use self::access::Access;
@@ -32,9 +32,10 @@ pub(crate) use self::caches::{Assignment, Strategy};
 pub(crate) use self::catalogue::{Catalogue, Content, Piece};
 use self::demand::Demand;
 pub(crate) use self::demand::{Purpose, Visit};
+pub use self::error::ScenarioError;
 pub(crate) use self::events::{Change, Routing};
 use self::keys::Keys;
-pub(crate) use self::network::{Network, Node, Routes, Way};
+pub(crate) use self::network::{Hop as Way, Hop, Network, Node, Routes};
 use self::planning::Planning;
 use self::run::Run;
 pub(crate) use self::run::{Engine, Rules};
@@ -54,18 +55,13 @@ pub(crate) struct Scenario {
     pub(crate) demand: Demand,
     pub(crate) changes: Vec<(Duration, Change)>,
     pub(crate) planning: Planning,
-    /// If any of its policies needs a controller.
+    /// The controller's settings, if any of the scenario's policies needs one.
     pub(crate) assist: Option<Assist>,
     pub(crate) run: Run,
 }
 
-/// A mistake in a scenario, with the line or flag that holds it.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ScenarioError(String);
-
 impl Scenario {
-    /// Each setting has one value.
+    /// Reads the scenario at one point of a sweep, so each setting must have one value.
     pub(crate) fn read(source: &Source, settings: &[Setting]) -> Result<Self, ScenarioError> {
         let keys = Keys::new(source, settings)?;
         if let Some(other) = keys.table("").get::<u64>("version")?.filter(|version| *version != VERSION) {
@@ -124,11 +120,5 @@ impl Scenario {
     /// When a run ends even if measured viewings are still going on.
     pub(crate) fn deadline(&self) -> Duration {
         self.demand.horizon + 4 * self.catalogue.longest() + Duration::from_secs(60)
-    }
-}
-
-impl ScenarioError {
-    pub(crate) fn new(cause: impl Display) -> Self {
-        Self(riffle_dash::text::printable(&cause.to_string()))
     }
 }

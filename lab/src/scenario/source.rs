@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use riffle_dash::ByteSize;
 use serde::{Deserialize, Serialize};
 
-use super::ScenarioError;
+use super::error::ScenarioError;
 use super::spelling::nearest;
 
 const MAX_FILE: ByteSize = ByteSize::mib(1);
@@ -32,7 +32,7 @@ const BUILT_IN: &[(&str, &str)] = built_in!(
 pub struct Source {
     /// The built-in name, or the file's path.
     pub name: String,
-    /// The TOML.
+    /// The scenario's TOML text, comments included.
     pub text: String,
 }
 

@@ -2,7 +2,6 @@
 
 mod figures;
 mod map;
-mod svg;
 mod turns;
 mod verdict;
 
@@ -10,14 +9,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use minijinja::{Value, context};
-use riffle_dash::{Bitrate, ByteSize};
+use riffle_dash::ByteSize;
 use riffle_net::file::FileError;
 use riffle_player::results::{Metric, Row};
 
 use self::figures::{Curve, Entry};
 use super::page;
-use crate::Comparison;
-use crate::study::{Detail, Point};
+use crate::study::{Comparison, Detail, Point};
 
 const PLOTS: &str = "plots";
 const PLOTTED: [Metric; 8] = [
@@ -42,7 +40,7 @@ struct Drawing<'a> {
     comparison: &'a Comparison,
     /// The policies in the order of their colours.
     policies: Vec<&'a str>,
-    /// Each with its file's name.
+    /// Each plot's file name and SVG.
     plots: Vec<(String, String)>,
     detailed_rows: usize,
 }
@@ -114,7 +112,7 @@ impl<'a> Drawing<'a> {
             point,
             label,
             viewers => point.nodes.iter().map(|node| node.viewers as f64).sum::<f64>() as u64,
-            classes => (0..point.classes_kbps.len()).map(|class| class_name(point, class)).collect::<Vec<_>>(),
+            classes => (0..point.classes_kbps.len()).map(|class| figures::class_name(point, class)).collect::<Vec<_>>(),
             columns => entries.iter().map(|entry| context! { name => entry.name, colour => entry.colour % 8, row => entry.row }).collect::<Vec<_>>(),
             solvers => entries.iter().zip(&rows).filter_map(|(entry, (_, detail))| Some((&entry.name, detail.solver.as_ref()?))).collect::<Vec<_>>(),
             learning => point.rules.iter().zip(&point.learning_curves).map(|(rule, curve)| self.keep(&["learning", &label, rule], figures::learning(&format!("Reward of an episode, with {rule}"), curve))).collect::<Vec<_>>(),
@@ -180,7 +178,7 @@ fn edges(name: &str, row: &Row, detail: &Detail) -> Vec<(String, [Value; BY_EDGE
     detail.by_edge(row).map(line).collect()
 }
 
-/// Plots of an earlier study would be taken for this one's, and go.
+/// Writes the plots, after removing those of an earlier study, which would be taken for this one's.
 fn save_plots(folder: &Path, plots: &[(String, String)]) -> std::io::Result<()> {
     fs::create_dir_all(folder)?;
     let is_ours = |name: &str| {
@@ -195,11 +193,7 @@ fn save_plots(folder: &Path, plots: &[(String, String)]) -> std::io::Result<()> 
     plots.iter().try_for_each(|(name, svg)| fs::write(folder.join(format!("{name}.svg")), svg))
 }
 
-fn class_name(point: &Point, class: usize) -> String {
-    format!("{}bit/s", Bitrate::from_kbps(point.classes_kbps[class]))
-}
-
-/// In the order in which they first come.
+/// The names without repeats, in the order of their first occurrence.
 fn distinct<'a>(names: impl Iterator<Item = &'a str>) -> Vec<&'a str> {
     let mut seen = std::collections::HashSet::new();
     names.filter(|name| seen.insert(*name)).collect()

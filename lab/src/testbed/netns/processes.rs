@@ -16,8 +16,8 @@ use tokio::io::{AsyncBufReadExt, BufReader, Lines};
 use tokio::process::{Child, ChildStderr};
 
 use super::fabric::{self, Fabric, Limiter};
-use crate::scenario::{Content, Way};
-use crate::testbed::Testbed;
+use crate::scenario::{Content, Hop};
+use crate::testbed::conductor::Testbed;
 use crate::testbed::router::{Router, Wiring};
 use crate::trial::Trial;
 
@@ -36,7 +36,7 @@ pub(super) struct Namespaces {
     speed: u32,
     fabric: Fabric,
     servers: HashMap<usize, Server>,
-    /// For each edge, until the links are opened.
+    /// Each edge with the limiter of its last miles, kept here until the links are opened.
     limiters: Vec<(usize, Limiter)>,
 }
 
@@ -75,7 +75,7 @@ impl Namespaces {
         }
         let mut command = fabric::command(Some(node), &self.program);
         let mut child =
-            command.args(arguments).env_clear().env("PATH", super::search_path()).stderr(Stdio::piped()).spawn()?;
+            command.args(arguments).env_clear().env("PATH", search_path()).stderr(Stdio::piped()).spawn()?;
         let log = BufReader::new(child.stderr.take().ok_or("the pipe is missing")?).lines();
         self.servers.entry(node).insert_entry(Server { child, log }).get_mut().await_log(ready).await
     }
@@ -89,21 +89,16 @@ impl Namespaces {
         let (listen, admin) = ((Ipv4Addr::UNSPECIFIED, PORT).into(), self.admin(router.node));
         let upstream_timeout = (UPSTREAM_TIMEOUT / self.speed).max(Duration::from_secs(1));
         let model = self.trial.model().filter(|_| self.trial.strategy.learns()).map(|_| Fabric::scratch_file(MODEL));
-        let config = router.config(Wiring {
-            listen,
-            admin,
-            neighbours: fabric::NETWORK,
-            upstream_timeout,
-            model: model.as_deref(),
-        });
+        let config =
+            router.config(Wiring { listen, admin, neighbours: fabric::NETWORK.parse()?, upstream_timeout, model });
         let file = Fabric::scratch_file(&format!("{}.toml", router.name()));
-        Ok(std::fs::write(&file, config).map(|()| file)?)
+        Ok(std::fs::write(&file, toml::to_string(&config)?).map(|()| file)?)
     }
 }
 
 impl Testbed for Namespaces {
-    fn upstream(&self, way: Way) -> SocketAddr {
-        (Fabric::address(way.link(), way.number % 2), PORT).into()
+    fn upstream(&self, hop: Hop) -> SocketAddr {
+        (Fabric::address(hop.link(), hop.number % 2), PORT).into()
     }
 
     fn entrance(&self, viewer: usize) -> SocketAddr {
@@ -142,7 +137,7 @@ impl Testbed for Namespaces {
         for node in 0..network.nodes.len() {
             sent.push(self.fabric.sent(node).await?);
         }
-        Ok(network.ways().map(|way| sent[way.from].get(&way.link()).copied().unwrap_or(0.0)).collect())
+        Ok(network.hops().map(|hop| sent[hop.from].get(&hop.link()).copied().unwrap_or(0.0)).collect())
     }
 }
 
@@ -198,4 +193,9 @@ async fn follow_traces(trial: Arc<Trial>, edge: usize, mut limiter: Limiter, clo
         clock.sleep_until(now + TRACE_STEP).await;
     }
     Ok(())
+}
+
+/// `PATH` with the folders of `ip` and `tc`, which users' paths often lack.
+pub(super) fn search_path() -> String {
+    format!("{}:/usr/bin:/bin:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or("/usr/local/bin".to_owned()))
 }
