@@ -1,6 +1,8 @@
 //! The simulator against what can be worked out without it.
 
+use riffle_dash::{ByteSize, SegmentIdentity};
 use riffle_lab::{Options, Source, Study};
+use riffle_placement::{Admission, Context, Lru, Object, ObjectId, Path, Policy, PolicyKind};
 use serde_json::Value;
 
 /// One viewing of five 4 s segments at 8 Mbit/s, through one router that keeps nothing, from an origin at 4 Mbit/s.
@@ -253,4 +255,42 @@ fn steady_switches_less_than_lfu_by_pacing_or_by_cmsd() {
         assert!(steady[0] < 0.7 * switches && steady[1] > qoe, "{flags}: {steady:?} against {switches} and {qoe}");
     }
     assert!(figures("run.policies=steady cache.without=pacing")[0] > 0.8 * switches);
+}
+
+/// `mcd` as a user might write it. It would also hand a copy down to a viewer, if it were asked.
+struct MoveDown(Lru);
+
+impl Policy for MoveDown {
+    fn on_request(&mut self, id: ObjectId, _: Option<&SegmentIdentity>, _: &mut Context<'_>) {
+        self.0.touch(id);
+    }
+
+    fn offer(&mut self, object: &Object, context: &mut Context<'_>) -> Admission {
+        let is_first_below = context.path.is_none_or(|path| path.above.caches == 0);
+        if is_first_below { self.0.offer(object, context) } else { Admission::Decline }
+    }
+
+    fn hands_down(&self, _: Path) -> bool {
+        true
+    }
+
+    fn evict(&mut self) -> Option<ObjectId> {
+        self.0.evict()
+    }
+
+    fn remove(&mut self, id: ObjectId) {
+        self.0.remove(id);
+    }
+
+    fn used(&self) -> ByteSize {
+        self.0.used()
+    }
+}
+
+#[test]
+fn an_added_policy_moves_copies_down_as_mcd_does() {
+    PolicyKind::add("move-down", |settings| Box::new(MoveDown(Lru::new(settings.capacity)))).unwrap();
+    let rows = rows("ripple-16", "run.policies=[move-down,mcd,lcd] run.runs=1 run.warm_up=0 run.duration=10m");
+    let [added, mcd, lcd] = [0, 1, 2].map(|row| rows[row]["origin_kbps"].as_f64().unwrap());
+    assert!(added == mcd && added != lcd, "{added} {mcd} {lcd}");
 }

@@ -7,89 +7,99 @@ use std::time::Duration;
 
 use riffle_dash::ByteSize;
 
-use crate::copy_down::CopyDown;
-use crate::edge_only::EdgeOnly;
 use crate::layered::Method;
-use crate::lfu::Lfu;
-use crate::none::KeepNothing;
-use crate::partition::Partition;
-use crate::planned::Planned;
+use crate::needs::Needs;
 use crate::planning::{
     Central, Cooperation, Node, Objective, Planner, Predictive, RippleFinder, RippleSharing, Scheme, StreamCache,
-    Tuning,
 };
-use crate::probcache::ProbCache;
-use crate::probcache_ripple::ProbCacheRipple;
-use crate::quotas::Quotas;
+use crate::policies::copy_down::CopyDown;
+use crate::policies::edge_only::EdgeOnly;
+use crate::policies::expiring;
+use crate::policies::lfu::Lfu;
+use crate::policies::lru::Lru;
+use crate::policies::none::KeepNothing;
+use crate::policies::partition::Partition;
+use crate::policies::planned::Planned;
+use crate::policies::probcache::ProbCache;
+use crate::policies::probcache_ripple::ProbCacheRipple;
+use crate::policies::quotas::Quotas;
+use crate::policies::selective::Selective;
+use crate::policies::steady::Steady;
+use crate::policies::tinylfu::TinyLfu;
+use crate::policy::Policy;
 use crate::sabr::Replication;
-use crate::selective::Selective;
-use crate::steady::{Levers, Pacer, Steady};
-use crate::tinylfu::TinyLfu;
-use crate::{Eviction, Lru, Policy, Shares};
+use crate::settings::Settings;
+use crate::steady::Pacer;
 
-type Build = fn(&Settings) -> Box<dyn Policy>;
-type Planning = Option<fn() -> Box<dyn Scheme>>;
+type BuildPolicy = fn(&Settings) -> Box<dyn Policy>;
+type BuildScheme = fn() -> Box<dyn Scheme>;
 
-type Entry = (&'static str, Build, Planning);
+/// All that is declared of one policy.
+struct Entry {
+    name: &'static str,
+    build: BuildPolicy,
+    scheme: Option<BuildScheme>,
+    needs: Needs,
+}
 
 static ADDED: RwLock<Vec<PolicyKind>> = RwLock::new(Vec::new());
 
-const PLANNED: Build = |settings| Box::new(Planned::new(settings));
-
 const POLICIES: &[Entry] = &[
-    ("none", |_| Box::new(KeepNothing), None),
-    ("lru", |settings| Box::new(Lru::new(settings.capacity)), None),
-    ("lfu", |settings| Box::new(Lfu::new(settings.capacity)), None),
-    ("tinylfu", |settings| Box::new(TinyLfu::new(settings.capacity)), None),
-    ("partition", |settings| Box::new(Partition::new(settings.capacity, &settings.shares)), None),
-    ("probcache", |&Settings { capacity, .. }| Box::new(Selective(ProbCache { capacity }, Lru::new(capacity))), None),
-    ("lcd", |settings| Box::new(Selective(CopyDown::Leave, Lru::new(settings.capacity))), None),
-    ("mcd", |settings| Box::new(Selective(CopyDown::Move, Lru::new(settings.capacity))), None),
-    ("edge-only", |settings| Box::new(Selective(EdgeOnly, Lfu::new(settings.capacity))), None),
-    (
-        "probcache-ripple",
-        |settings| Box::new(Selective(ProbCacheRipple::new(settings), Lru::new(settings.capacity))),
-        Some(|| Box::new(RippleSharing::default())),
-    ),
-    ("ripple-finder", PLANNED, Some(|| Box::new(RippleFinder::default()))),
-    ("ripple-classic", PLANNED, Some(|| Box::new(Central::new(Objective::Reward)))),
-    ("predictive-ripple", |settings| Box::new(Quotas::new(settings)), Some(|| Box::new(Predictive::default()))),
-    ("streamcache", PLANNED, Some(|| Box::new(StreamCache::default()))),
-    ("dascache", PLANNED, Some(|| Box::new(Central::new(Objective::OnPathDelay)))),
-    ("dacplace", PLANNED, Some(|| Box::new(Central::new(Objective::OffPathDelay)))),
-    ("ic", PLANNED, Some(|| Box::new(Cooperation::new(Method::Independent)))),
-    ("lcc", PLANNED, Some(|| Box::new(Cooperation::new(Method::Cooperative)))),
-    ("femtocaching", PLANNED, Some(|| Box::new(Cooperation::new(Method::Greedy)))),
-    ("sabr-local", Eviction::build, None),
-    ("sabr-global-fr", Eviction::build, None),
-    ("sabr-global-nr", Eviction::build, None),
-    ("sabr-quality", Eviction::build, None),
-    ("steady", |settings| Box::new(Steady::new(settings)), None),
+    Entry::new("none", |_| Box::new(KeepNothing)).needing(Needs { stores: false, ..Needs::PLAIN }),
+    Entry::new("lru", |settings| Box::new(Lru::new(settings.capacity))),
+    Entry::new("lfu", |settings| Box::new(Lfu::new(settings.capacity))),
+    Entry::new("tinylfu", |settings| Box::new(TinyLfu::new(settings.capacity))),
+    Entry::new("partition", |settings| Box::new(Partition::new(settings.capacity, &settings.shares)))
+        .needing(Needs { takes_shares: true, ..Needs::PLAIN }),
+    Entry::new("probcache", |&Settings { capacity, .. }| {
+        Box::new(Selective(ProbCache { capacity }, Lru::new(capacity)))
+    }),
+    Entry::new("lcd", |settings| Box::new(Selective(CopyDown::Leave, Lru::new(settings.capacity)))),
+    Entry::new("mcd", |settings| Box::new(Selective(CopyDown::Move, Lru::new(settings.capacity))))
+        .needing(Needs { moves_copies: true, ..Needs::PLAIN }),
+    Entry::new("edge-only", |settings| Box::new(Selective(EdgeOnly, Lfu::new(settings.capacity)))),
+    Entry::new("probcache-ripple", |settings| {
+        Box::new(Selective(ProbCacheRipple::new(settings), Lru::new(settings.capacity)))
+    })
+    .with_scheme(|| Box::new(RippleSharing::default())),
+    Entry::planned("ripple-finder", || Box::new(RippleFinder::default())),
+    Entry::planned("ripple-classic", || Box::new(Central::new(Objective::Reward))),
+    Entry::new("predictive-ripple", |settings| Box::new(Quotas::new(settings)))
+        .with_scheme(|| Box::new(Predictive::default()))
+        .needing(Needs { learns: true, ..Needs::PLAIN }),
+    Entry::planned("streamcache", || Box::new(StreamCache::default())),
+    Entry::planned("dascache", || Box::new(Central::new(Objective::OnPathDelay))),
+    Entry::planned("dacplace", || Box::new(Central::new(Objective::OffPathDelay))),
+    Entry::planned("ic", || Box::new(Cooperation::new(Method::Independent))),
+    Entry::planned("lcc", || Box::new(Cooperation::new(Method::Cooperative))),
+    Entry::planned("femtocaching", || Box::new(Cooperation::new(Method::Greedy))),
+    Entry::sabr("sabr-local", Replication::Local),
+    Entry::sabr("sabr-global-fr", Replication::FullReplication),
+    Entry::sabr("sabr-global-nr", Replication::NoReplication),
+    Entry::sabr("sabr-quality", Replication::ByQuality),
+    Entry::new("steady", |settings| Box::new(Steady::new(settings))).needing(Needs { paces: true, ..Needs::PLAIN }),
 ];
 
-/// What policies are built from.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Settings {
-    /// The most that the policy may hold.
-    pub capacity: ByteSize,
-    /// How `partition` divides the capacity.
-    pub shares: Shares,
-    /// For the policies that plan.
-    pub tuning: Tuning,
-    /// How the `sabr` policies make room.
-    pub eviction: Eviction,
-    /// Their time to live, or its start if it adapts.
-    pub ttl: Duration,
-    /// The parts of `steady` that are on.
-    pub levers: Levers,
-}
+impl Entry {
+    const fn new(name: &'static str, build: BuildPolicy) -> Self {
+        Self { name, build, scheme: None, needs: Needs::PLAIN }
+    }
 
-impl Settings {
-    /// The defaults for a cache of this size.
-    pub fn new(capacity: ByteSize) -> Self {
-        let (shares, tuning, eviction, levers) = Default::default();
-        Self { capacity, shares, tuning, eviction, ttl: Duration::from_secs(300), levers }
+    /// A policy that keeps the segments which its planner names.
+    const fn planned(name: &'static str, scheme: BuildScheme) -> Self {
+        Self::new(name, |settings| Box::new(Planned::new(settings))).with_scheme(scheme)
+    }
+
+    const fn sabr(name: &'static str, replication: Replication) -> Self {
+        Self::new(name, expiring::build).needing(Needs { replication: Some(replication), ..Needs::PLAIN })
+    }
+
+    const fn with_scheme(self, scheme: BuildScheme) -> Self {
+        Self { scheme: Some(scheme), ..self }
+    }
+
+    const fn needing(self, needs: Needs) -> Self {
+        Self { needs, ..self }
     }
 }
 
@@ -105,71 +115,92 @@ impl PolicyKind {
 
     /// Makes a policy known by `name` to this process's proxies and scenarios. `None` if the name is taken.
     pub fn add(name: &'static str, build: fn(&Settings) -> Box<dyn Policy>) -> Option<Self> {
+        Self::add_with(name, build, Needs::default())
+    }
+
+    /// Like [`Self::add`], for a policy that declares what it needs.
+    pub fn add_with(name: &'static str, build: fn(&Settings) -> Box<dyn Policy>, needs: Needs) -> Option<Self> {
         let mut added = ADDED.write().unwrap_or_else(PoisonError::into_inner);
-        let is_taken =
-            POLICIES.iter().map(Self).chain(added.iter().copied()).any(|known| known.name().eq_ignore_ascii_case(name));
-        (!is_taken).then(|| *added.push_mut(Self(Box::leak(Box::new((name, build, None))))))
-    }
-
-    /// Its name on the command line.
-    pub fn name(self) -> &'static str {
-        self.0.0
-    }
-
-    /// What a cache with this policy can hold of `capacity`: nothing, if the policy is `none`.
-    pub fn room_in(self, capacity: ByteSize) -> ByteSize {
-        if self.name() == "none" { ByteSize(0) } else { capacity }
-    }
-
-    /// A new, empty instance.
-    pub fn build(self, settings: &Settings) -> Box<dyn Policy> {
-        (self.0.1)(settings)
-    }
-
-    /// Whether it has a planner.
-    pub fn plans(self) -> bool {
-        self.0.2.is_some()
-    }
-
-    /// What it has a controller do with a miss, if it is one of SABR's.
-    pub fn spread(self) -> Option<Replication> {
-        match self.name() {
-            "sabr-local" => Some(Replication::Local),
-            "sabr-global-fr" => Some(Replication::FullReplication),
-            "sabr-global-nr" => Some(Replication::NoReplication),
-            "sabr-quality" => Some(Replication::ByQuality),
-            _ => None,
+        if POLICIES.iter().map(Self).chain(added.iter().copied()).any(|known| known.name().eq_ignore_ascii_case(name)) {
+            return None;
         }
+        Some(*added.push_mut(Self(Box::leak(Box::new(Entry::new(name, build).needing(needs))))))
     }
 
-    /// Whether a hit can make it [give an object up](Policy::hands_down).
+    /// The policy's name on the command line.
+    pub fn name(self) -> &'static str {
+        self.0.name
+    }
+
+    /// How much of `capacity` a cache with this policy can use: all of it, or nothing if the policy never stores.
+    pub fn room_in(self, capacity: ByteSize) -> ByteSize {
+        if self.0.needs.stores { capacity } else { ByteSize(0) }
+    }
+
+    /// Builds an empty instance of the policy.
+    pub fn build(self, settings: &Settings) -> Box<dyn Policy> {
+        (self.0.build)(settings)
+    }
+
+    /// Whether the policy has a planner.
+    pub fn plans(self) -> bool {
+        self.0.scheme.is_some()
+    }
+
+    /// Where a controller is to put the segments that clients miss, if the policy is one of SABR's.
+    pub fn replication(self) -> Option<Replication> {
+        self.0.needs.replication
+    }
+
+    /// Whether the policy cannot work without a controller, because it replicates between caches.
+    pub fn needs_controller(self) -> bool {
+        self.replication().is_some_and(|replication| replication != Replication::Local)
+    }
+
+    /// Whether a hit can make the policy [give an object up](Policy::hands_down). If not, it is never asked.
     pub fn moves_copies(self) -> bool {
-        self.name() == "mcd"
+        self.0.needs.moves_copies
     }
 
-    /// Whether it has a model to learn.
+    /// Whether the policy's planner learns a model.
     pub fn learns(self) -> bool {
-        self.name() == "predictive-ripple"
+        self.0.needs.learns
     }
 
-    /// Whether it goes by [`Settings::shares`].
+    /// Whether the policy reads [`Settings::shares`].
     pub fn takes_shares(self) -> bool {
-        self.name() == "partition"
+        self.0.needs.takes_shares
     }
 
-    /// Whether it has a guide.
-    pub fn guides(self) -> bool {
-        self.name() == "steady"
+    /// Whether the policy has a pacer.
+    pub fn paces(self) -> bool {
+        self.0.needs.paces
     }
 
-    /// The guide that goes with such an instance, if it has one.
-    pub fn guide(self, settings: &Settings) -> Option<Pacer> {
-        self.guides().then(|| Pacer::new(settings))
+    /// Builds the pacer for one cache, if the policy has one.
+    pub fn pacer(self, settings: &Settings) -> Option<Pacer> {
+        self.paces().then(|| Pacer::new(settings.capacity, settings.levers))
     }
 
-    /// The planner that goes with such an instance, if it has one.
+    /// Builds the planner for one cache, if the policy has one.
     pub fn planner(self, node: Node, settings: &Settings, now: Duration) -> Option<Planner> {
-        Some(Planner::new(self.name(), self.0.2?(), node, settings.tuning.clone(), now))
+        Some(Planner::new(self.name(), self.0.scheme?(), node, settings.tuning.clone(), now))
+    }
+
+    /// The former name of [`Self::replication`].
+    pub fn spread(self) -> Option<Replication> {
+        self.replication()
+    }
+
+    /// The former name of [`Self::paces`].
+    pub fn guides(self) -> bool {
+        self.paces()
+    }
+
+    /// The former name of [`Self::pacer`].
+    #[deprecated(note = "renamed to `pacer`")]
+    pub fn guide(self, settings: &Settings) -> Option<Pacer> {
+        self.pacer(settings)
     }
 }
 

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::planning::SegmentKey;
 
-/// Of both messages.
+/// The version of the format of [`Report`] and [`Orders`].
 pub const VERSION: u32 = 1;
 /// The most copies that a cache makes at once.
 pub const MAX_COPIES: usize = 32;
@@ -46,7 +46,7 @@ pub enum Change {
     Lost,
 }
 
-/// A cache's news.
+/// What a cache tells its controller at each interval.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -55,19 +55,19 @@ pub struct Report {
     pub version: u32,
     /// The cache's name.
     pub cache: String,
-    /// That of its policy; with any other policy it is only mapped.
+    /// The replication that the cache's policy asks for; with `None` the controller only maps what it holds.
     pub spread: Option<Replication>,
-    /// One more than that of the last report, or 0 to say that all earlier ones are void.
+    /// One more than the last report's number, or 0 to say that all earlier reports are void.
     pub sequence: u64,
-    /// All that it has sent to clients and to other caches.
+    /// The total bytes that the cache has sent to clients and to other caches.
     pub sent_bytes: u64,
-    /// All that it has fetched.
+    /// The total bytes that the cache has fetched.
     pub received_bytes: u64,
-    /// The copies that it is still making.
+    /// How many copies the cache is still making.
     pub copying: usize,
-    /// In their order.
+    /// The segments gained and lost since the last report, in order.
     pub changes: Vec<(Change, SegmentKey)>,
-    /// The manifests' paths of the titles with a miss.
+    /// The manifest's path for each title that has had a miss.
     pub titles: BTreeMap<TitleId, Arc<str>>,
 }
 
@@ -80,24 +80,24 @@ pub struct Orders {
     pub resync: bool,
     /// The wall time until the next report.
     pub interval_ms: u64,
-    /// What to do.
+    /// The segments to copy or to drop.
     pub errands: Vec<ReplicationCommand>,
-    /// The paths of manifests to know, as their players may come.
+    /// The paths of manifests that the cache should learn, as their players may be steered to it.
     pub titles: Vec<Arc<str>>,
     /// Each cache's name and URL.
     pub pathways: Vec<(Arc<str>, Arc<str>)>,
-    /// For each group that may use this cache, the nearest first.
+    /// A forecast for each group of clients that may use this cache, the nearest group first.
     pub outlooks: Vec<BandwidthForecast>,
 }
 
 /// A segment to copy or to drop.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ReplicationCommand {
-    /// Which.
+    /// The segment to copy or to drop.
     pub segment: SegmentKey,
-    /// Its manifest's path.
+    /// The path of the segment's manifest.
     pub title: Arc<str>,
-    /// The place among the pathways of the cache to copy it from; `None` to drop it.
+    /// The index in [`Orders::pathways`] of the cache to copy from; `None` to drop the segment.
     pub from: Option<usize>,
 }
 
@@ -106,14 +106,14 @@ pub struct ReplicationCommand {
 pub struct BandwidthForecast {
     /// The group's addresses.
     pub networks: Arc<[String]>,
-    /// The bandwidth that will be free for a hit.
+    /// The bandwidth that will be free for a hit, in kbit/s.
     pub kbps: u64,
-    /// And for a miss.
+    /// The bandwidth that will be free for a miss, in kbit/s.
     pub miss_kbps: u64,
 }
 
 impl Report {
-    /// One with no news.
+    /// A report with no changes.
     pub fn new(cache: &str, spread: Option<Replication>, sequence: u64) -> Self {
         Self { version: VERSION, cache: cache.to_owned(), spread, sequence, ..Self::default() }
     }

@@ -1,15 +1,15 @@
-//! One router's cache: what the proxy's store and its table of fills come to when there are no bytes.
+//! One router's cache: the cache core and a table of fills, with no bytes.
 
-use std::collections::hash_map::Entry;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use foldhash::HashMap;
 use riffle_dash::{Bitrate, ByteSize, Rung, TitleId};
+use riffle_placement::cache::{CacheCore, Candidate};
 use riffle_placement::planning::{Library, Order, SegmentKey};
 use riffle_placement::sabr::Change;
 use riffle_placement::steady::{CacheView, Pacer, Residency};
-use riffle_placement::{Admission, Context, Object, ObjectId, Path, Policy};
+use riffle_placement::{Context, Object, ObjectId, Path};
 
 use super::flows::FlowId;
 use crate::offline::Shelf;
@@ -17,31 +17,21 @@ use crate::scenario::{Assignment, Catalogue};
 use crate::transcode::Transcoder;
 
 pub(super) struct Cache {
-    policy: Box<dyn Policy>,
-    pub(super) guide: Option<Pacer>,
+    /// Stores each object's bitrate and size, for the figures.
+    core: CacheCore<(Bitrate, ByteSize)>,
+    /// The objects that are arriving, whether the core has admitted them or not.
+    fills: HashMap<ObjectId, FlowId>,
+    pub(super) pacer: Option<Pacer>,
     pub(super) room: ByteSize,
-    objects: HashMap<ObjectId, State>,
     pub(super) transcoder: Option<Transcoder>,
-    /// Whole representations that it has had from the start, outside its policy.
-    pub(super) shelf: Option<Arc<Shelf>>,
-    /// What has come and gone since the last report, if it has a controller.
-    pub(super) journal: Option<Vec<(Change, ObjectId)>>,
+    /// Whole representations that the cache has had from the start, outside its policy.
+    pub(super) preloaded: Option<Arc<Shelf>>,
 }
 
-#[derive(Clone, Copy)]
-struct State {
-    /// While it is arriving.
-    fill: Option<FlowId>,
-    /// Its bitrate and size, if the policy has it.
-    kept: Option<(Bitrate, ByteSize)>,
-    /// Whether no viewer had asked for it.
-    unasked: bool,
-}
-
-/// A cache as its guide sees it.
-struct Survey<'a> {
-    policy: &'a mut dyn Policy,
-    objects: &'a HashMap<ObjectId, State>,
+/// A cache as its pacer sees it.
+struct View<'a> {
+    core: &'a mut CacheCore<(Bitrate, ByteSize)>,
+    fills: &'a HashMap<ObjectId, FlowId>,
     catalogue: &'a Catalogue,
 }
 
@@ -53,129 +43,138 @@ pub(super) enum Found {
 impl Cache {
     pub(super) fn new(assignment: &Assignment) -> Self {
         Self {
-            policy: assignment.policy.build(&assignment.settings),
-            guide: assignment.policy.guide(&assignment.settings),
+            core: CacheCore::new(assignment.policy, &assignment.settings),
+            fills: HashMap::default(),
+            pacer: assignment.policy.pacer(&assignment.settings),
             room: assignment.settings.capacity,
-            objects: HashMap::default(),
             transcoder: assignment.transcoder.map(Transcoder::new),
-            shelf: None,
-            journal: None,
+            preloaded: None,
         }
     }
 
+    /// Counts a request and looks its object up. Every simulated cache is trusted, so a hit may move the copy down.
     pub(super) fn request(&mut self, object: &Object, path: Path, context: &mut Context<'_>) -> Option<Found> {
-        if self.shelves(object) {
+        if self.has_preloaded(object) {
             return Some(Found::Whole);
         }
-
-        self.policy.on_request(object.id, object.segment.as_ref(), context);
-        let fill = self.objects.get(&object.id)?.fill;
-        if fill.is_none() && self.policy.hands_down(path) {
-            self.discard(object.id);
+        self.core.count(object.id, object.segment.as_ref(), false, context);
+        if let Some(fill) = self.fills.get(&object.id) {
+            return Some(Found::Arriving(*fill));
         }
-        Some(fill.map_or(Found::Whole, Found::Arriving))
+        self.core.get(object.id)?;
+        self.core.hand_down(object.id, path, true);
+        self.forget_removed();
+        Some(Found::Whole)
     }
 
-    /// As in the proxy, the policy is asked before the body comes.
+    /// Offers an object to the policy. As in the proxy, that happens before the body comes.
     pub(super) fn on_fill_opened(&mut self, fill: FlowId, object: &Object, context: &mut Context<'_>) {
-        let mut kept = None;
-        if let Admission::Keep { evict } = self.policy.offer(object, context) {
-            kept = Some((object.segment.map(|segment| segment.bitrate).unwrap_or_default(), object.size));
-            evict.into_iter().for_each(|victim| self.vacate(victim));
-        }
-        let unasked = context.path.is_some_and(|path| path.unasked);
-        self.objects.insert(object.id, State { fill: Some(fill), kept, unasked });
+        let bitrate = object.segment.map(|segment| segment.bitrate).unwrap_or_default();
+        // No simulated object has a deadline, so any wall time will do.
+        self.core.admit(&Candidate::new(*object), (bitrate, object.size), SystemTime::UNIX_EPOCH, context);
+        self.forget_removed();
+        self.fills.insert(object.id, fill);
     }
 
-    pub(super) fn on_fill_ended(&mut self, id: ObjectId, whole: bool) {
-        self.transcoder.iter_mut().for_each(|transcoder| transcoder.on_fetched(id, whole));
-        match self.objects.entry(id) {
-            Entry::Occupied(mut kept) if whole && kept.get().kept.is_some() => {
-                kept.get_mut().fill = None;
-                let change = if kept.get().unasked { Change::Gained } else { Change::Missed };
-                self.journal.iter_mut().for_each(|journal| journal.push((change, id)));
-            }
-            Entry::Occupied(entry) => entry.remove().kept.into_iter().for_each(|_| self.policy.remove(id)),
-            Entry::Vacant(_) => {}
-        }
+    pub(super) fn on_fill_finished(&mut self, id: ObjectId, key: Option<SegmentKey>) {
+        self.end_fill(id, true);
+        self.core.complete(id, key);
     }
 
+    pub(super) fn on_fill_broken(&mut self, id: ObjectId) {
+        self.end_fill(id, false);
+        self.discard(id);
+    }
+
+    /// Removes an object. If it is arriving, its fill goes on for its readers.
     pub(super) fn discard(&mut self, id: ObjectId) {
-        self.policy.remove(id);
-        self.vacate(id);
+        self.core.remove(id);
+        self.forget_removed();
     }
 
     pub(super) fn expire(&mut self, now: Duration) {
-        while let Some(id) = self.policy.expire(now) {
-            self.vacate(id);
-        }
+        while self.core.expire_one(now) {}
+        self.forget_removed();
     }
 
-    /// Forgets an object that the policy has let go. Its fill goes on for its readers.
-    fn vacate(&mut self, id: ObjectId) {
-        match self.objects.remove(&id) {
-            Some(arriving @ State { fill: Some(_), .. }) => {
-                _ = self.objects.insert(id, State { kept: None, ..arriving })
-            }
-            Some(_) => self.journal.iter_mut().for_each(|journal| journal.push((Change::Lost, id))),
-            None => {}
-        }
+    /// The changes since the last call. The first call starts the journal, and returns `None`.
+    pub(super) fn take_journal(&mut self) -> Option<Vec<(Change, SegmentKey)>> {
+        let changes = self.core.journal().take();
+        self.core.journal().start();
+        changes
     }
 
     pub(super) fn is_fetching(&self, id: ObjectId) -> bool {
-        self.objects.get(&id).is_some_and(|state| state.fill.is_some())
+        self.fills.contains_key(&id)
     }
 
-    pub(super) fn guide_with<'a>(&'a mut self, catalogue: &'a Catalogue) -> Option<(&'a mut Pacer, impl CacheView)> {
-        Some((self.guide.as_mut()?, Survey { policy: &mut *self.policy, objects: &self.objects, catalogue }))
+    pub(super) fn pacer_and_view<'a>(
+        &'a mut self,
+        catalogue: &'a Catalogue,
+    ) -> Option<(&'a mut Pacer, impl CacheView)> {
+        Some((self.pacer.as_mut()?, View { core: &mut self.core, fills: &self.fills, catalogue }))
     }
 
     pub(super) fn obey(&mut self, orders: &[Order]) {
-        orders.iter().for_each(|order| self.policy.obey(order));
+        self.core.obey(orders);
     }
 
-    /// Whether it holds an object, or has it on its way.
+    /// Whether the cache holds an object or is fetching it.
     pub(super) fn knows(&self, id: ObjectId) -> bool {
-        self.objects.contains_key(&id)
+        self.core.get(id).is_some() || self.is_fetching(id)
     }
 
-    /// A peer gets only what is whole.
+    /// Answers a peer, which gets only what is whole. Returns whether it was a hit; a miss is not counted.
     pub(super) fn serves_a_peer(&mut self, object: &Object, context: &mut Context<'_>) -> bool {
-        (self.shelves(object) || self.objects.get(&object.id).is_some_and(|state| state.fill.is_none()))
-            && self.request(object, Path::default(), context).is_some()
+        let is_held = self.core.get(object.id).is_some() && !self.is_fetching(object.id);
+        (is_held || self.has_preloaded(object)) && self.request(object, Path::default(), context).is_some()
     }
 
-    pub(super) fn shelves(&self, object: &Object) -> bool {
-        self.shelf.as_ref().zip(object.segment.as_ref()).is_some_and(|(shelf, segment)| shelf.has(segment))
+    pub(super) fn has_preloaded(&self, object: &Object) -> bool {
+        self.preloaded.as_ref().zip(object.segment.as_ref()).is_some_and(|(preloaded, segment)| preloaded.has(segment))
     }
 
-    /// Whether a fill goes on without readers.
+    /// Whether an object's fill is to go on without readers.
     pub(super) fn wants(&self, id: ObjectId) -> bool {
-        self.objects.get(&id).is_some_and(|state| state.kept.is_some())
-            || self.transcoder.as_ref().is_some_and(|transcoder| transcoder.is_fetching(id))
+        self.core.get(id).is_some() || self.transcoder.as_ref().is_some_and(|transcoder| transcoder.is_fetching(id))
     }
 
+    /// The bitrate and the bytes of everything that takes room.
     pub(super) fn held(&self) -> impl Iterator<Item = (Bitrate, u64)> {
-        let kept = self.objects.values().filter_map(|state| state.kept).map(|(bitrate, size)| (bitrate, size.0));
-        kept.chain(self.transcoder.iter().flat_map(Transcoder::held))
-            .chain(self.shelf.iter().flat_map(|shelf| shelf.held()))
+        let admitted = self.core.iter().map(|(bitrate, size)| (*bitrate, size.0));
+        admitted
+            .chain(self.transcoder.iter().flat_map(Transcoder::held))
+            .chain(self.preloaded.iter().flat_map(|preloaded| preloaded.held()))
+    }
+
+    fn end_fill(&mut self, id: ObjectId, is_whole: bool) {
+        self.fills.remove(&id);
+        if let Some(transcoder) = &mut self.transcoder {
+            transcoder.on_fetched(id, is_whole);
+        }
+    }
+
+    /// An object that has left the core has no bytes to free here.
+    fn forget_removed(&mut self) {
+        self.core.drain_removed().for_each(drop);
     }
 }
 
-impl CacheView for Survey<'_> {
+impl CacheView for View<'_> {
     fn rungs(&self, title: TitleId) -> Vec<Rung> {
         self.catalogue.rungs(title)
     }
 
     fn presence(&self, rungs: &[Rung]) -> Vec<Residency> {
-        self.policy.presence(rungs)
+        self.core.residency(rungs)
     }
 
     fn weigh(&mut self, title: TitleId, weight: f64) {
-        self.policy.weigh(title, weight);
+        self.core.weigh(title, weight);
     }
 
     fn lacks(&self, key: SegmentKey) -> bool {
-        self.catalogue.piece_of(key).is_some_and(|piece| !self.objects.contains_key(&self.catalogue.object(piece).id))
+        let id = self.catalogue.piece_of(key).map(|piece| self.catalogue.object(piece).id);
+        id.is_some_and(|id| self.core.get(id).is_none() && !self.fills.contains_key(&id))
     }
 }

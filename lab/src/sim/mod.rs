@@ -15,11 +15,11 @@ use tokio_util::sync::CancellationToken;
 
 use self::delivery::{Delivery, News};
 use self::flows::FlowId;
-use self::timers::{NEVER, Timers};
+use self::timers::{NEVER, Timers, to_duration};
 use self::viewer::{Stage, Viewer};
 use crate::trial::{Finished, Milestone, Observer, Readings, Trial};
 
-/// The wish to stop is looked at once in so many steps.
+/// Cancellation is checked once in this many steps.
 const STEPS_BETWEEN_LOOKS: u32 = 1 << 16;
 
 struct World<'a> {
@@ -31,7 +31,7 @@ struct World<'a> {
     steps: u32,
 }
 
-/// `None` if it was stopped.
+/// Simulates one trial; `None` if it was stopped.
 pub(crate) fn run(trial: &Trial, stop: &CancellationToken) -> Option<Finished> {
     let (mut world, mut readings) = (World::new(trial), Readings::default());
     for (time, milestone) in trial.milestones() {
@@ -138,9 +138,4 @@ impl<'a> World<'a> {
             self.timers.set(number, if viewer.wake == Duration::MAX { NEVER } else { viewer.wake.as_secs_f64() });
         }
     }
-}
-
-/// Rounded up, so that what a viewer does is never earlier than what it has heard of.
-fn to_duration(seconds: f64) -> Duration {
-    Duration::from_nanos((seconds * 1e9) as u64 + 1)
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use foldhash::HashMap;
+use riffle_placement::cache::{PeerHop, PeerSearch};
 use riffle_placement::planning::{Envelope, Node, NodeId, Planner, SegmentKey};
 
 use super::timers::{NEVER, Timers};
@@ -99,10 +100,14 @@ impl<'a> Planners<'a> {
         next.map(|(_, planned)| planned.0)
     }
 
-    /// The ways from the neighbours that a router's plan says to ask, the best first.
-    pub(super) fn peers(&self, node: usize, key: SegmentKey) -> impl Iterator<Item = Way> {
-        let named = self.each[node].iter().flat_map(move |planner| planner.plan().peers_for(key));
-        named.filter_map(move |peer| self.neighbours.get(&(node, peer)).copied())
+    /// Begins a router's search for a segment among the peers that its plan names.
+    pub(super) fn search(&self, node: usize, key: SegmentKey, arrived: Option<PeerHop>) -> Option<PeerSearch> {
+        PeerSearch::new(self.ids[node], self.each[node].as_ref()?.plan(), key, arrived)
+    }
+
+    /// The way from a peer to a router, if they are neighbours and their link is not cut.
+    pub(super) fn way_from(&self, peer: NodeId, node: usize, routing: &Routing<'_>) -> Option<Way> {
+        self.neighbours.get(&(node, peer)).copied().filter(|way| !routing.is_cut(way.link()))
     }
 
     /// A router without a planner passes a message on, as a proxy does any POST.
@@ -110,11 +115,11 @@ impl<'a> Planners<'a> {
         let mut next = Some(first);
         while let Some(mut envelope) = next {
             let mut is_answered = false;
-            let across = envelope
-                .peer
-                .and_then(|peer| self.neighbours.get(&(node, peer)).copied())
-                .filter(|way| !routing.is_cut(way.link()));
-            for way in routing.routes.climb(envelope.origin, node).filter(|_| envelope.peer.is_none()).chain(across) {
+            let ways: Vec<_> = match envelope.peer {
+                Some(peer) => self.way_from(peer, node, routing).into_iter().collect(),
+                None => routing.routes.climb(envelope.origin, node).collect(),
+            };
+            for way in ways {
                 let Some(above) = &mut self.each[way.from] else { continue };
                 is_answered = true;
                 if above.relay(envelope.origin, &mut envelope.message, now) != Some(true) {

@@ -1,5 +1,7 @@
 //! A fixed set of timers, of which the earliest is always at hand: a tournament tree.
 
+use std::time::Duration;
+
 pub(super) const NEVER: f64 = f64::INFINITY;
 
 /// Leaves are in the second half, and each other entry is the earlier of its two children. Times are never negative,
@@ -26,8 +28,13 @@ impl Timers {
         self.0[1] = winner;
     }
 
-    /// Its time and its number.
+    /// The time and the number of the earliest timer.
     pub(super) fn earliest(&self) -> (f64, usize) {
         (f64::from_bits(self.0[1].0), self.0[1].1 as usize)
     }
+}
+
+/// Converts seconds, rounding up, so that a viewer never acts earlier than what it has heard of.
+pub(super) fn to_duration(seconds: f64) -> Duration {
+    Duration::from_nanos((seconds * 1e9) as u64 + 1)
 }

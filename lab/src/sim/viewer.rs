@@ -88,7 +88,7 @@ impl Viewer {
         };
     }
 
-    /// Tells whether the viewer has to act on it.
+    /// Takes in news of a flow. Returns whether the viewer has to act on it.
     pub(super) fn hear(&mut self, flow: FlowId, news: News, stage: &mut Stage<'_>) -> bool {
         let Some(watching) = &mut self.watching else { return false };
         let Some(download) = watching.downloads.iter_mut().find(|one| one.state == State::Flowing(flow)) else {
@@ -248,7 +248,7 @@ impl Watching {
         }
     }
 
-    /// Any of them may be about to be given up, with what has come of it.
+    /// Reports the progress of every layer, as the rule may be about to give any of them up.
     fn report_layers(&mut self, stage: &Stage<'_>) {
         let layers = self.downloads.iter().filter(|one| matches!(one.request.channel, Channel::Layer(_)));
         for (channel, progress) in layers.filter_map(|one| Some((one.request.channel, one.so_far(stage)?))) {
@@ -278,7 +278,7 @@ impl Watching {
 }
 
 impl Download {
-    /// `None` until something has come.
+    /// The download's progress; `None` until a byte has come.
     fn so_far(&self, stage: &Stage<'_>) -> Option<Progress> {
         let State::Flowing(flow) = self.state else { return None };
         let bytes = (stage.delivery.flows.arrived(flow, stage.now.as_secs_f64()) / 8.0) as u64;

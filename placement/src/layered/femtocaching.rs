@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::{Holdings, Region};
+use super::region::{Holdings, Region};
 
 pub(super) fn place(region: &Region) -> Holdings {
     let (mut holdings, mut room) =

@@ -14,7 +14,7 @@ const MAX_WORK: usize = 20_000_000;
 pub(super) struct Choice {
     pub(super) weight: u64,
     pub(super) profit: f64,
-    /// What it stands for.
+    /// The layers that the choice stands for, as bits.
     pub(super) layers: u8,
 }
 
@@ -56,10 +56,13 @@ pub(super) fn pack(classes: &[&[Choice]], capacity: u64, epsilon: f64) -> Packin
         classes.iter().map(|class| &class[..class.partition_point(|choice| choice.weight <= capacity)]).collect();
     let (steps, mut picks, mut room) = (hull_steps(&classes), vec![0; classes.len()], capacity);
     let mut take = |picks: &mut [usize], Step { class, from, to, .. }: &Step| {
-        let left = room
-            .checked_sub(classes[*class][*to].weight - classes[*class][*from].weight)
-            .filter(|_| picks[*class] == *from);
-        left.map(|left| (room, picks[*class]) = (left, *to)).is_some()
+        let weight = classes[*class][*to].weight - classes[*class][*from].weight;
+        let fits = picks[*class] == *from && weight <= room;
+        if fits {
+            room -= weight;
+            picks[*class] = *to;
+        }
+        fits
     };
     let profit_of = |picks: &[usize]| classes.iter().zip(picks).map(|(class, pick)| class[*pick].profit).sum::<f64>();
     let Some(first_unfit) = steps.iter().position(|step| !take(&mut picks, step)) else {
@@ -78,7 +81,7 @@ pub(super) fn pack(classes: &[&[Choice]], capacity: u64, epsilon: f64) -> Packin
         .improve(Packing { profit: profit_of(&best), bound, picks: best }, start)
 }
 
-/// The steepest first.
+/// The steps along every class's convex hull, the steepest first.
 fn hull_steps(classes: &[&[Choice]]) -> Vec<Step> {
     let mut steps = Vec::<Step>::new();
     for (class, choices) in classes.iter().enumerate() {
@@ -128,7 +131,10 @@ impl Search<'_> {
                 (state.profit + room * if room >= 0.0 { gain } else { loss }) * margin > best.profit
             });
             let next = queues[turn % 2].last().or(queues[1 - turn % 2].last());
-            let Some(&(_, class)) = next.filter(|_| !states.is_empty() && work < MAX_WORK) else { break };
+            let Some(&(_, class)) = next else { break };
+            if states.is_empty() || work >= MAX_WORK {
+                break;
+            }
             is_open[class] = true;
 
             let now = self.classes[class][self.picks[class]];

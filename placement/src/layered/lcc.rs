@@ -4,7 +4,7 @@
 //! of each cache for its own viewers.
 
 use super::knapsack::{Choice, pack, undominated};
-use super::{Holdings, Region, Video};
+use super::region::{Holdings, Region, Video};
 
 pub(super) struct Stages<'a> {
     region: &'a Region,

@@ -39,7 +39,7 @@ pub enum Method {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub enum Sharing {
-    /// From 0 to 1.
+    /// A given share, from 0 to 1.
     Given(f64),
     /// The one for which theorem 3 promises most.
     Bound,
@@ -54,9 +54,9 @@ pub enum Sharing {
 pub struct Outcome {
     /// The placement.
     pub holdings: Holdings,
-    /// How it was found.
+    /// How the placement was found.
     pub solver: String,
-    /// LCC's F.
+    /// The share F that LCC used.
     pub shared: Option<f64>,
 }
 

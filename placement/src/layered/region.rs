@@ -9,14 +9,14 @@ pub struct Region {
     pub videos: Vec<Video>,
 }
 
-/// Delays are in seconds for each byte.
+/// One cache of a region.
 #[derive(Clone, Debug)]
 pub struct Cache {
-    /// In bytes.
+    /// The capacity in bytes.
     pub capacity: u64,
-    /// From the origin.
+    /// The delay from the origin, in seconds per byte.
     pub origin_delay: f64,
-    /// From each cache of the region; infinite where there is no link.
+    /// The delay from each cache of the region, in seconds per byte; infinite where there is no link.
     pub peer_delays: Vec<f64>,
 }
 
@@ -40,11 +40,11 @@ pub struct Holdings {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Service {
-    /// How many.
+    /// The number of requests.
     pub requests: f64,
-    /// Their seconds.
+    /// The requests' total delay, in seconds.
     pub delay: f64,
-    /// Their bytes.
+    /// The bytes that the requests fetch.
     pub bytes: f64,
     /// Those of the bytes that the origin sends.
     pub origin_bytes: f64,
@@ -72,7 +72,7 @@ impl Region {
         (0..self.caches.len()).map(of_cache).collect()
     }
 
-    /// Of one video over all caches, which hold these of its layers.
+    /// The total delay of one video over all caches, given the layers that each holds.
     pub(super) fn delay_together(&self, video: &Video, held: &[u8]) -> f64 {
         let at = |(cache, own): (usize, &Cache)| {
             video.delay(cache, |layer| self.source(held, cache, layer, true).unwrap_or(own.origin_delay))
@@ -80,7 +80,7 @@ impl Region {
         self.caches.iter().enumerate().map(at).sum()
     }
 
-    /// Of one video at a cache that has these of its layers, and the origin for the rest.
+    /// The delay of one video at a cache that holds these layers, and fetches the rest from the origin.
     pub(super) fn delay_alone(&self, video: &Video, cache: usize, held: u8) -> f64 {
         video.delay(cache, |layer| if held >> layer & 1 == 1 { 0.0 } else { self.caches[cache].origin_delay })
     }
@@ -133,14 +133,14 @@ impl Holdings {
         &self.layers[video * self.caches..][..self.caches]
     }
 
-    /// The same, to be changed.
+    /// Like [`Self::of`], to be changed.
     pub fn of_mut(&mut self, video: usize) -> &mut [u8] {
         &mut self.layers[video * self.caches..][..self.caches]
     }
 }
 
 impl Service {
-    /// Of several caches together.
+    /// The sum over several caches.
     pub fn total(each: &[Self]) -> Self {
         let sum = |part: fn(&Self) -> f64| each.iter().map(part).sum();
         Self {
@@ -151,7 +151,7 @@ impl Service {
         }
     }
 
-    /// In seconds; 0 without requests.
+    /// The mean delay of a request in seconds; 0 without requests.
     pub fn mean_delay(&self) -> f64 {
         self.delay / self.requests.max(f64::MIN_POSITIVE)
     }

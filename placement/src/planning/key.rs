@@ -3,20 +3,23 @@
 use riffle_dash::{Bitrate, MediaKind, Part, SegmentIdentity, TitleId};
 use serde::{Deserialize, Serialize};
 
+/// A hash map that iterates in the same order whenever it was filled in the same order, so that a simulation repeats.
+pub(super) type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
+
 /// One segment at one bitrate. In a message it is a list, which is short.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(from = "Fields", into = "Fields")]
 #[non_exhaustive]
 pub struct SegmentKey {
-    /// Its title.
+    /// The segment's title.
     pub title: TitleId,
-    /// Its period's place in the manifest.
+    /// The index of the segment's period in the manifest.
     pub period: u32,
     /// Whether it is audio.
     pub audio: bool,
-    /// Its representation's `bandwidth`.
+    /// The `bandwidth` of the segment's representation.
     pub bitrate: Bitrate,
-    /// Its number.
+    /// The segment's number in its representation.
     pub number: u64,
 }
 

@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{NodeId, central, cooperation, predictive, ripple_finder, ripples, streamcache};
+use super::key::NodeId;
+use super::node::Route;
+use super::payloads::{central, cooperation, predictive, ripple_finder, ripples, streamcache};
 
 const VERSION: u32 = 1;
 
@@ -15,15 +17,15 @@ pub struct Message {
     pub(super) body: Body,
 }
 
-/// A message, and the place among the node's origins of the one towards which it goes.
+/// A message with its destination.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Envelope {
-    /// The origin.
+    /// The index, among the node's origins, of the one towards which the message climbs.
     pub origin: usize,
-    /// The peer for whom it is, if it does not climb.
+    /// The peer that gets the message, if it does not climb.
     pub peer: Option<NodeId>,
-    /// The message.
+    /// The message, which each planner on the way may change.
     pub message: Message,
 }
 
@@ -37,22 +39,6 @@ pub(crate) enum Body {
     Report(Box<central::Report>),
     Coordination(predictive::Coordination),
     Call(Box<cooperation::Call>),
-}
-
-/// The planners from a node up to the last before an origin.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Route {
-    pub(super) hops: Vec<Hop>,
-    /// The same at every node whose route ends with the same link.
-    pub(super) tree: u64,
-    /// How far the last of them is through its round, from 0 to 1.
-    pub(super) phase: f64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Hop {
-    pub(super) id: NodeId,
-    pub(super) capacity: u64,
 }
 
 impl Message {

@@ -11,10 +11,16 @@
 mod central;
 mod cooperation;
 mod key;
+mod limits;
 mod message;
+mod model;
+mod node;
+mod offline;
+mod payloads;
 mod plan;
 mod planner;
 mod predictive;
+mod q_table;
 mod reward;
 mod ripple_finder;
 mod ripples;
@@ -23,17 +29,19 @@ mod statistics;
 mod streamcache;
 mod summary;
 #[cfg(test)]
-mod testing;
+mod tests;
 mod tuning;
 
-pub use self::central::Offline;
 pub(crate) use self::central::{Central, Objective};
 pub(crate) use self::cooperation::Cooperation;
 pub use self::key::{Class, NodeId, SegmentKey};
+pub use self::limits::{MAX_PEER_STEPS, MAX_PEER_TRIES, MAX_PEERS};
 pub use self::message::{Envelope, Message};
+pub use self::model::Model;
+pub use self::node::Node;
+pub use self::offline::Offline;
 pub use self::plan::{Order, Plan, Planned};
-pub use self::planner::{Node, Planner};
-pub use self::predictive::Model;
+pub use self::planner::Planner;
 pub(crate) use self::predictive::Predictive;
 pub(crate) use self::ripple_finder::RippleFinder;
 pub(crate) use self::ripples::RippleSharing;
@@ -42,16 +50,3 @@ pub use self::statistics::{Fill, Request};
 pub(crate) use self::streamcache::StreamCache;
 pub use self::summary::Library;
 pub use self::tuning::Tuning;
-
-/// How many peers a node may have.
-pub const MAX_PEERS: usize = 256;
-/// How many peers a request may pass.
-pub const MAX_PEER_STEPS: u8 = 8;
-/// How many of the peers that should hold a segment are asked for it.
-pub const MAX_PEER_TRIES: u8 = 3;
-
-/// Iterated in the same order whenever it was filled in the same order, so that a simulation can repeat a run.
-type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
-
-/// No table of a message has more segments than this.
-const MAX_ENTRIES: usize = 100_000;

@@ -3,7 +3,7 @@
 use riffle_dash::Bitrate;
 use serde::{Deserialize, Serialize};
 
-use super::{Class, Map, NodeId, SegmentKey};
+use super::key::{Class, Map, NodeId, SegmentKey};
 
 /// One small change to a policy. A plan comes as many of these, so that serving never waits for a whole one.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -11,7 +11,7 @@ use super::{Class, Map, NodeId, SegmentKey};
 pub enum Order {
     /// Keep this segment when it comes.
     Keep(SegmentKey),
-    /// It is no longer in the plan.
+    /// This segment is no longer in the plan.
     Release(SegmentKey),
     /// This node's ripple bitrate on the path from an edge to an origin; `None` if not even the lowest arrives in time.
     #[allow(missing_docs)]
@@ -27,12 +27,12 @@ pub enum Order {
 pub struct Plan {
     /// The segments to keep, the most valuable first.
     pub segments: Vec<Planned>,
-    /// Or the room for each bitrate.
+    /// The bytes for each bitrate, in a plan that names no segments.
     #[serde(skip)]
     pub quotas: Vec<(Bitrate, u64)>,
-    /// Which solver made it, and which constraints that kept.
+    /// Which solver made the plan, and which constraints it kept.
     pub solver: Option<String>,
-    /// Whether its peers themselves hold what it asks them for. If not, they may know where to ask next.
+    /// Whether the peers that the plan names hold the segments themselves. If not, they may know where to ask next.
     #[serde(skip)]
     pub is_direct: bool,
     /// For each rung, ranges of numbers that a neighbour has or can find.
@@ -51,7 +51,7 @@ impl Plan {
         ranges.filter(move |(first, last, _)| (*first..=*last).contains(&key.number)).map(|(.., peer)| *peer)
     }
 
-    /// The room that it gives to each bitrate, rising.
+    /// The bytes that the plan gives to each bitrate, from the lowest up.
     pub fn by_bitrate(&self) -> Vec<(Bitrate, u64)> {
         let mut bytes = std::collections::BTreeMap::<_, u64>::new();
         for (bitrate, size) in
@@ -71,7 +71,7 @@ impl Plan {
         self.redirects == other.redirects
     }
 
-    /// From the segment `first` to the number `last`.
+    /// Names `peer` as the neighbour to ask for the segments from `first` to the number `last`.
     pub(super) fn redirect(&mut self, first: SegmentKey, last: u64, peer: NodeId) {
         let ranges = self.redirects.entry(first.rung()).or_default();
         match ranges.last_mut() {

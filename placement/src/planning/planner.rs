@@ -4,32 +4,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashSet;
-use riffle_dash::{Bitrate, ByteSize};
+use riffle_dash::Bitrate;
 
-use super::message::{Body, Hop, Route};
-use super::scheme::{LIFETIME_IN_ROUNDS, Situation};
-use super::statistics::Statistics;
-use super::{Envelope, Fill, Library, Message, Model, NodeId, Offline, Order, Plan, Planned, Request, Scheme, Tuning};
+use super::key::NodeId;
+use super::message::{Body, Envelope, Message};
+use super::model::Model;
+use super::node::{Node, Route};
+use super::offline::Offline;
+use super::plan::{Order, Plan, Planned};
+use super::scheme::{LIFETIME_IN_ROUNDS, PlanningContext, Scheme};
+use super::statistics::{Fill, Request, Statistics};
+use super::summary::Library;
+use super::tuning::Tuning;
 
 const MAX_HOPS: usize = 64;
 /// A node whose rounds are further than this part of one from its root's moves them.
 const MAX_DRIFT: f64 = 0.004;
-
-/// The node that a planner works for.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Node {
-    /// Its name among its neighbours.
-    pub id: NodeId,
-    /// What its policy may hold.
-    pub capacity: ByteSize,
-    /// For each origin, the rate of the link towards it, if that is known.
-    pub uplinks: Vec<Option<Bitrate>>,
-    /// The neighbours that it may fetch from, with the rates of their links likewise.
-    pub peers: Vec<(NodeId, Option<Bitrate>)>,
-    /// For whatever the planner draws.
-    pub seed: u64,
-}
 
 /// One node's planner. Times count from any fixed moment.
 pub struct Planner {
@@ -38,7 +28,7 @@ pub struct Planner {
     state: State,
     /// When each route was last confirmed.
     confirmed: Vec<f64>,
-    /// Times are in rounds here.
+    /// When the current round began, counted in rounds.
     round_start: f64,
     beat: usize,
     rounds: u64,
@@ -51,21 +41,6 @@ struct State {
     now: f64,
     routes: Vec<Route>,
     statistics: Statistics,
-}
-
-impl Node {
-    /// Describes a node. It has at least one origin.
-    pub fn new(id: NodeId, capacity: ByteSize, uplinks: Vec<Option<Bitrate>>, seed: u64) -> Self {
-        Self { id, capacity, uplinks, peers: Vec::new(), seed }
-    }
-
-    fn alone(&self, origin: usize) -> Route {
-        Route {
-            hops: vec![Hop { id: self.id, capacity: self.capacity.0 }],
-            tree: self.id.0.wrapping_add(origin as u64),
-            phase: 0.0,
-        }
-    }
 }
 
 impl Planner {
@@ -113,17 +88,17 @@ impl Planner {
         self.state.statistics.time(fill);
     }
 
-    /// Takes the place of [`Node::peers`].
+    /// Replaces [`Node::peers`].
     pub fn set_peers(&mut self, peers: Vec<(NodeId, Option<Bitrate>)>) {
         self.state.node.peers = peers;
     }
 
-    /// When it next has something to do.
+    /// When the planner next has something to do.
     pub fn next_beat(&self) -> Duration {
         self.state.tuning.round.mul_f64((self.round_start + self.scheme.beats()[self.beat]).max(0.0))
     }
 
-    /// The messages by which it finds the planners above it.
+    /// The messages by which the planner finds the planners above it.
     pub fn greet(&self) -> Vec<Envelope> {
         let is_time = self.beat == 0 || self.rounds <= 1;
         let origins = 0..if is_time && self.scheme.climbs() { self.state.routes.len() } else { 0 };
@@ -146,9 +121,9 @@ impl Planner {
             // Rounds that a long stall has swallowed are not made up for.
             self.round_start += (now - self.round_start).floor().max(1.0);
         }
-        let bodies = self.scheme.beat(&self.state.situation(), beat, library);
+        let bodies = self.scheme.beat(&self.state.context(), beat, library);
         let mut envelopes: Vec<_> = bodies.into_iter().filter_map(|(origin, body)| self.send(origin, body)).collect();
-        for (peer, body) in self.scheme.calls(&self.state.situation(), beat, library) {
+        for (peer, body) in self.scheme.calls(&self.state.context(), beat, library) {
             let is_own = peer == self.state.node.id;
             envelopes.extend(if is_own {
                 self.send(0, body)
@@ -162,7 +137,10 @@ impl Planner {
     /// A message has come from below. `None` if it is not for this planner; else whether it goes on up.
     pub fn relay(&mut self, origin: usize, message: &mut Message, now: Duration) -> Option<bool> {
         let now = self.state.set_time(now);
-        let own = self.state.routes.get(origin).filter(|_| message.is_for(self.policy))?;
+        if !message.is_for(self.policy) {
+            return None;
+        }
+        let own = self.state.routes.get(origin)?;
         let goes_on = match &mut message.body {
             Body::Hello(route)
                 if route.hops.len() >= MAX_HOPS || route.hops.iter().any(|hop| hop.id == own.hops[0].id) =>
@@ -174,12 +152,12 @@ impl Planner {
                 (route.tree, route.phase) = (own.tree, (now - self.round_start).rem_euclid(1.0));
                 true
             }
-            body => self.scheme.relay(&self.state.situation(), origin, body),
+            body => self.scheme.relay(&self.state.context(), origin, body),
         };
         Some(goes_on && own.hops.len() > 1)
     }
 
-    /// One of its messages is back. It may have another to send at once.
+    /// Takes back one of the planner's own messages with its answers. May return another to send at once.
     pub fn on_answer(&mut self, Envelope { origin, message, .. }: Envelope, now: Duration) -> Option<Envelope> {
         let now = self.state.set_time(now);
         match message.body {
@@ -193,16 +171,14 @@ impl Planner {
                 (self.state.routes[origin], self.confirmed[origin]) = (route, now);
                 None
             }
-            body => {
-                self.scheme.on_answer(&self.state.situation(), origin, body).and_then(|next| self.send(origin, next))
-            }
+            body => self.scheme.on_answer(&self.state.context(), origin, body).and_then(|next| self.send(origin, next)),
         }
     }
 
-    /// What its policy has to be told since the last call.
+    /// The orders for the policy that have come up since the last call.
     pub fn take_orders(&mut self) -> Vec<Order> {
         let mut orders = self.scheme.take_orders();
-        if let Some(new) = self.scheme.take_plan(&self.state.situation()) {
+        if let Some(new) = self.scheme.take_plan(&self.state.context()) {
             let lacking = |these: &Plan, those: &Plan| {
                 let known: HashSet<_> = those.segments.iter().map(|Planned(key, _)| *key).collect();
                 these.segments.iter().map(|Planned(key, _)| *key).filter(|key| !known.contains(key)).collect::<Vec<_>>()
@@ -231,17 +207,17 @@ impl Planner {
 
     /// At the root of a central policy: the placement for the reports at hand, solved as well as it can be.
     pub fn solve_offline(&self) -> Option<Offline> {
-        self.scheme.solve_offline(&self.state.situation())
+        self.scheme.solve_offline(&self.state.context())
     }
 
     /// What this node's agents have learnt, if its policy learns.
     pub fn learnt(&self) -> Option<Model> {
-        self.scheme.learnt(&self.state.situation())
+        self.scheme.learnt(&self.state.context())
     }
 
     /// A node hears its own message first. One with nobody above it has its answer at once.
     fn send(&mut self, origin: usize, mut body: Body) -> Option<Envelope> {
-        let at = self.state.situation();
+        let at = self.state.context();
         while !self.scheme.relay(&at, origin, &mut body) || at.is_root(origin) {
             body = self.scheme.on_answer(&at, origin, body)?;
         }
@@ -259,8 +235,8 @@ impl State {
         self.now
     }
 
-    fn situation(&self) -> Situation<'_> {
-        Situation {
+    fn context(&self) -> PlanningContext<'_> {
+        PlanningContext {
             node: &self.node,
             tuning: &self.tuning,
             now: self.now,

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::Class;
-use super::message::Hop;
+use super::key::Class;
+use super::node::Hop;
 use super::statistics::Statistics;
 
 /// The classes in use, rising, each with its mean bitrate.
@@ -74,7 +74,7 @@ mod tests {
     use riffle_dash::Bitrate;
 
     use super::*;
-    use crate::planning::testing::request;
+    use crate::planning::tests::request;
     use crate::planning::{Fill, NodeId};
 
     fn class(kbps: u64) -> Class {

@@ -6,41 +6,22 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
+use super::key::{Class, Map, NodeId};
+use super::limits::MAX_ENTRIES;
 use super::message::Body;
-use super::scheme::{Heard, Situation};
-use super::{Class, Library, MAX_ENTRIES, Map, NodeId, Plan, Planned, Scheme, SegmentKey};
+use super::payloads::ripple_finder::{Candidate, Candidates, Table};
+use super::plan::{Plan, Planned};
+use super::scheme::{Heard, PlanningContext, Scheme};
+use super::summary::Library;
 
 /// After so many nominations in a row, a path waits for the next beat.
 const MAX_ITERATIONS: u32 = 64;
 
-/// A path's cache candidate tables.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Candidates {
-    edge: NodeId,
-    /// The edge's own number for the origin.
-    path: usize,
-    tables: Vec<Table>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct Table {
-    node: NodeId,
-    /// The node takes them, and leaves the volume that it grants.
-    candidates: Vec<Candidate>,
-    granted: Option<u64>,
-}
-
-/// A segment, its size and its utility.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Candidate(SegmentKey, u64, f64);
-
 #[derive(Default)]
 pub(crate) struct RippleFinder {
-    /// As an edge, by origin.
+    /// The path to each origin, if this node is an edge.
     paths: BTreeMap<usize, Path>,
-    /// As any cache, by edge and path.
+    /// The segments nominated for this node, by edge and path.
     nominations: Heard<(NodeId, usize), Vec<Candidate>>,
     placement: Vec<Planned>,
     changed: bool,
@@ -54,7 +35,7 @@ struct Path {
 }
 
 impl Scheme for RippleFinder {
-    fn beat(&mut self, at: &Situation<'_>, beat: usize, _: &dyn Library) -> Vec<(usize, Body)> {
+    fn beat(&mut self, at: &PlanningContext<'_>, beat: usize, _: &dyn Library) -> Vec<(usize, Body)> {
         if !self.nominations.expire(at.now).is_empty() {
             self.negotiate(at);
         }
@@ -75,7 +56,7 @@ impl Scheme for RippleFinder {
         self.paths.iter().map(|(origin, path)| (*origin, path.nominate(at.node.id, *origin))).collect()
     }
 
-    fn relay(&mut self, at: &Situation<'_>, _: usize, body: &mut Body) -> bool {
+    fn relay(&mut self, at: &PlanningContext<'_>, _: usize, body: &mut Body) -> bool {
         let Body::Candidates(Candidates { edge, path, tables }) = body else { return false };
         let Some(table) = tables.iter_mut().find(|table| table.node == at.node.id) else { return true };
         let mut candidates = std::mem::take(&mut table.candidates);
@@ -91,8 +72,8 @@ impl Scheme for RippleFinder {
         true
     }
 
-    /// Step 6.
-    fn on_answer(&mut self, at: &Situation<'_>, origin: usize, body: Body) -> Option<Body> {
+    /// Step 6 of the paper: shrinks the volumes to what was granted, and nominates again.
+    fn on_answer(&mut self, at: &PlanningContext<'_>, origin: usize, body: Body) -> Option<Body> {
         let (Body::Candidates(Candidates { tables, .. }), Some(path)) = (body, self.paths.get_mut(&origin)) else {
             return None;
         };
@@ -107,20 +88,20 @@ impl Scheme for RippleFinder {
         (shrunk && path.iterations < MAX_ITERATIONS).then(|| path.nominate(at.node.id, origin))
     }
 
-    fn take_plan(&mut self, _: &Situation<'_>) -> Option<Plan> {
+    fn take_plan(&mut self, _: &PlanningContext<'_>) -> Option<Plan> {
         std::mem::take(&mut self.changed).then(|| Plan::keeping(self.placement.clone()))
     }
 }
 
 impl RippleFinder {
-    fn negotiate(&mut self, at: &Situation<'_>) {
+    fn negotiate(&mut self, at: &PlanningContext<'_>) {
         (self.placement, self.changed) =
             (negotiate(self.nominations.iter().flat_map(|(_, table)| table), at.node.capacity.0), true);
     }
 }
 
 impl Path {
-    /// Steps 2 to 4.
+    /// Steps 2 to 4 of the paper: fills the path's volumes, and builds each cache's candidate table.
     fn nominate(&self, edge: NodeId, path: usize) -> Body {
         let mut room: Vec<_> = self.volumes.iter().map(|(_, volume)| *volume).collect();
         let mut tables: Vec<_> =
@@ -137,7 +118,7 @@ impl Path {
 }
 
 /// Step 1, for each origin. Utility is requests times μ, which is in proportion to the bitrate.
-fn rank(at: &Situation<'_>) -> BTreeMap<usize, Vec<Vec<Candidate>>> {
+fn rank(at: &PlanningContext<'_>) -> BTreeMap<usize, Vec<Vec<Candidate>>> {
     let mut all: Vec<_> = at
         .statistics
         .segments
@@ -193,7 +174,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::planning::testing::{Network, key};
+    use crate::planning::tests::{Network, key};
 
     /// B3, B2 and B1 take 3, 2 and 1.
     fn candidate(video: u64, level: u64, utility: f64) -> Candidate {

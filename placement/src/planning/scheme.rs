@@ -2,15 +2,22 @@
 
 use std::collections::BTreeMap;
 
-use super::message::{Body, Route};
-use super::statistics::Statistics;
-use super::{Library, Model, Node, NodeId, Offline, Order, Plan, Request, Tuning};
+use super::key::NodeId;
+use super::message::Body;
+use super::model::Model;
+use super::node::{Node, Route};
+use super::offline::Offline;
+use super::plan::{Order, Plan};
+use super::statistics::{Request, Statistics};
+use super::summary::Library;
+use super::tuning::Tuning;
 
 /// What has not been said again for this many rounds is forgotten.
 pub(super) const LIFETIME_IN_ROUNDS: f64 = 2.5;
-/// A node keeps the words of this many others.
+/// A node keeps the messages of at most this many senders.
 const MAX_SPEAKERS: usize = 4096;
 
+/// The algorithm of one planning policy, which a [`Planner`](super::Planner) drives.
 pub(crate) trait Scheme: Send {
     /// When its beats come, as parts of a round. The early ones let an answer follow a question closely.
     fn beats(&self) -> &'static [f64] {
@@ -24,31 +31,31 @@ pub(crate) trait Scheme: Send {
 
     fn on_request(&mut self, _request: &Request) {}
 
-    /// What it has to say, with the origin of each. `beat` is a place in [`Self::beats`].
-    fn beat(&mut self, _at: &Situation<'_>, _beat: usize, _library: &dyn Library) -> Vec<(usize, Body)> {
+    /// The messages to send upstream, each with its origin. `beat` is an index into [`Self::beats`].
+    fn beat(&mut self, _at: &PlanningContext<'_>, _beat: usize, _library: &dyn Library) -> Vec<(usize, Body)> {
         Vec::new()
     }
 
-    /// The same for what it has to say to peers, or to itself.
-    fn calls(&mut self, _at: &Situation<'_>, _beat: usize, _library: &dyn Library) -> Vec<(NodeId, Body)> {
+    /// The messages to send to peers, or to this node itself.
+    fn calls(&mut self, _at: &PlanningContext<'_>, _beat: usize, _library: &dyn Library) -> Vec<(NodeId, Body)> {
         Vec::new()
     }
 
-    /// Whether it has anything to do with the planners upstream.
+    /// Whether the scheme talks to the planners upstream.
     fn climbs(&self) -> bool {
         true
     }
 
     /// A message has come from below, or from this node itself. Tells whether it goes on up.
-    fn relay(&mut self, at: &Situation<'_>, origin: usize, body: &mut Body) -> bool;
+    fn relay(&mut self, at: &PlanningContext<'_>, origin: usize, body: &mut Body) -> bool;
 
     /// One of its messages is back. It may send another at once.
-    fn on_answer(&mut self, _at: &Situation<'_>, _origin: usize, _body: Body) -> Option<Body> {
+    fn on_answer(&mut self, _at: &PlanningContext<'_>, _origin: usize, _body: Body) -> Option<Body> {
         None
     }
 
-    /// Its plan, if that may have changed.
-    fn take_plan(&mut self, _at: &Situation<'_>) -> Option<Plan> {
+    /// The node's plan, if that may have changed.
+    fn take_plan(&mut self, _at: &PlanningContext<'_>) -> Option<Plan> {
         None
     }
 
@@ -57,43 +64,43 @@ pub(crate) trait Scheme: Send {
         Vec::new()
     }
 
-    fn solve_offline(&self, _at: &Situation<'_>) -> Option<Offline> {
+    fn solve_offline(&self, _at: &PlanningContext<'_>) -> Option<Offline> {
         None
     }
 
-    fn learnt(&self, _at: &Situation<'_>) -> Option<Model> {
+    fn learnt(&self, _at: &PlanningContext<'_>) -> Option<Model> {
         None
     }
 }
 
 /// What a node knows besides its scheme's own state.
-pub(crate) struct Situation<'a> {
+pub(crate) struct PlanningContext<'a> {
     pub(super) node: &'a Node,
     pub(super) tuning: &'a Tuning,
-    /// In rounds, from the driver's zero.
+    /// The time in rounds, from the driver's zero.
     pub(super) now: f64,
-    /// For each origin. The first hop of each is this node.
+    /// The route to each origin. The first hop of each is this node.
     pub(super) routes: &'a [Route],
     pub(super) statistics: &'a Statistics,
 }
 
-impl Situation<'_> {
+impl PlanningContext<'_> {
     pub(super) fn is_root(&self, origin: usize) -> bool {
         self.routes[origin].hops.len() == 1
     }
 }
 
-/// The last word of each of some others, for as long as it is fresh.
+/// The last message from each sender, for as long as it is fresh.
 pub(super) struct Heard<K, V>(BTreeMap<K, (f64, V)>);
 
 impl<K: Ord, V> Heard<K, V> {
-    /// Returns the word before.
+    /// Stores a sender's message, and returns its previous one.
     pub(super) fn note(&mut self, speaker: K, word: V, now: f64) -> Option<V> {
         let has_room = self.0.len() < MAX_SPEAKERS || self.0.contains_key(&speaker);
         has_room.then(|| self.0.insert(speaker, (now, word)))?.map(|(_, word)| word)
     }
 
-    /// Returns the words that have expired.
+    /// Removes the messages that have expired, and returns them.
     pub(super) fn expire(&mut self, now: f64) -> Vec<V> {
         self.0.extract_if(.., |_, (time, _)| now - *time > LIFETIME_IN_ROUNDS).map(|(_, (_, word))| word).collect()
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use riffle_dash::{Bitrate, ByteSize, SegmentIdentity};
 
-use super::{Class, Map, NodeId, SegmentKey};
+use super::key::{Class, Map, NodeId, SegmentKey};
 
 const MAX_SEGMENTS: usize = 1_000_000;
 /// A count that has aged to this is dropped.
@@ -15,11 +15,11 @@ const MAX_DISTANCE: u32 = 64;
 /// A request for a segment of an on-demand title.
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
-    /// The place of its origin among the node's.
+    /// The index of the segment's origin among the node's origins.
     pub origin: usize,
-    /// What it is.
+    /// The segment that was asked for.
     pub segment: SegmentIdentity,
-    /// The room that it takes.
+    /// The capacity that the segment takes.
     pub size: ByteSize,
     /// The first planner that the request passed; `None` if that is this one.
     pub edge: Option<NodeId>,
@@ -30,17 +30,17 @@ pub struct Request {
 /// A segment that has come whole.
 #[derive(Clone, Copy, Debug)]
 pub struct Fill {
-    /// The place of its origin among the node's.
+    /// The index of the segment's origin among the node's origins.
     pub origin: usize,
-    /// Its bitrate.
+    /// The segment's bitrate.
     pub bitrate: Bitrate,
-    /// Its bytes.
+    /// The size of the segment's body.
     pub size: ByteSize,
     /// The caches between this one and whoever answered.
     pub caches_above: u32,
     /// The peer that it came from, if not from upstream.
     pub peer: Option<NodeId>,
-    /// From the request to the last byte.
+    /// The time from the request to the last byte.
     pub elapsed: Duration,
 }
 
@@ -51,7 +51,7 @@ pub(crate) struct Statistics {
     pub(super) classes: BTreeMap<(usize, Class), Rung>,
     /// By origin, distance in caches from 1, and class.
     delays: BTreeMap<(usize, u32, Class), Delay>,
-    /// Of all the fills from each peer, and from upstream.
+    /// The delay of all the fills from each peer, and under `None` from upstream.
     sources: BTreeMap<Option<NodeId>, Delay>,
     /// For each origin, the highest rate of a fill in bit/s.
     fastest: BTreeMap<usize, f64>,
@@ -112,7 +112,7 @@ impl Statistics {
         }
     }
 
-    /// A round of this length is over, and so much of every count is kept.
+    /// Ends a round of this length, and multiplies every count by `kept`.
     pub(super) fn age(&mut self, kept: f64, round: Duration) {
         let fade = |count: &mut f64, others: &mut [&mut f64]| {
             others.iter_mut().for_each(|sum| **sum *= kept);
@@ -185,7 +185,7 @@ impl Delay {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::planning::testing::request;
+    use crate::planning::tests::request;
 
     #[test]
     fn a_flood_of_segments_stays_bounded_and_spares_the_popular_ones() {

@@ -7,31 +7,20 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 
-use serde::{Deserialize, Serialize};
-
+use super::key::{NodeId, SegmentKey};
+use super::limits::MAX_ENTRIES;
 use super::message::Body;
-use super::scheme::{Heard, Situation};
-use super::summary::{Run, Summary};
-use super::{Library, MAX_ENTRIES, NodeId, Plan, Planned, Scheme, SegmentKey};
+use super::payloads::streamcache::{Listed, Tables};
+use super::plan::{Plan, Planned};
+use super::scheme::{Heard, PlanningContext, Scheme};
+use super::summary::{Library, Run, Summary};
 
 /// For the first segment of each run, how many from there on are kept at a node or below it.
 type Decisions = BTreeMap<SegmentKey, u64>;
-type Listed = Vec<(SegmentKey, u64)>;
-
-/// Each node on the way puts its own tables in place of its child's.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Tables {
-    /// `None` until the sender has filled it in.
-    from: Option<NodeId>,
-    summary: Summary,
-    decisions: Listed,
-    /// The answer of the sender's parent.
-    siblings: Option<Vec<(NodeId, Listed)>>,
-}
 
 #[derive(Default)]
 pub(crate) struct StreamCache {
-    /// Of its own viewers, for each origin.
+    /// The demand of this node's own viewers, for each origin.
     own: Vec<Summary>,
     children: Heard<(usize, NodeId), (Summary, Listed)>,
     siblings: Heard<usize, Vec<(NodeId, Listed)>>,
@@ -40,7 +29,7 @@ pub(crate) struct StreamCache {
 }
 
 impl Scheme for StreamCache {
-    fn beat(&mut self, at: &Situation<'_>, beat: usize, library: &dyn Library) -> Vec<(usize, Body)> {
+    fn beat(&mut self, at: &PlanningContext<'_>, beat: usize, library: &dyn Library) -> Vec<(usize, Body)> {
         self.children.expire(at.now);
         self.siblings.expire(at.now);
         if beat == 0 {
@@ -53,7 +42,7 @@ impl Scheme for StreamCache {
         (0..self.own.len()).filter(speaks).map(|origin| (origin, blank())).collect()
     }
 
-    fn relay(&mut self, at: &Situation<'_>, origin: usize, body: &mut Body) -> bool {
+    fn relay(&mut self, at: &PlanningContext<'_>, origin: usize, body: &mut Body) -> bool {
         let Body::Tables(tables) = body else { return false };
         let mut is_news = true;
         if let Some(child) = tables.from {
@@ -75,7 +64,7 @@ impl Scheme for StreamCache {
         is_news
     }
 
-    fn on_answer(&mut self, at: &Situation<'_>, origin: usize, body: Body) -> Option<Body> {
+    fn on_answer(&mut self, at: &PlanningContext<'_>, origin: usize, body: Body) -> Option<Body> {
         if let Body::Tables(Tables { siblings: Some(siblings), .. }) = body {
             self.siblings.note(origin, siblings, at.now);
             self.changed = true;
@@ -83,12 +72,15 @@ impl Scheme for StreamCache {
         None
     }
 
-    fn take_plan(&mut self, at: &Situation<'_>) -> Option<Plan> {
+    fn take_plan(&mut self, at: &PlanningContext<'_>) -> Option<Plan> {
         let mut plan = std::mem::take(&mut self.changed).then(|| Plan::keeping(self.placement.clone()))?;
+        if !at.tuning.off_path {
+            return Some(plan);
+        }
         let children = self.children.iter().map(|((_, child), (_, listed))| (child, listed));
         let siblings =
             self.siblings.iter().flat_map(|(_, siblings)| siblings).map(|(sibling, listed)| (sibling, listed));
-        for (peer, listed) in children.chain(siblings).filter(|_| at.tuning.off_path) {
+        for (peer, listed) in children.chain(siblings) {
             for (first, count) in listed.iter().filter(|(_, count)| *count > 0) {
                 plan.redirect(*first, first.number.saturating_add(count - 1), *peer);
             }
@@ -99,7 +91,7 @@ impl Scheme for StreamCache {
 
 impl StreamCache {
     /// Chooses over all origins at once, and returns the tables for each.
-    fn decide(&mut self, at: &Situation<'_>) -> Vec<(Summary, Decisions)> {
+    fn decide(&mut self, at: &PlanningContext<'_>) -> Vec<(Summary, Decisions)> {
         let joined = |origin: usize| {
             let below = self.children.iter().filter(move |((own, _), _)| *own == origin).map(|(_, word)| word);
             (
@@ -157,7 +149,9 @@ fn select(
     let mut candidates: BinaryHeap<_> =
         (0..runs.len()).filter_map(|number| candidate(number, kept_below(number))).collect();
     let mut placement = Vec::new();
-    while let Some((_, Reverse(place), Reverse(number))) = candidates.pop().filter(|_| placement.len() < MAX_ENTRIES) {
+    while placement.len() < MAX_ENTRIES
+        && let Some((_, Reverse(place), Reverse(number))) = candidates.pop()
+    {
         let (origin, run, ..) = runs[number];
         match room.checked_sub(run.size) {
             Some(left) => room = left,
@@ -178,7 +172,7 @@ mod tests {
     use super::*;
     use crate::planning::Class;
     use crate::planning::summary::Title;
-    use crate::planning::testing::{Network, key};
+    use crate::planning::tests::{Network, key};
 
     fn summary(starts: [f64; 2], requests: [f64; 3], p: f64) -> Summary {
         let title = |(id, starts)| {

@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use riffle_dash::{Rung, TitleId};
 use serde::{Deserialize, Serialize};
 
+use super::key::{Class, SegmentKey};
 use super::statistics::Statistics;
-use super::{Class, SegmentKey};
 
 const MAX_TITLES: usize = 5000;
 const MAX_RUNS_PER_TITLE: usize = 64;
@@ -149,7 +149,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::planning::testing::{SEGMENTS, Shelf, request};
+    use crate::planning::tests::{FixedLibrary, SEGMENTS, request};
 
     #[test]
     fn p_is_found_although_titles_end() {
@@ -158,7 +158,7 @@ mod tests {
             let watched = (1..=SEGMENTS).take_while(|number| *number == 1 || rng.random_bool(0.9));
             watched.for_each(|number| statistics.count(&request(viewing % 2, number, 1000)));
         }
-        let summary = Summary::of(&statistics, 0, &Shelf);
+        let summary = Summary::of(&statistics, 0, &FixedLibrary);
         assert!((summary.p - 0.9).abs() < 0.01, "{}", summary.p);
         assert_eq!(
             summary.runs().map(|(run, expected)| (run.size, expected)).collect::<Vec<_>>(),

@@ -4,8 +4,9 @@
 
 use std::collections::HashMap;
 
+use super::problem::{Item, Problem};
+use super::solution::{Effort, Solution};
 use super::tree::{Scratch, Subtree};
-use super::{Effort, Problem, Solution};
 
 const METHOD: &str = "embedded, keeping the capacities";
 const METHOD_WITHOUT_POPULARITY: &str = "embedded, keeping the capacities but not the popularity constraint";
@@ -74,13 +75,12 @@ impl<'a> Search<'a> {
     fn new(problem: &'a Problem) -> Self {
         let (mut subtrees, mut known, mut candidates) =
             (Vec::new(), HashMap::new(), vec![Vec::new(); problem.capacities.len()]);
-        let describe = |(number, item): (usize, &super::Item)| {
-            let edges: Vec<_> = item
-                .demands
-                .iter()
-                .filter(|_| !problem.off_path)
-                .map(|demand| problem.profiles[demand.profile].edge)
-                .collect();
+        let describe = |(number, item): (usize, &Item)| {
+            let edges = if problem.off_path {
+                Vec::new()
+            } else {
+                item.demands.iter().map(|demand| problem.profiles[demand.profile].edge).collect()
+            };
             let subtree = *known.entry((item.tree, edges)).or_insert_with_key(|(tree, edges)| {
                 subtrees.push(Subtree::new(problem, *tree, edges));
                 subtrees.len() - 1
@@ -99,7 +99,7 @@ impl<'a> Search<'a> {
         Self { problem, subtrees, items, candidates, scratch: Scratch::default() }
     }
 
-    /// If every node had room for everything.
+    /// The gain if every node had room for everything.
     fn most_gain(&self) -> f64 {
         self.items.iter().zip(&self.problem.items).map(|((_, per_byte), item)| per_byte * item.size as f64).sum()
     }

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use highs::{RowProblem, Sense};
 
+use super::embedded;
 use super::linear::Linear;
-use super::{Effort, Problem, Solution, embedded};
+use super::problem::Problem;
+use super::solution::{Effort, Solution};
 
 const METHOD: &str = "HiGHS, keeping the capacities";
 const METHOD_WITH_POPULARITY: &str = "HiGHS, keeping the capacities and the popularity constraint";

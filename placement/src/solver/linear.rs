@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use super::{Problem, Sense};
+use super::problem::{Problem, Sense};
 
 /// The gain is to be made as large as it can be. Every variable is from 0 to 1.
 #[derive(Default)]
@@ -22,6 +22,13 @@ pub(super) struct Column {
     name: String,
     pub(super) gain: f64,
     pub(super) is_whole: bool,
+}
+
+impl Problem {
+    /// The exact model, in the LP format that HiGHS, Gurobi and CPLEX read.
+    pub fn to_lp(&self) -> String {
+        Linear::new(self).to_lp(self)
+    }
 }
 
 impl Linear {

@@ -5,6 +5,7 @@ mod embedded;
 mod highs;
 mod linear;
 mod problem;
+mod solution;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -14,6 +15,8 @@ use std::time::Duration;
 
 pub use self::problem::Problem;
 pub(crate) use self::problem::{Demand, Item, Profile, Sense};
+pub(crate) use self::solution::Effort;
+pub use self::solution::Solution;
 
 /// What solves a [`Problem`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,29 +28,6 @@ pub enum Solver {
     /// The exact model, by HiGHS.
     #[cfg(feature = "highs")]
     Highs,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Effort {
-    /// As much as a plan that is soon replaced is worth.
-    Round,
-    Thorough,
-}
-
-/// A placement.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Solution {
-    /// Its value.
-    pub objective: f64,
-    /// No placement is better than this.
-    pub bound: f64,
-    /// The solver, and the constraints that it kept.
-    pub method: &'static str,
-    /// For each item.
-    pub(crate) holders: Vec<Vec<usize>>,
-    /// Of a byte at each node, where the embedded planner has found them.
-    prices: Vec<f64>,
 }
 
 impl Solver {

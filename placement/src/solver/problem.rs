@@ -51,11 +51,6 @@ impl Problem {
         self.items.len()
     }
 
-    /// The exact model, in the LP format that HiGHS, Gurobi and CPLEX read.
-    pub fn to_lp(&self) -> String {
-        super::linear::Linear::new(self).to_lp(self)
-    }
-
     pub(crate) fn new(capacities: Vec<u64>, trees: Vec<Vec<Option<usize>>>, sense: Sense) -> Self {
         Self {
             capacities,

@@ -1,7 +1,7 @@
 //! Where to put one item when each node has a price and no capacity: facility location on a tree, solved exactly by
 //! the dynamic programme of Kolen (1983). Those whom one node serves are connected, which is what makes it work.
 
-use super::{Item, Problem};
+use super::problem::{Item, Problem};
 
 /// The part of a tree that matters to an item. Children come before their parents, so a subtree is a range.
 pub(super) struct Subtree {

@@ -5,8 +5,9 @@ use std::time::Duration;
 use riffle_dash::cmcd::ServerHints;
 use riffle_dash::{Bitrate, MediaKind, Rung, SegmentIdentity};
 
-use super::outlook::{Hop, MAX_RUNGS};
-use super::{CacheView, Residency};
+use super::cache_view::CacheView;
+use super::digest::{Hop, MAX_RUNGS, Residency};
+use super::uplink::Spares;
 use crate::planning::SegmentKey;
 
 /// The cache is asked this often what it has.
@@ -28,11 +29,12 @@ const OVER_CURRENT: f64 = 1.1;
 
 #[derive(Default)]
 pub(super) struct Ladder {
-    /// Those of video, from the lowest up.
+    /// The video rungs, from the lowest up.
     rungs: Vec<Rung>,
     /// The highest bitrates of video and of audio in any period of the title.
     top_video: Bitrate,
     top_audio: Bitrate,
+    /// What this cache holds of each rung.
     own: Vec<Residency>,
     surveyed: Option<Duration>,
     /// The same as `own` for each cache above, the nearest first.
@@ -47,11 +49,11 @@ pub(super) struct Position {
 }
 
 impl Ladder {
-    pub(super) fn survey(&mut self, segment: &SegmentIdentity, stock: &dyn CacheView, now: Duration) {
+    pub(super) fn survey(&mut self, segment: &SegmentIdentity, cache: &dyn CacheView, now: Duration) {
         if self.surveyed.is_some_and(|at| now < at + SURVEY_INTERVAL) {
             return;
         }
-        let mut rungs = stock.rungs(segment.title);
+        let mut rungs = cache.rungs(segment.title);
         let top = |kind| rungs.iter().filter(|rung| rung.first.kind == kind).map(|rung| rung.first.bitrate).max();
         self.top_video = top(MediaKind::Video).unwrap_or_default();
         self.top_audio = top(MediaKind::Audio).unwrap_or_default();
@@ -63,7 +65,9 @@ impl Ladder {
         rungs.sort_by_key(|rung| rung.first.bitrate);
         rungs.dedup_by_key(|rung| rung.first.bitrate);
         rungs.truncate(MAX_RUNGS);
-        (self.own, self.rungs, self.surveyed) = (stock.presence(&rungs), rungs, Some(now));
+        self.own = cache.presence(&rungs);
+        self.rungs = rungs;
+        self.surveyed = Some(now);
     }
 
     pub(super) fn position(&self, key: SegmentKey) -> Option<Position> {
@@ -72,22 +76,23 @@ impl Ladder {
         (index < rung.count).then_some(Position { index, count: rung.count })
     }
 
-    /// `spares` are those of the links, from this cache's uplink on.
-    pub(super) fn hops(&self, spares: &[f64]) -> Vec<Hop> {
-        spares.iter().zip(self.caches()).map(|(spare, rungs)| Hop { spare: *spare, rungs: rungs.to_vec() }).collect()
+    /// Pairs what each cache holds with what its uplink has to spare, from this cache on.
+    pub(super) fn hops(&self, spares: Spares<'_>) -> Vec<Hop> {
+        spares.iter().zip(self.caches()).map(|(spare, rungs)| Hop { spare, rungs: rungs.to_vec() }).collect()
     }
 
     /// The highest bitrate at which the rest of the title could follow; the lowest if none could.
-    pub(super) fn sustainable(&self, position: Position, spares: &[f64], may_grow: bool) -> Bitrate {
+    pub(super) fn sustainable(&self, position: Position, spares: Spares<'_>, may_grow: bool) -> Bitrate {
         let rest = Residency::bits_from((position.index + 1).max(CLIMBED_SEGMENTS), position.count);
         let highest = |hope| (0..self.rungs.len()).rfind(|level| self.can_sustain(*level, rest, spares, hope));
         let safe = highest(0.0).unwrap_or(0);
-        let is_starved = spares.iter().any(|spare| *spare < STARVED * self.rungs[0].first.bitrate.0 as f64);
-        let hoped = highest(HOPE).filter(|_| may_grow && !is_starved).unwrap_or(safe);
+        let is_starved = spares.iter().any(|spare| spare < STARVED * self.rungs[0].first.bitrate.0 as f64);
+        let hoped = if may_grow && !is_starved { highest(HOPE).unwrap_or(safe) } else { safe };
         self.rungs[hoped.min(safe + HOPED_RUNGS)].first.bitrate
     }
 
-    /// Fast enough to climb to the ceiling or to stay at `current`, and too slow for the rung above. `None` at the top.
+    /// A rate fast enough to climb to the ceiling or to stay at `current`, and too slow for the rung above. `None` at
+    /// the top rung.
     pub(super) fn pace(&self, ceiling: Bitrate, current: Bitrate) -> Option<Bitrate> {
         let next = self.rungs.iter().map(|rung| rung.first.bitrate).find(|rate| *rate > ceiling.max(current))?;
         let paces = [(UNDER_NEXT, next), (OVER_CEILING, ceiling), (OVER_CURRENT, current)];
@@ -100,13 +105,13 @@ impl Ladder {
     }
 
     /// Each link has to carry those of the segments in `rest` that no cache below it has.
-    fn can_sustain(&self, level: usize, rest: u64, spares: &[f64], hope: f64) -> bool {
+    fn can_sustain(&self, level: usize, rest: u64, spares: Spares<'_>, hope: f64) -> bool {
         let share_without = |bits: u64| f64::from((rest & !bits).count_ones()) / f64::from(rest.count_ones());
         let mut below = Residency::default();
         spares.iter().zip(self.caches()).all(|(spare, rungs)| {
             below = below.with(rungs.get(level).copied().unwrap_or_default());
             let misses = (1.0 - hope) * share_without(below.held) + hope * share_without(below.held | below.welcome);
-            self.rungs[level].first.bitrate.0 as f64 * (misses - BEARABLE_MISSES) / (1.0 - BEARABLE_MISSES) <= *spare
+            self.rungs[level].first.bitrate.0 as f64 * (misses - BEARABLE_MISSES) / (1.0 - BEARABLE_MISSES) <= spare
         })
     }
 

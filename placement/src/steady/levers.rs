@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-/// One of them.
+/// A part of `steady` that can be switched off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Lever {
@@ -22,7 +22,7 @@ pub enum Lever {
     Prefetch,
 }
 
-/// Those that are on; by default, all.
+/// The levers that are on; by default, all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Levers {
     off: u8,
@@ -32,7 +32,7 @@ impl Lever {
     const ALL: [Self; 7] =
         [Self::Runs, Self::Growth, Self::Outlook, Self::Audience, Self::Pacing, Self::Cmsd, Self::Prefetch];
 
-    /// Its name in settings.
+    /// The lever's name in settings.
     pub fn name(self) -> &'static str {
         ["runs", "growth", "outlook", "audience", "pacing", "cmsd", "prefetch"][self as usize]
     }
@@ -48,17 +48,17 @@ impl FromStr for Lever {
 }
 
 impl Levers {
-    /// All but these.
+    /// Every lever but these.
     pub fn without(levers: &[Lever]) -> Self {
         Self { off: levers.iter().fold(0, |off, lever| off | 1 << *lever as u8) }
     }
 
-    /// Those that are switched off.
+    /// The levers that are switched off.
     pub fn off(self) -> impl Iterator<Item = Lever> {
         Lever::ALL.into_iter().filter(move |lever| !self.has(*lever))
     }
 
-    pub(super) fn has(self, lever: Lever) -> bool {
+    pub(crate) fn has(self, lever: Lever) -> bool {
         self.off >> lever as u8 & 1 == 0
     }
 }

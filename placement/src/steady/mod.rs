@@ -5,22 +5,25 @@
 //! were chosen in the simulator, on other seeds than those of docs/results.md.
 
 mod audience;
-mod guide;
+mod cache_view;
+mod digest;
 mod ladder;
 mod levers;
-mod outlook;
+mod pacer;
 mod recent;
-mod shelf;
 #[cfg(test)]
 mod tests;
 mod uplink;
 mod viewing;
 
+pub(crate) use self::audience::MAX_TITLES;
 pub use self::audience::Viewings;
-pub use self::guide::{CacheView, Pacer, Pacing, UpstreamId};
+pub use self::cache_view::CacheView;
+pub(crate) use self::digest::PROBES;
+pub use self::digest::{CacheDigest, Residency};
 pub use self::levers::{Lever, Levers};
-pub use self::outlook::{CacheDigest, Residency};
-pub(crate) use self::shelf::Steady;
+pub use self::pacer::{Pacer, Pacing, UpstreamId};
+pub(crate) use self::recent::Recent;
 
 /// The former name of [`Pacer`].
 #[deprecated(note = "renamed to `Pacer`")]

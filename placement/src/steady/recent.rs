@@ -5,16 +5,24 @@ use std::hash::Hash;
 use foldhash::fast::RandomState;
 use hashlink::LinkedHashMap;
 
-/// Beyond `MOST` entries, the one that was used longest ago goes.
-pub(super) struct Recent<K, V, const MOST: usize>(pub(super) LinkedHashMap<K, V, RandomState>);
+/// A map of at most `MOST` entries, which drops the least recently used.
+pub(crate) struct Recent<K, V, const MOST: usize>(pub(crate) LinkedHashMap<K, V, RandomState>);
 
 impl<K: Eq + Hash, V, const MOST: usize> Recent<K, V, MOST> {
-    pub(super) fn entry(&mut self, key: K, new: impl FnOnce() -> V) -> &mut V {
+    pub(crate) fn entry(&mut self, key: K, new: impl FnOnce() -> V) -> &mut V {
         if self.0.len() >= MOST && !self.0.contains_key(&key) {
             self.0.pop_front();
         }
         // This also moves it to the back.
         self.0.entry(key).or_insert_with(new)
+    }
+
+    /// Finds a value without using it. Nothing is hashed if it is the one that was used last.
+    pub(crate) fn latest_or_get(&self, key: &K) -> Option<&V> {
+        match self.0.back() {
+            Some((latest, value)) if latest == key => Some(value),
+            _ => self.0.get(key),
+        }
     }
 }
 

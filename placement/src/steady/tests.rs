@@ -7,9 +7,10 @@ use rand::SeedableRng;
 use rand::rngs::ChaCha8Rng;
 use riffle_dash::{Bitrate, ByteSize, Part, Rung, SegmentIdentity, TitleId};
 
-use super::outlook::{Hop, MAX_HOPS};
+use super::digest::{Hop, MAX_HOPS};
 use super::*;
 use crate::planning::SegmentKey;
+use crate::policies::steady::Steady;
 use crate::{Admission, Context, Object, ObjectId, Path, Policy, Settings};
 
 const KBPS: [u64; 4] = [1000, 2500, 5000, 8000];
@@ -17,14 +18,16 @@ const SEGMENTS: u64 = 100;
 const LENGTH: Duration = Duration::from_secs(4);
 
 struct Cache {
-    shelf: Steady,
+    policy: Steady,
     held: HashSet<ObjectId>,
+    /// Every weight that the pacer has passed on.
+    weights: Vec<f64>,
 }
 
-/// A cache with its guide, and a clock.
+/// A cache with its pacer, and a clock.
 struct Node {
     cache: Cache,
-    guide: Pacer,
+    pacer: Pacer,
     now: Duration,
 }
 
@@ -37,7 +40,7 @@ fn object(title: u64, level: usize, index: u64) -> Object {
     Object::new(ObjectId(title << 32 | index << 8 | level as u64), segment.bitrate.bytes_in(LENGTH), Some(segment))
 }
 
-fn way() -> UpstreamId {
+fn upstream() -> UpstreamId {
     UpstreamId::new(0, 0)
 }
 
@@ -45,20 +48,20 @@ impl Node {
     fn new(megabytes: u64, without: &[Lever]) -> Self {
         let mut settings = Settings::new(ByteSize(megabytes * 1_000_000));
         settings.levers = Levers::without(without);
-        let cache = Cache { shelf: Steady::new(&settings), held: HashSet::default() };
-        Self { cache, guide: Pacer::new(&settings), now: Duration::ZERO }
+        let cache = Cache { policy: Steady::new(&settings), held: HashSet::default(), weights: Vec::new() };
+        Self { cache, pacer: Pacer::new(settings.capacity, settings.levers), now: Duration::ZERO }
     }
 
     /// Tells whether it was a hit.
     fn request(&mut self, object: Object, unasked: bool) -> bool {
-        let (mut rng, Cache { shelf, held }) = (ChaCha8Rng::seed_from_u64(1), &mut self.cache);
+        let (mut rng, Cache { policy, held, .. }) = (ChaCha8Rng::seed_from_u64(1), &mut self.cache);
         let context = &mut Context::new(self.now, &mut rng);
         context.path = Some(Path { unasked, ..Path::default() });
-        shelf.on_request(object.id, object.segment.as_ref(), context);
+        policy.on_request(object.id, object.segment.as_ref(), context);
         if held.contains(&object.id) {
             return true;
         }
-        if let Admission::Keep { evict } = shelf.offer(&object, context) {
+        if let Admission::Keep { evict } = policy.offer(&object, context) {
             assert!(evict.iter().all(|victim| held.remove(victim)), "a victim was not held");
             held.insert(object.id);
         }
@@ -72,11 +75,11 @@ impl Node {
 
     /// The uplink has just delivered at this rate.
     fn fetch_at(&mut self, kbps: u64) {
-        self.guide.on_fetched(way(), ByteSize(kbps * 125), Duration::from_secs(1), 0, self.now);
+        self.pacer.on_fetched(upstream(), ByteSize(kbps * 125), Duration::from_secs(1), 0, self.now);
     }
 
     fn ask(&mut self, title: u64, level: usize, index: u64) -> Pacing {
-        self.guide.guide(1, way(), &segment(title, level, index), &mut self.cache, self.now)
+        self.pacer.pace(1, upstream(), &segment(title, level, index), &mut self.cache, self.now)
     }
 
     /// In kbit/s, for a new viewer of a title, once the cache has been looked at anew.
@@ -87,9 +90,12 @@ impl Node {
 
     fn hear(&mut self, parent: &mut Self, title: u64) {
         parent.now += Duration::from_secs(5);
-        self.guide.report(way()).into_iter().for_each(|viewings| parent.guide.count(way(), viewings, parent.now));
-        let outlook = parent.guide.outlook(way(), &segment(title, 0, 0), &mut parent.cache, parent.now);
-        self.guide.hear(way(), &segment(title, 0, 0), CacheDigest::from_header(&outlook.to_header()).unwrap());
+        self.pacer
+            .report(upstream())
+            .into_iter()
+            .for_each(|viewings| parent.pacer.count(upstream(), viewings, parent.now));
+        let digest = parent.pacer.digest(upstream(), &segment(title, 0, 0), &mut parent.cache, parent.now);
+        self.pacer.hear(upstream(), &segment(title, 0, 0), CacheDigest::from_header(&digest.to_header()).unwrap());
     }
 }
 
@@ -99,11 +105,12 @@ impl CacheView for Cache {
     }
 
     fn presence(&self, rungs: &[Rung]) -> Vec<Residency> {
-        self.shelf.presence(rungs)
+        self.policy.presence(rungs)
     }
 
     fn weigh(&mut self, title: TitleId, weight: f64) {
-        self.shelf.weigh(title, weight);
+        self.weights.push(weight);
+        self.policy.weigh(title, weight);
     }
 
     fn lacks(&self, _: SegmentKey) -> bool {
@@ -130,7 +137,7 @@ fn what_a_reopened_store_holds_counts_at_once() {
     let (mut node, mut rng) = (Node::new(1000, &[]), ChaCha8Rng::seed_from_u64(1));
     node.fetch_at(3000);
     (0..SEGMENTS).for_each(|index| {
-        _ = node.cache.shelf.offer(&object(1, 2, index), &mut Context::new(Duration::ZERO, &mut rng))
+        _ = node.cache.policy.offer(&object(1, 2, index), &mut Context::new(Duration::ZERO, &mut rng))
     });
     assert_eq!(node.ceiling(1), Some(5000));
 }
@@ -234,7 +241,7 @@ fn a_run_follows_its_viewers_to_another_rung() {
 fn the_wider_audience_outvotes_a_chance_viewing() {
     for (without, expected) in [(&[][..], 100), (&[Lever::Audience], 0)] {
         let (mut edge, mut parent) = (Node::new(50, without), Node::new(0, &[]));
-        parent.guide.count(way(), Viewings::from_header("v=1, 1 90, 2 10").unwrap(), Duration::ZERO);
+        parent.pacer.count(upstream(), Viewings::from_header("v=1, 1 90, 2 10").unwrap(), Duration::ZERO);
         for title in [2, 2, 1] {
             edge.ceiling(title);
             edge.hear(&mut parent, title);
@@ -261,17 +268,34 @@ fn live_segments_get_into_a_full_cache_and_leave_the_rest_alone() {
 fn a_long_chain_is_merged_into_its_last_hop() {
     let hop =
         |place: u64| Hop { spare: 1e6 * (20 - place) as f64, rungs: vec![Residency { held: 1 << place, welcome: 0 }] };
-    let outlook = CacheDigest::new((0..10).map(hop).collect(), Some(0.25));
-    assert_eq!(outlook.hops.len(), MAX_HOPS);
+    let digest = CacheDigest::new((0..10).map(hop).collect(), Some(0.25));
+    assert_eq!(digest.hops.len(), MAX_HOPS);
     assert!(
-        outlook.to_header().starts_with("v=1 2.500e-1, 20000 1/0, ") && outlook.to_header().ends_with(", 11000 380/0")
+        digest.to_header().starts_with("v=1 2.500e-1, 20000 1/0, ") && digest.to_header().ends_with(", 11000 380/0")
     );
-    assert_eq!(CacheDigest::from_header(&outlook.to_header()), Some(outlook));
+    assert_eq!(CacheDigest::from_header(&digest.to_header()), Some(digest));
     assert!(
         ["", "v=2, 1", "v=10, 1", "v=1 NaN, 1", "v=1, -1", "v=1, 1 f"]
             .iter()
             .all(|bad| CacheDigest::from_header(bad).is_none())
     );
+}
+
+#[test]
+fn the_policy_hears_of_a_weight_only_when_it_changes() {
+    let mut node = Node::new(100, &[]);
+    for index in 0..10 {
+        node.now += Duration::from_secs(1);
+        node.ask(1, 0, index);
+    }
+    assert_eq!(node.cache.weights, [1.0]);
+
+    let digest = CacheDigest::from_header("v=1 0.5, 1000").unwrap();
+    for index in 10..20 {
+        node.pacer.hear(upstream(), &segment(1, 0, index), digest.clone());
+        node.ask(1, 0, index);
+    }
+    assert!(matches!(node.cache.weights[..], [_, weight] if (weight - 0.5).abs() < 0.001), "{:?}", node.cache.weights);
 }
 
 proptest! {
@@ -288,7 +312,7 @@ proptest! {
             let wanted = Object { live: title == 0, ..object(title, level, index) };
             let was_hit = node.request(wanted, unasked);
             let held: u64 = node.cache.held.iter().map(|id| KBPS[id.0 as usize & 3] * 500).sum();
-            prop_assert!(node.cache.shelf.used().0 == held && held <= megabytes * 1_000_000);
+            prop_assert!(node.cache.policy.used().0 == held && held <= megabytes * 1_000_000);
             let is_guest = !was_hit && (wanted.live || unasked) && wanted.size.0 <= megabytes * 1_000_000;
             prop_assert!(!is_guest || node.cache.held.contains(&wanted.id));
         }
@@ -296,15 +320,15 @@ proptest! {
 
     #[test]
     fn whatever_is_heard_a_pace_lets_the_viewer_keep_up(
-        outlook in "v=1( 0| 1| 0[.]5)?(, [0-9]{1,9}( [0-9a-f]{1,16}/[0-9a-f]{1,16}){0,6}){1,12}",
+        digest in "v=1( 0| 1| 0[.]5)?(, [0-9]{1,9}( [0-9a-f]{1,16}/[0-9a-f]{1,16}){0,6}){1,12}",
         viewings in "v=1(, [0-2] [0-9]{1,9}){1,20}",
         (level, index) in (0..4usize, 0..SEGMENTS + 2),
     ) {
         let mut node = Node::new(100, &[]);
-        node.guide.count(way(), Viewings::from_header(&viewings).unwrap(), node.now);
-        node.guide.hear(way(), &segment(1, level, index), CacheDigest::from_header(&outlook).unwrap());
+        node.pacer.count(upstream(), Viewings::from_header(&viewings).unwrap(), node.now);
+        node.pacer.hear(upstream(), &segment(1, level, index), CacheDigest::from_header(&digest).unwrap());
         prop_assert!(node.ask(1, level, index).pace.is_none_or(|pace| pace.0 >= KBPS[level] * 1100));
-        let report = node.guide.report(way()).unwrap();
+        let report = node.pacer.report(upstream()).unwrap();
         prop_assert_eq!(Viewings::from_header(&report.to_header()), Some(report));
     }
 }

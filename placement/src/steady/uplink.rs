@@ -15,16 +15,33 @@ const CROWDED: f64 = 1.0 / 3.0;
 
 #[derive(Default)]
 pub(super) struct Uplink {
-    /// In bit/s.
+    /// The highest rate of a fetch in bit/s, which fades slowly.
     fastest: f64,
     last_bits: f64,
-    /// These sums fade. The first is over all fetches, and the others over those that the next server answered.
+    /// The bits of all fetches. This and the three sums below fade; those count only what the next server had.
     all_bits: f64,
     bits: f64,
     seconds: f64,
-    /// Of the seconds for each bit, weighted by the bits.
+    /// The sum of each fetch's squared seconds per bit, weighted by its bits.
     squares: f64,
+    /// When the last fetch ended.
     at: Duration,
+    /// The last result of [`Self::spare`] since that fetch, with the time that it was for.
+    last_spare: Option<(Duration, f64)>,
+}
+
+/// What each link on the way to an origin has to spare, in bit/s.
+#[derive(Clone, Copy)]
+pub(super) struct Spares<'a> {
+    pub(super) uplink: f64,
+    /// The links further up, the nearest first.
+    pub(super) beyond: &'a [f64],
+}
+
+impl Spares<'_> {
+    pub(super) fn iter(self) -> impl Iterator<Item = f64> {
+        std::iter::once(self.uplink).chain(self.beyond.iter().copied())
+    }
 }
 
 impl Uplink {
@@ -40,11 +57,19 @@ impl Uplink {
             seconds: self.seconds * kept + weight * seconds,
             squares: self.squares * kept + weight * seconds * seconds / bits,
             at: now,
+            last_spare: None,
         };
     }
 
     /// The rate that one more viewer can count on, in bit/s. There must have been a fetch.
-    pub(super) fn spare(&self, now: Duration) -> f64 {
+    pub(super) fn spare(&mut self, now: Duration) -> f64 {
+        match self.last_spare {
+            Some((at, spare)) if at == now => spare,
+            _ => self.last_spare.insert((now, self.estimate_spare(now))).1,
+        }
+    }
+
+    fn estimate_spare(&self, now: Duration) -> f64 {
         // As the sums fade, half a fetch at the fastest rate takes over.
         let (kept, idle_bits) = (self.kept(MEMORY, now), self.last_bits / 2.0);
         let bits = self.bits * kept + idle_bits;

@@ -14,8 +14,9 @@ const MAX_LEAD: Duration = Duration::from_secs(150);
 const MAX_PAUSE: Duration = Duration::from_secs(300);
 /// For so many segments the ceiling rises freely.
 const FIRST_SEGMENTS: u32 = 5;
-/// After them more has to be sustainable for this long, and this much of the title has to be left.
+/// After the first segments, the ceiling rises only once more has been sustainable for this long.
 const PROOF: Duration = Duration::from_secs(120);
+/// The ceiling does not rise with less than this left of the title.
 const WORTH_A_SWITCH: Duration = Duration::from_secs(40);
 
 pub(super) struct Viewing {
@@ -26,8 +27,9 @@ pub(super) struct Viewing {
     bitrate: Bitrate,
     segments: u32,
     streak: u32,
+    /// The playing time of all the segments asked for.
     fetched: Duration,
-    /// The part of that below the ceiling.
+    /// The part of `fetched` that was at a bitrate below the ceiling.
     declined: Duration,
     adapts: bool,
     fell: bool,
@@ -73,7 +75,7 @@ impl Viewing {
             (now, segment.period, position, segment.bitrate);
     }
 
-    /// Whether the last request was its first.
+    /// Whether the last request was the viewing's first.
     pub(super) fn is_new(&self) -> bool {
         self.segments == 1
     }

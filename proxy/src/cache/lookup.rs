@@ -7,6 +7,7 @@ use bytes::Bytes;
 use http::{Method, StatusCode};
 use riffle_dash::{ByteRange, ByteSize, Hops};
 use riffle_placement::Path;
+use riffle_placement::cache::HandDown;
 use riffle_placement::planning::{NodeId, Request};
 
 use super::answer::Answer;
@@ -98,8 +99,8 @@ async fn from_store(ask: &Arc<Ask>, slice: Option<ByteRange>) -> Result<Answer, 
     };
     if verdict == Verdict::Serve && !manifest::teaches(&entry.head.role) {
         let content = store.content(entry).await.map_err(unreadable)?;
-        hand_down(ask, entry);
         store.count_hit(entry);
+        hand_down(ask, entry);
         return Ok(Answer::new(Arc::clone(&entry.head), content, CacheStatus::HIT));
     }
     let body = store.body(entry).await.map_err(unreadable)?;
@@ -127,13 +128,14 @@ fn is_acceptable(ask: &Ask, head: &Head) -> bool {
 /// Dropping a copy harms other clients, so only a trusted child can cause it.
 fn hand_down(ask: &Ask, entry: &Arc<Entry>) {
     static WARNING: Once = Once::new();
-    let Some(below) = ask.below.filter(|_| ask.node.initial.cache.policy.moves_copies()) else { return };
-    match ask.node.store.hands_down(entry, Path::new(below, Hops::default())) {
-        true if ask.trusted => ask.node.store.remove(entry),
-        true => WARNING.call_once(|| {
+    let below = ask.below.unwrap_or_default();
+    if below.caches > 0
+        && ask.node.initial.cache.policy.moves_copies()
+        && ask.node.store.hand_down(entry, Path::new(below, Hops::default()), ask.trusted) == HandDown::Untrusted
+    {
+        WARNING.call_once(|| {
             tracing::warn!("copies are left, not moved, down to {}: it is not in trusted_proxies", ask.peer)
-        }),
-        false => {}
+        });
     }
 }
 

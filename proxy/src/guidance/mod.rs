@@ -32,7 +32,7 @@ struct Survey<'a>(&'a Arc<Node>);
 impl Guiding {
     /// `None` if the policy has no guide.
     pub(crate) fn open(config: &Config) -> Option<Self> {
-        let guide = Mutex::new(config.cache.policy.guide(&config.policy_settings())?);
+        let guide = Mutex::new(config.cache.policy.pacer(&config.policy_settings())?);
         Some(Self { guide, clock: Clock::start(config.plan.speed) })
     }
 
@@ -73,14 +73,14 @@ impl Guiding {
             Client::Proxy => {
                 let mut guide = self.guide.lock();
                 ask.viewings().into_iter().for_each(|viewings| guide.count(way(ask), viewings, self.clock.now()));
-                let outlook = guide.outlook(way(ask), segment, &mut survey, self.clock.now());
+                let outlook = guide.digest(way(ask), segment, &mut survey, self.clock.now());
                 drop(guide);
                 headers.insert(CacheDigest::HEADER, fields::value(outlook.to_header()));
                 return (content, None);
             }
         };
         let mut guide = self.guide.lock();
-        let guidance = guide.guide(viewer, way(ask), segment, &mut survey, self.clock.now());
+        let guidance = guide.pace(viewer, way(ask), segment, &mut survey, self.clock.now());
         let max_bitrate = guide.max_bitrate(segment, &guidance);
         drop(guide);
         if let Some((mut next, slice)) =

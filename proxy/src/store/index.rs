@@ -1,6 +1,6 @@
-//! Which entries exist, kept in step with the policy. Bodies are only handles here.
+//! Drives the cache core for the store, and keeps the directory and the figures in step with what the core decides.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -8,11 +8,11 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use riffle_dash::{Bitrate, ByteSize, SegmentIdentity};
 use riffle_net::clock::Clock;
-use riffle_placement::sabr::Change;
-use riffle_placement::{Admission, Context, Lru, Object, ObjectId, Path, Policy, Settings};
+use riffle_placement::cache::{CacheCore, Candidate, HandDown};
+use riffle_placement::planning::SegmentKey;
+use riffle_placement::{Context, Object, ObjectId, Path, Settings};
 
 use super::directory::Directory;
-use super::journal::Journal;
 use super::{Entry, Holding};
 use crate::cache::Key;
 use crate::class::Class;
@@ -22,29 +22,20 @@ use crate::rules::{Head, Role};
 const MAX_VARIANTS: usize = 32;
 
 pub(super) struct Index {
+    /// Whatever can remove an object has to go through a method of the index, which then frees its entry.
+    pub(super) core: CacheCore<Slot>,
     directory: Arc<Directory>,
-    slots: HashMap<ObjectId, Slot, foldhash::fast::RandomState>,
-    pub(super) policy: Box<dyn Policy>,
-    policy_capacity: u64,
-    reserve: Lru,
-    /// Live segments, by when they leave their time-shift window.
-    expiries: BTreeSet<(SystemTime, ObjectId)>,
     pub(super) holdings: [Holding; Class::COUNT],
     /// Bytes of media, by its exact bitrate.
     pub(super) media: BTreeMap<Bitrate, u64>,
-    pub(super) evictions: u64,
     /// Entries taken out since the store last looked. It frees them after letting go of the lock.
     pub(super) removed: Vec<Arc<Entry>>,
-    pub(super) journal: Journal,
-    tickets: u64,
-    /// The policy's.
+    /// The policy's clock.
     clock: Clock,
-    /// The latest time that the policy has been told. Hits are told late, but its time must not run backwards.
-    now: Duration,
     rng: SmallRng,
 }
 
-/// A request, as the policy is to hear of it.
+/// A request, as the core is to count it.
 pub(super) struct Request {
     id: ObjectId,
     segment: Option<SegmentIdentity>,
@@ -52,15 +43,12 @@ pub(super) struct Request {
     at: Duration,
 }
 
-/// Capacity that an object has been given.
-struct Slot {
-    ticket: u64,
+/// What the store keeps with each object that the core has admitted.
+pub(super) struct Slot {
     size: u64,
     class: Class,
+    /// `None` unless the object is a media segment.
     bitrate: Option<Bitrate>,
-    expires: Option<SystemTime>,
-    /// What its arrival is to a controller.
-    arrival: Change,
     /// `None` while the body is arriving.
     entry: Option<Arc<Entry>>,
 }
@@ -73,81 +61,51 @@ impl Request {
 
 impl Index {
     pub(super) fn new(config: &config::Cache, settings: &Settings, clock: Clock, directory: Arc<Directory>) -> Self {
+        let reserve = ByteSize(config.capacity.0 - settings.capacity.0);
         Self {
+            core: CacheCore::new(config.policy, settings).with_reserve(reserve).with_max_offer(settings.capacity),
             directory,
-            slots: HashMap::default(),
-            policy: config.policy.build(settings),
-            policy_capacity: settings.capacity.0,
-            reserve: Lru::new(ByteSize(config.capacity.0 - settings.capacity.0)),
-            expiries: BTreeSet::new(),
             holdings: Default::default(),
             media: BTreeMap::new(),
-            evictions: 0,
             removed: Vec::new(),
-            journal: Journal::default(),
-            tickets: 0,
             clock,
-            now: Duration::ZERO,
             rng: SmallRng::from_rng(&mut rand::rng()),
         }
     }
 
     pub(super) fn count(&mut self, Request { id, segment, reserved, at }: Request) {
-        if !(reserved && self.reserve.touch(id)) {
-            self.now = self.now.max(at);
-            self.policy.on_request(id, segment.as_ref(), &mut Context::new(self.now, &mut self.rng));
-        }
+        self.core.count(id, segment.as_ref(), reserved, &mut Context::new(at, &mut self.rng));
     }
 
-    pub(super) fn hands_down(&self, role: &Role, path: Path) -> bool {
-        !is_reserved(role) && self.policy.hands_down(path)
+    /// Removes an entry that has just served a hit along `path`, if the policy hands it down.
+    pub(super) fn hand_down(&mut self, entry: &Arc<Entry>, path: Path, is_trusted: bool) -> HandDown {
+        let current = self.core.get(entry.id).and_then(|slot| slot.entry.as_ref());
+        if !current.is_some_and(|current| Arc::ptr_eq(current, entry)) {
+            return HandDown::Kept;
+        }
+        self.change(|core, _| core.hand_down(entry.id, path, is_trusted))
     }
 
     /// Makes room for an object, if it is wanted. The ticket proves the claim to that room.
     pub(super) fn admit(&mut self, id: ObjectId, size: u64, role: &Role, path: Option<Path>) -> Option<u64> {
-        if self.slots.get(&id).is_some_and(|slot| slot.entry.is_none()) {
-            return None;
-        }
-        self.remove(id);
-        let mut admission =
-            if is_reserved(role) { self.reserve.insert(id, ByteSize(size)) } else { Admission::Decline };
-        if admission == Admission::Decline && size <= self.policy_capacity {
-            while self.policy.used().0 + size > self.policy_capacity && self.remove_one_expired(SystemTime::now()) {}
-            admission = self.offer(id, size, role, path);
-        }
-        let Admission::Keep { evict } = admission else { return None };
-        self.evict(evict);
-
-        self.tickets += 1;
         let class = Class::of(role);
-        let expires = expiry_of(role);
-        self.expiries.extend(expires.map(|at| (at, id)));
+        let bitrate = role.identity().filter(|segment| segment.is_media()).map(|segment| segment.bitrate);
+        let slot = Slot { size, class, bitrate, entry: None };
+        let ticket = self.change(|core, context| {
+            context.path = path;
+            core.admit(&candidate(id, size, role), slot, SystemTime::now(), context)
+        })?;
         self.holdings[class.index()].objects += 1;
         self.holdings[class.index()].bytes += size;
-        let bitrate = role.identity().filter(|segment| segment.is_media()).map(|segment| segment.bitrate);
-        bitrate.into_iter().for_each(|bitrate| *self.media.entry(bitrate).or_default() += size);
-        let arrival = if path.is_some_and(|path| !path.unasked) { Change::Missed } else { Change::Gained };
-        self.slots.insert(id, Slot { ticket: self.tickets, size, class, bitrate, expires, arrival, entry: None });
-        Some(self.tickets)
-    }
-
-    fn offer(&mut self, id: ObjectId, size: u64, role: &Role, path: Option<Path>) -> Admission {
-        let mut object = Object::new(id, ByteSize(size), role.identity().copied());
-        object.live = role.is_live_segment();
-        self.now = self.clock.now();
-        let mut context = Context::new(self.now, &mut self.rng);
-        context.path = path;
-        self.policy.offer(&object, &mut context)
-    }
-
-    fn evict(&mut self, victims: Vec<ObjectId>) {
-        self.evictions += victims.len() as u64;
-        victims.into_iter().for_each(|victim| self.vacate(victim));
+        if let Some(bitrate) = bitrate {
+            *self.media.entry(bitrate).or_default() += size;
+        }
+        Some(ticket)
     }
 
     /// Whether the room behind a ticket has not been taken back.
     pub(super) fn honours(&self, id: ObjectId, ticket: u64) -> bool {
-        self.slots.get(&id).is_some_and(|slot| slot.ticket == ticket)
+        self.core.honours(id, ticket)
     }
 
     /// Puts an entry into the room that its ticket holds.
@@ -157,34 +115,26 @@ impl Index {
         if let Some(oldest) = self.directory.variants(&entry.key, entry.head.range(), oldest) {
             self.remove(oldest);
         }
-        let Some(slot) = self.slots.get_mut(&entry.id) else { return };
+        let Some(slot) = self.core.complete(entry.id, journal_key(&entry.head)) else { return };
         slot.entry = Some(Arc::clone(&entry));
-        self.journal.note(slot.arrival, &entry);
         self.directory.insert(entry);
     }
 
     /// Swaps an entry for one with the same body, if it is still there.
     pub(super) fn replace(&mut self, old: &Arc<Entry>, new: Arc<Entry>) {
-        let (id, role) = (old.id, new.head.role.clone());
-        let Some(slot) = self.slots.get_mut(&id).filter(|_| self.directory.replace(old, &new)) else { return };
+        let Some(slot) = self.core.get_mut(old.id) else { return };
+        if !self.directory.replace(old, &new) {
+            return;
+        }
+        let candidate = candidate(old.id, slot.size, &new.head.role);
+        let key = journal_key(&new.head);
         slot.entry = Some(new);
-        if let Some(at) = std::mem::replace(&mut slot.expires, expiry_of(&role)) {
-            self.expiries.remove(&(at, id));
-        }
-        self.expiries.extend(slot.expires.map(|at| (at, id)));
-        // A policy may let live segments go first, so it has to hear of one that an on-demand title now names.
-        if old.head.role.is_live_segment() && !role.is_live_segment() && !is_reserved(&old.head.role) {
-            let size = slot.size;
-            self.policy.remove(id);
-            match self.offer(id, size, &role, None) {
-                Admission::Keep { evict } => self.evict(evict),
-                Admission::Decline => self.vacate(id),
-            }
-        }
+        self.change(|core, context| core.update(&candidate, key, context));
     }
 
+    /// The live segments that will leave with their time-shift window, the earliest first.
     pub(super) fn expiring(&self) -> Vec<Arc<Entry>> {
-        self.expiries.iter().filter_map(|(_, id)| self.slots.get(id)?.entry.clone()).collect()
+        self.core.by_deadline().filter_map(|slot| slot.entry.clone()).collect()
     }
 
     /// Drops the slices, and the whole, of other versions than the one that the origin has just shown.
@@ -206,57 +156,120 @@ impl Index {
         }
     }
 
-    /// Evicts beyond what the capacity demands, while the policy holds more than half of it.
     pub(super) fn evict_one_more(&mut self) -> bool {
-        let victim = (self.policy.used().0 > self.policy_capacity / 2).then(|| self.policy.evict()).flatten();
-        self.evictions += u64::from(victim.is_some());
-        victim.inspect(|victim| self.vacate(*victim)).is_some()
+        self.change(|core, _| core.evict_one_more())
     }
 
     pub(super) fn remove_one_expired(&mut self, now: SystemTime) -> bool {
-        let expired = self.expiries.first().filter(|(at, _)| *at <= now).map(|(_, id)| *id);
-        expired.inspect(|id| self.remove(*id)).is_some()
+        self.change(|core, _| core.remove_one_due(now))
     }
 
     pub(super) fn expire_one(&mut self) -> bool {
-        self.now = self.clock.now();
-        self.policy.expire(self.now).inspect(|id| self.vacate(*id)).is_some()
+        self.change(|core, context| core.expire_one(context.now))
     }
 
     pub(super) fn remove(&mut self, id: ObjectId) {
-        if self.slots.contains_key(&id) {
-            self.reserve.remove(id);
-            self.policy.remove(id);
-            self.vacate(id);
-        }
+        self.change(|core, _| core.remove(id));
     }
 
-    /// Forgets an object that the policy has already let go.
-    fn vacate(&mut self, id: ObjectId) {
-        let Some(slot) = self.slots.remove(&id) else { return };
-        self.holdings[slot.class.index()].objects -= 1;
-        self.holdings[slot.class.index()].bytes -= slot.size;
-        if let Some((bitrate, bytes)) = slot.bitrate.and_then(|bitrate| Some((bitrate, self.media.get_mut(&bitrate)?)))
-        {
-            *bytes -= slot.size;
-            if *bytes == 0 {
-                self.media.remove(&bitrate);
+    /// Changes the core, and then takes whatever left it out of the figures and the directory.
+    fn change<T>(&mut self, change: impl FnOnce(&mut CacheCore<Slot>, &mut Context<'_>) -> T) -> T {
+        let result = change(&mut self.core, &mut Context::new(self.clock.now(), &mut self.rng));
+        for slot in self.core.drain_removed() {
+            self.holdings[slot.class.index()].objects -= 1;
+            self.holdings[slot.class.index()].bytes -= slot.size;
+            if let Some(bitrate) = slot.bitrate
+                && let Some(bytes) = self.media.get_mut(&bitrate)
+            {
+                *bytes -= slot.size;
+                if *bytes == 0 {
+                    self.media.remove(&bitrate);
+                }
+            }
+            if let Some(entry) = slot.entry {
+                self.directory.remove(&entry);
+                self.removed.push(entry);
             }
         }
-        if let Some(at) = slot.expires {
-            self.expiries.remove(&(at, id));
-        }
-        let Some(entry) = slot.entry else { return };
-        self.journal.note(Change::Lost, &entry);
-        self.directory.remove(&entry);
-        self.removed.push(entry);
+        result
     }
 }
 
-fn expiry_of(role: &Role) -> Option<SystemTime> {
-    if let Role::Segment { expires, .. } = role { *expires } else { None }
+/// The name by which a controller knows a response; `None` unless it is a segment and a success.
+pub(super) fn journal_key(head: &Head) -> Option<SegmentKey> {
+    match &head.role {
+        Role::Segment { identity, .. } if head.status.is_success() => SegmentKey::of(identity),
+        _ => None,
+    }
+}
+
+fn candidate(id: ObjectId, size: u64, role: &Role) -> Candidate {
+    let mut candidate = Candidate::new(Object::new(id, ByteSize(size), role.identity().copied()));
+    candidate.object.live = role.is_live_segment();
+    candidate.reserved = is_reserved(role);
+    if let Role::Segment { expires, .. } = role {
+        candidate.deadline = *expires;
+    }
+    candidate
 }
 
 fn is_reserved(role: &Role) -> bool {
     matches!(Class::of(role), Class::MANIFEST | Class::INIT)
+}
+
+#[cfg(test)]
+mod tests {
+    use http::{HeaderMap, StatusCode};
+    use riffle_dash::Hops;
+    use riffle_placement::{Admission, Policy, PolicyKind};
+
+    use super::*;
+    use crate::store::Store;
+
+    /// Keeps everything, and hands down from the second request on.
+    struct SecondRequest(u32);
+
+    impl Policy for SecondRequest {
+        fn on_request(&mut self, _: ObjectId, _: Option<&SegmentIdentity>, _: &mut Context<'_>) {
+            self.0 += 1;
+        }
+
+        fn offer(&mut self, _: &Object, _: &mut Context<'_>) -> Admission {
+            Admission::Keep { evict: Vec::new() }
+        }
+
+        fn hands_down(&self, _: Path) -> bool {
+            self.0 >= 2
+        }
+
+        fn evict(&mut self) -> Option<ObjectId> {
+            None
+        }
+
+        fn remove(&mut self, _: ObjectId) {}
+
+        fn used(&self) -> ByteSize {
+            ByteSize(0)
+        }
+    }
+
+    #[test]
+    fn an_added_policy_hands_down_to_a_trusted_child() {
+        let policy = PolicyKind::add("second-request", |_| Box::new(SecondRequest(0))).unwrap();
+        let config = config::Cache { policy, capacity: ByteSize::mib(1), ..Default::default() };
+        let store = Store::open(&config, &Settings::new(config.policy_capacity()), Clock::start(1)).unwrap();
+        let key = Key::new("origin", "/object", None, &[]);
+        let head = Head::new(StatusCode::OK, HeaderMap::new(), Role::Plain, SystemTime::now(), &config);
+        let room = store.reserve(&key, &Arc::new(head), 0, None).unwrap();
+        assert!(room.commit(store.memory.allocate(0).unwrap().finish(), store.mark()));
+
+        let entry = store.find(&key, None, &HeaderMap::new()).unwrap();
+        let child = Path::new(Hops::default().through(ByteSize(1)), Hops::default());
+        let outcomes = [true, false, true].map(|is_trusted| {
+            store.count_hit(&entry);
+            store.hand_down(&entry, child, is_trusted)
+        });
+        assert_eq!(outcomes, [HandDown::Kept, HandDown::Untrusted, HandDown::Moved]);
+        assert!(store.entries().is_empty());
+    }
 }

@@ -31,6 +31,7 @@ use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use riffle_dash::{Bitrate, ByteRange, Rung, TitleId};
 use riffle_net::clock::Clock;
+use riffle_placement::cache::HandDown;
 use riffle_placement::planning::Order;
 use riffle_placement::steady::Residency;
 use riffle_placement::{ObjectId, Path, Settings};
@@ -152,9 +153,9 @@ impl Store {
         }
     }
 
-    /// Whether the policy gives up an entry that has just served a hit along `path`.
-    pub(crate) fn hands_down(&self, entry: &Entry, path: Path) -> bool {
-        self.index().hands_down(&entry.head.role, path)
+    /// Removes an entry that has just served a hit along `path`, if the policy hands it down. Count the hit first.
+    pub(crate) fn hand_down(&self, entry: &Arc<Entry>, path: Path, is_trusted: bool) -> HandDown {
+        self.edit(|index| index.hand_down(entry, path, is_trusted))
     }
 
     /// Tells the policy of a request that went upstream. Only the response shows which variant was asked for.
@@ -232,16 +233,16 @@ impl Store {
     }
 
     pub(crate) fn presence(&self, rungs: &[Rung]) -> Vec<Residency> {
-        self.index().policy.presence(rungs)
+        self.index().core.residency(rungs)
     }
 
     pub(crate) fn weigh(&self, title: TitleId, weight: f64) {
-        self.index().policy.weigh(title, weight);
+        self.index().core.weigh(title, weight);
     }
 
     pub(crate) fn obey(&self, orders: &[Order]) {
         let mut index = self.index();
-        orders.iter().for_each(|order| index.policy.obey(order));
+        index.core.obey(orders);
         // Requests that have been waiting go first.
         MutexGuard::unlock_fair(index);
     }
@@ -342,7 +343,7 @@ impl Store {
     }
 
     pub(crate) fn evictions(&self) -> u64 {
-        self.index().evictions
+        self.index().core.evictions()
     }
 
     pub(crate) fn hot_memory(&self) -> u64 {

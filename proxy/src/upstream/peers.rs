@@ -12,7 +12,9 @@ use http::header::{CACHE_CONTROL, HOST};
 use http::{HeaderMap, Method, Request, Response};
 use riffle_dash::SegmentIdentity;
 use riffle_net::{fields, root_cause};
-use riffle_placement::planning::{MAX_PEER_STEPS, MAX_PEER_TRIES, NodeId, SegmentKey};
+pub(crate) use riffle_placement::cache::PeerHop as Detour;
+use riffle_placement::cache::PeerSearch;
+use riffle_placement::planning::{NodeId, SegmentKey};
 use url::Url;
 
 use super::send::{Received, receive};
@@ -22,13 +24,6 @@ use crate::cache::Ask;
 use crate::config::Peer;
 
 pub(crate) struct Peers(Vec<(NodeId, Arc<Server>)>);
-
-/// What a request from a peer says of itself.
-#[derive(Clone, Copy)]
-pub(crate) struct Detour {
-    steps_left: u8,
-    from: NodeId,
-}
 
 impl Peers {
     pub(crate) fn new(peers: &[Peer]) -> Self {
@@ -51,37 +46,15 @@ impl Peers {
     }
 }
 
-impl Detour {
-    pub(crate) const HEADER: &str = "riffle-peer";
-
-    pub(crate) fn from_header(value: &str) -> Option<Self> {
-        let (steps, from) = value.split_once(' ')?;
-        Some(Self { steps_left: steps.parse::<u8>().ok()?.min(MAX_PEER_STEPS), from: NodeId(from.parse().ok()?) })
-    }
-}
-
 /// The segment, from the first of the peers that the plan names for it which has it.
 pub(crate) async fn fetch(ask: &Ask, segment: &SegmentIdentity, mut headers: HeaderMap) -> Option<(NodeId, Received)> {
     let planning = ask.node.planning.as_ref()?;
-    let (plan, steps_left) =
-        (planning.plan(), ask.detour.map_or(MAX_PEER_STEPS, |detour| detour.steps_left).checked_sub(1)?);
-    let named =
-        plan.peers_for(SegmentKey::of(segment)?).filter(|id| ask.detour.is_none_or(|detour| detour.from != *id));
-    let named: Vec<_> = named.filter_map(|id| ask.settings.peers.0.iter().find(|(own, _)| *own == id)).collect();
+    let mut search = PeerSearch::new(planning.id, &planning.plan(), SegmentKey::of(segment)?, ask.detour)?;
     headers.insert(CACHE_CONTROL, fields::value("only-if-cached"));
-    headers.insert(
-        Detour::HEADER,
-        fields::value(format!("{} {}", if plan.is_direct { 0 } else { steps_left }, planning.id.0)),
-    );
-    // Each step waits a little less than the one before, so that only the slow peer itself is blamed.
-    let timeout =
-        ask.node.initial.plan.peer_timeout * u32::from(steps_left + 1 + MAX_PEER_STEPS) / u32::from(2 * MAX_PEER_STEPS);
-    let mut tries = if plan.is_direct { MAX_PEER_TRIES } else { 1 };
-    for (id, server) in named {
-        if tries == 0 || !server.takes_turn(Instant::now()) {
-            continue;
-        }
-        tries -= 1;
+    headers.insert(Detour::HEADER, fields::value(search.onward().to_header()));
+    let timeout = search.timeout(ask.node.initial.plan.peer_timeout);
+    let reach = |id| ask.settings.peers.0.iter().find(|(own, server)| *own == id && server.takes_turn(Instant::now()));
+    while let Some((id, server)) = search.next_peer(reach) {
         let (request, requested) = (
             request(&server.url, &ask.route, Method::GET, &ask.upstream_target(), headers.clone(), Bytes::new())?,
             SystemTime::now(),

@@ -2,41 +2,17 @@
 
 use std::time::Duration;
 
-use riffle_controller::{Controller, Question};
+use riffle_controller::Question;
 use riffle_dash::advice::Advice;
 use riffle_placement::sabr::{ReplicationCommand, Report};
-use riffle_placement::{Context, Object, ObjectId, Path};
+use riffle_placement::{Context, Object, Path};
 
-use super::{Delivery, Receiver, Transfer};
-use crate::scenario::{Assist, Network, Piece, Way};
+use super::state::{Delivery, Receiver, Transfer};
+use crate::scenario::{Assist, Piece, Way};
 use crate::sim::flows::FlowId;
 
-pub(super) struct Assistance<'a> {
-    assist: &'a Assist,
-    pub(super) controller: Controller,
-    pub(super) next_round: Duration,
-    /// For each node, its place among the groups.
-    groups: Vec<Option<usize>>,
-    /// For each cache, the sequence of its next report and the copies that it has begun.
-    reporters: Vec<(u64, Vec<ObjectId>)>,
-}
-
-impl<'a> Assistance<'a> {
-    pub(super) fn new(assist: &'a Assist, network: &Network) -> Self {
-        Self {
-            assist,
-            controller: Controller::new(assist.config.clone()).expect("the scenario has been checked"),
-            next_round: Duration::ZERO,
-            groups: (0..network.nodes.len())
-                .map(|node| assist.groups.iter().position(|group| *group == node))
-                .collect(),
-            reporters: vec![(0, Vec::new()); assist.caches.len()],
-        }
-    }
-}
-
 impl Delivery<'_> {
-    /// `None` if the viewer is not assisted, or no longer after having `watched` so long.
+    /// The controller's advice; `None` if the viewer is not assisted, or no longer after having `watched` so long.
     pub(in crate::sim) fn advice(
         &self,
         viewer: usize,
@@ -94,34 +70,38 @@ impl Delivery<'_> {
         })
     }
 
-    /// A cache that has failed says nothing, and one that is back starts over.
+    /// Sends a cache's report, and returns the controller's commands. A cache that has failed says nothing, and one
+    /// that is back starts over.
     fn report(&mut self, place: usize, node: usize, now: Duration) -> Option<Vec<ReplicationCommand>> {
-        let (assistance, cache) =
-            (self.assistance.as_mut()?, Some(&mut self.caches[node]).filter(|cache| cache.room.0 > 0)?);
-        let ((sequence, copies), journal) = (&mut assistance.reporters[place], cache.journal.replace(Vec::new()));
-        *sequence = if journal.is_some() { *sequence + 1 } else { 0 };
+        let assistance = self.assistance.as_mut()?;
+        let cache = &mut self.caches[node];
+        if cache.room.0 == 0 {
+            return None;
+        }
+        let (sequence, copies) = &mut assistance.reporters[place];
+        let changes = cache.take_journal();
+        *sequence = if changes.is_some() { *sequence + 1 } else { 0 };
         copies.retain(|id| cache.is_fetching(*id));
-        let mut report = Report::new(
-            &self.scenario.network.nodes[node].name,
-            self.trial.assignments[node].policy.spread(),
-            *sequence,
-        );
-        let changes = journal
-            .into_iter()
-            .flatten()
-            .filter_map(|(change, id)| Some((change, self.scenario.catalogue.key_of(id)?)));
-        (report.changes, report.copying) = (changes.collect(), copies.len());
+        let replication = self.trial.assignments[node].policy.replication();
+        let mut report = Report::new(&self.scenario.network.nodes[node].name, replication, *sequence);
+        report.changes = changes.unwrap_or_default();
+        report.copying = copies.len();
         Some(assistance.controller.hear(&report, now)?.errands)
     }
 
-    /// As in the proxy, it comes from upstream if the holder has lost it meanwhile.
+    /// Copies a segment from `holder` to `node`. As in the proxy, it comes from upstream if the holder has lost it.
     fn copy(&mut self, place: usize, node: usize, holder: usize, piece: Piece, now: Duration) {
-        let (object, ways) = (self.scenario.catalogue.object(piece), self.path(holder, node));
-        let Some(assistance) = self.assistance.as_mut().filter(|_| !self.caches[node].knows(object.id)) else { return };
+        let object = self.scenario.catalogue.object(piece);
+        if self.caches[node].knows(object.id) {
+            return;
+        }
+        let ways = self.path(holder, node);
+        let Some(assistance) = &mut self.assistance else { return };
         assistance.reporters[place].1.push(object.id);
-        let (holder, asked) = (assistance.assist.caches[holder], now.as_secs_f64());
+        let holder = assistance.assist.caches[holder];
+        let asked = now.as_secs_f64();
         let is_held = self.caches[holder].serves_a_peer(&object, &mut Context::new(now, &mut self.rng));
-        let Some((last, earlier)) = ways.split_first().filter(|_| is_held) else {
+        let (true, Some((last, earlier))) = (is_held, ways.split_first()) else {
             self.climb(None, node, piece, &object, now, asked);
             return;
         };

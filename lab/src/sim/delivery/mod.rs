@@ -3,120 +3,27 @@
 //! The caches on the way are asked at once, and the flows start after the round trip to whoever answers.
 
 mod assistance;
-mod guidance;
+mod climb;
+mod pacing;
 mod peers;
+mod state;
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use rand::rngs::ChaCha8Rng;
+use riffle_dash::Bitrate;
 use riffle_dash::cmcd::ServerHints;
-use riffle_dash::{Bitrate, Hops};
-use riffle_placement::planning::{Fill, NodeId, Planner, Request};
-use riffle_placement::{Context, Object, ObjectId, Path};
+use riffle_placement::planning::{Fill, Planner};
 
-use self::assistance::Assistance;
-use super::cache::{Cache, Found};
-use super::flows::{FlowId, Flows, Link, Notice};
-
-use super::planning::{Planners, Task};
-use super::to_duration;
-use crate::scenario::{Assignment, Change, Piece, Purpose, Routing, Scenario};
+pub(super) use self::state::{Answerer, Delivery, News};
+use self::state::{Receiver, Transfer};
+use super::cache::Cache;
+use super::flows::{FlowId, Notice};
+use super::planning::Task;
+use super::timers::to_duration;
+use crate::scenario::{Assignment, Change, Piece};
 use crate::transcode::Verdict;
-use crate::trial::Trial;
 
-pub(super) struct Delivery<'a> {
-    trial: &'a Trial,
-    scenario: &'a Scenario,
-    routing: Routing<'a>,
-    /// The ways, and then each viewer's last mile.
-    pub(super) flows: Flows<Transfer>,
-    /// For each link, in seconds.
-    round_trips: Vec<f64>,
-    caches: Vec<Cache>,
-    pub(super) planners: Planners<'a>,
-    assistance: Option<Assistance<'a>>,
-    /// Whether the policy has guides.
-    is_guided: bool,
-    rng: ChaCha8Rng,
-    /// The fills of the request in hand, from the edge up, with their nodes and the caches below those.
-    chain: Vec<(FlowId, usize, Hops)>,
-}
-
-pub(super) struct Transfer {
-    sender: usize,
-    receiver: Receiver,
-}
-
-enum Receiver {
-    Viewer(usize),
-    /// `distance` is the number of caches above it on this transfer's way.
-    Cache {
-        node: usize,
-        object: ObjectId,
-        piece: Piece,
-        asked: f64,
-        distance: u32,
-        peer: Option<NodeId>,
-    },
-    /// A router that passes on what it has from a peer, and keeps nothing.
-    Relay(usize),
-}
-
-/// Who answers a request.
-#[derive(Clone, Copy)]
-pub(super) enum Answerer {
-    Hit(usize),
-    Collapsed(usize),
-    Origin,
-}
-
-/// What happened to a viewer's flow.
-#[derive(Clone, Copy)]
-pub(super) enum News {
-    Started,
-    Finished,
-    Broken,
-}
-
-impl<'a> Delivery<'a> {
-    pub(super) fn new(trial: &'a Trial) -> Self {
-        let (scenario, network) = (&*trial.scenario, &trial.scenario.network);
-        let ways = network.ways().map(|way| Link::steady(network.links[way.link()].rate.0 as f64));
-        let last_miles =
-            trial.viewers.iter().map(|viewer| Link::traced(viewer.last_mile.clone(), viewer.offset.as_secs_f64()));
-        let (routing, mut planners) = (Routing::new(network), Planners::new(scenario, trial.seed));
-        let mut caches: Vec<_> = trial.assignments.iter().map(Cache::new).collect();
-        for node in network.routers() {
-            match &trial.preloaded {
-                Some(preloaded) => {
-                    caches[node] = Cache::new(&Assignment::forwarding());
-                    caches[node].shelf = Some(Arc::clone(&preloaded.shelves[node - network.origins]));
-                }
-                None => planners.start(node, &trial.assignments[node], &routing.routes, Duration::ZERO),
-            }
-        }
-        Self {
-            trial,
-            scenario,
-            routing,
-            planners,
-            flows: Flows::new(ways.chain(last_miles).collect(), scenario.store_and_forward),
-            round_trips: network.links.iter().map(|link| 2.0 * link.delay.as_secs_f64()).collect(),
-            is_guided: caches.iter().any(|cache| cache.guide.is_some()),
-            caches,
-            assistance: trial.assist().map(|assist| Assistance::new(assist, network)),
-            rng: Purpose::Policies.rng(trial.seed, 0, 0),
-            chain: Vec::new(),
-        }
-    }
-
-    /// Between a viewer and its router.
-    pub(super) fn round_trip(&self, viewer: usize, now: Duration) -> Duration {
-        let viewer = &self.trial.viewers[viewer];
-        2 * self.scenario.access.delay + viewer.last_mile.latency_at(viewer.offset + now)
-    }
-
+impl Delivery<'_> {
     /// Returns the flow over the last mile, its size in bytes, who answers, and what CMSD says. `cache` is the one that was
     /// advised.
     pub(super) fn request(
@@ -146,7 +53,7 @@ impl<'a> Delivery<'a> {
         let (top, node, sent) =
             self.relay(flow, edge, &cache.map(|name| self.ways_from(name, edge)).unwrap_or_default(), &object, sent);
         let answerer = self.climb(Some(top), node, piece, &object, now, sent);
-        let hints = if self.is_guided { self.guide(viewer, piece, answerer, now) } else { None };
+        let hints = if self.is_paced { self.pace(viewer, piece, answerer, now) } else { None };
         (flow, object.size.0, answerer, hints.unwrap_or_default())
     }
 
@@ -167,19 +74,21 @@ impl<'a> Delivery<'a> {
                 }
                 Notice::Finished(flow, Transfer { receiver, .. }) => match receiver {
                     Receiver::Viewer(viewer) => return Some((viewer, flow, News::Finished)),
-                    Receiver::Cache { node, object, piece, asked, distance, peer } => {
-                        self.caches[node].on_fill_ended(object, true);
-                        if self.is_guided {
+                    Receiver::Cache { node, object: id, piece, asked, distance, peer } => {
+                        self.caches[node].on_fill_finished(id, self.scenario.catalogue.key_of(id));
+                        if self.is_paced {
                             self.time_fill(node, piece, distance, asked, now);
                         }
                         if let Some(planner) = &mut self.planners.each[node] {
-                            let (Object { size, segment, .. }, elapsed) =
-                                (self.scenario.catalogue.object(piece), to_duration(now - asked));
-                            let (origin, bitrate) = (
-                                self.scenario.network.origin_of(piece.title),
-                                segment.map(|segment| segment.bitrate).unwrap_or_default(),
-                            );
-                            planner.on_fill(&Fill { origin, bitrate, size, caches_above: distance, peer, elapsed });
+                            let object = self.scenario.catalogue.object(piece);
+                            planner.on_fill(&Fill {
+                                origin: self.scenario.network.origin_of(piece.title),
+                                bitrate: object.segment.map(|segment| segment.bitrate).unwrap_or_default(),
+                                size: object.size,
+                                caches_above: distance,
+                                peer,
+                                elapsed: to_duration(now - asked),
+                            });
                         }
                     }
                     Receiver::Relay(_) => {}
@@ -188,7 +97,7 @@ impl<'a> Delivery<'a> {
         }
     }
 
-    /// Returns the viewers' flows that it breaks.
+    /// Applies a failure, a recovery or a new link rate. Returns the viewers' flows that this breaks.
     pub(super) fn apply(&mut self, change: Change, now: f64) -> Vec<(usize, FlowId, News)> {
         self.routing.apply(change);
         let affected = self.flows.select(|way, Transfer { sender, receiver }| match change {
@@ -246,97 +155,9 @@ impl<'a> Delivery<'a> {
         }
     }
 
-    /// The bits that each way has carried.
-    pub(super) fn carried(&self, now: f64) -> Vec<f64> {
-        self.flows.carried(now)[..2 * self.round_trips.len()].to_vec()
-    }
-
-    pub(super) fn held(&self) -> Vec<(usize, Bitrate, u64)> {
-        let caches = self.caches.iter().enumerate();
-        caches.flat_map(|(node, cache)| cache.held().map(move |(bitrate, bytes)| (node, bitrate, bytes))).collect()
-    }
-
-    fn last_mile(&self, viewer: usize) -> usize {
-        2 * self.round_trips.len() + viewer
-    }
-
     fn restart(&mut self, node: usize, assignment: &Assignment, now: f64) {
         self.caches[node] = Cache::new(assignment);
         self.planners.start(node, assignment, &self.routing.routes, to_duration(now));
-    }
-
-    /// `first_byte` is when `reader` could start if `node` held the object. Without a reader, the node itself asks.
-    fn climb(
-        &mut self,
-        mut reader: Option<FlowId>,
-        mut node: usize,
-        piece: Piece,
-        object: &Object,
-        now: Duration,
-        mut first_byte: f64,
-    ) -> Answerer {
-        let (origin, mut below) = (self.scenario.network.origin_of(piece.title), Hops::default());
-        let asker = reader.is_none().then_some(node);
-        below.edge = reader.is_none().then_some(self.planners.ids[node].0);
-        let answerer = loop {
-            let Some(upstream) = self.routing.routes.arrival(origin, node) else { break Answerer::Origin };
-            let found = self.caches[node].request(
-                object,
-                Path::new(below, Hops::default()),
-                &mut Context::new(now, &mut self.rng),
-            );
-            if let Some((planner, segment)) = self.planners.each[node].as_mut().zip(object.segment) {
-                planner.on_request(&Request {
-                    origin,
-                    segment,
-                    size: object.size,
-                    edge: below.edge.map(NodeId),
-                    hit: matches!(found, Some(Found::Whole)),
-                });
-                below.edge.get_or_insert(self.planners.ids[node].0);
-            }
-            match found {
-                Some(Found::Whole) => break Answerer::Hit(node),
-                Some(Found::Arriving(fill)) => {
-                    reader.inspect(|reader| self.flows.feed(fill, *reader));
-                    break Answerer::Collapsed(node);
-                }
-                None => {}
-            }
-            let detour = if self.planners.each[node].is_some() || self.trial.preloaded.is_some() {
-                self.detour(node, object, now, &mut first_byte)
-            } else {
-                Vec::new()
-            };
-            let peer = detour.first().map(|way| self.planners.ids[way.from]);
-            let mut receiver =
-                Receiver::Cache { node, object: object.id, piece, asked: now.as_secs_f64(), distance: 0, peer };
-            for (step, way) in detour.iter().chain(detour.is_empty().then_some(&upstream)).enumerate() {
-                let flow =
-                    self.flows.open(way.number, 8.0 * object.size.0 as f64, Transfer { sender: way.from, receiver });
-                reader.inspect(|reader| self.flows.feed(flow, *reader));
-                self.chain.extend((step == 0).then_some((flow, node, below)));
-                below = below.through(self.caches[node].room);
-
-                (reader, node, receiver) = (Some(flow), way.from, Receiver::Relay(way.from));
-                first_byte += self.round_trips[way.link()];
-            }
-            if !detour.is_empty() {
-                break Answerer::Hit(node);
-            }
-        };
-        reader.inspect(|top| self.flows.release(*top, first_byte));
-        let (mut path, mut context) = (Path::default(), Context::new(now, &mut self.rng));
-        while let Some((fill, node, below)) = self.chain.pop() {
-            (path.below, path.origin, path.unasked) = (below, origin, asker == Some(node));
-            context.path = Some(path);
-            self.caches[node].on_fill_opened(fill, object, &mut context);
-            if let Receiver::Cache { distance, .. } = &mut self.flows.cargo_mut(fill).receiver {
-                *distance = path.above.caches;
-            }
-            path.above = path.above.through(self.caches[node].room);
-        }
-        answerer
     }
 
     /// Cuts a flow short, with all that read from it. Returns its source.
@@ -347,7 +168,7 @@ impl<'a> Delivery<'a> {
         let (transfer, source) = self.flows.cancel(flow, now);
         match transfer.receiver {
             Receiver::Viewer(viewer) => broken.push((viewer, flow, News::Broken)),
-            Receiver::Cache { node, object, .. } => self.caches[node].on_fill_ended(object, false),
+            Receiver::Cache { node, object, .. } => self.caches[node].on_fill_broken(object),
             Receiver::Relay(_) => {}
         }
         source

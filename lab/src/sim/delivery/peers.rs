@@ -2,37 +2,51 @@
 
 use std::time::Duration;
 
-use riffle_placement::planning::{MAX_PEER_STEPS, MAX_PEER_TRIES, SegmentKey};
+use riffle_placement::cache::PeerHop;
+use riffle_placement::planning::SegmentKey;
 use riffle_placement::{Context, Object};
 
-use super::Delivery;
+use super::state::Delivery;
 use crate::scenario::Way;
 
 impl Delivery<'_> {
-    /// The ways from the peer that holds an object, where the plans lead to one. Asking in vain costs its round trips.
+    /// The ways over which a peer sends an object to `node`, the nearest first; none if the plans lead to no holder.
+    /// The round trips of asking in vain are added to `first_byte`.
     pub(super) fn detour(&mut self, node: usize, object: &Object, now: Duration, first_byte: &mut f64) -> Vec<Way> {
         let Some(key) = object.segment.as_ref().and_then(SegmentKey::of) else { return Vec::new() };
-        let is_open = |way: &Way| !self.routing.is_cut(way.link());
-        if let Some(preloaded) = self.trial.preloaded.as_ref().filter(|_| self.planners.each[node].is_none()) {
+        if let (Some(preloaded), None) = (&self.trial.preloaded, &self.planners.each[node]) {
             let ways = preloaded.shelves[node - self.scenario.network.origins].sources.iter().copied();
-            return ways.filter(is_open).filter(|way| self.caches[way.from].shelves(object)).take(1).collect();
+            let open = ways.filter(|way| !self.routing.is_cut(way.link()));
+            return open.filter(|way| self.caches[way.from].has_preloaded(object)).take(1).collect();
         }
-        let is_direct = self.planners.each[node].as_ref().is_some_and(|planner| planner.plan().is_direct);
-        let mut asked = Vec::<Way>::new();
-        while asked.len() < if is_direct { usize::from(MAX_PEER_TRIES) } else { usize::from(MAX_PEER_STEPS) } {
-            let next = match asked.last().filter(|_| !is_direct) {
-                Some(last) => self.planners.peers(last.from, key).filter(is_open).find(|way| way.from != last.to),
-                None => self.planners.peers(node, key).filter(is_open).nth(asked.len()),
-            };
-            let Some(way) = next else { break };
+        let mut in_vain = Vec::new();
+        let ways = self.ask_peers(node, object, key, None, now, &mut in_vain);
+        *first_byte += in_vain.iter().map(|way| self.round_trips[way.link()]).sum::<f64>();
+        ways.unwrap_or_default()
+    }
+
+    /// Asks the peers of `node`, each of which may ask its own, as proxies do. Returns the ways from the holder.
+    fn ask_peers(
+        &mut self,
+        node: usize,
+        object: &Object,
+        key: SegmentKey,
+        arrived: Option<PeerHop>,
+        now: Duration,
+        in_vain: &mut Vec<Way>,
+    ) -> Option<Vec<Way>> {
+        let mut search = self.planners.search(node, key, arrived)?;
+        while let Some(way) = search.next_peer(|peer| self.planners.way_from(peer, node, &self.routing)) {
             if self.caches[way.from].serves_a_peer(object, &mut Context::new(now, &mut self.rng)) {
-                *first_byte += asked.extract_if(.., |_| is_direct).map(|way| self.round_trips[way.link()]).sum::<f64>();
-                asked.push(way);
-                return asked;
+                return Some(vec![way]);
             }
-            asked.push(way);
+            let place = in_vain.len();
+            if let Some(mut ways) = self.ask_peers(way.from, object, key, Some(search.onward()), now, in_vain) {
+                ways.insert(0, way);
+                return Some(ways);
+            }
+            in_vain.insert(place, way);
         }
-        *first_byte += asked.iter().map(|way| self.round_trips[way.link()]).sum::<f64>();
-        Vec::new()
+        None
     }
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use riffle_net::trace::Trace;
 
-use super::FlowId;
 use crate::sim::timers::NEVER;
 
 /// With fewer flows than this, a link is exact.
@@ -14,10 +13,12 @@ const CROWD: usize = 24;
 const CROWD_TOLERANCE: f64 = 0.04;
 const ROUNDING: f64 = 1e-9;
 
+pub(in crate::sim) type FlowId = u32;
+
 pub(in crate::sim) struct Link {
-    /// In bit/s, as all rates here.
+    /// The link's capacity. All rates here are in bit/s.
     pub(super) capacity: f64,
-    /// With the trace's time at the start of the run.
+    /// The trace that sets the capacity, and the trace's time at the start of the run.
     trace: Option<(Arc<Trace>, f64)>,
     pub(super) capacity_until: f64,
     /// The most that its sender gives a link with a trace.
@@ -43,7 +44,7 @@ pub(in crate::sim) struct Link {
     /// What its timer is for.
     pub(super) due: Due,
     pub(super) unsettled: bool,
-    /// By the flows that are over.
+    /// The bits carried by the flows that have ended.
     pub(super) carried: f64,
 }
 
@@ -91,13 +92,15 @@ impl Link {
         self.service + self.share * (now - self.updated)
     }
 
-    /// Closes the books at the old share, so that it can change.
+    /// Accounts for the time up to `now` at the old share, so that the share can change.
     pub(super) fn advance(&mut self, now: f64) {
         (self.service, self.updated) = (self.service_at(now), now);
         if self.free.is_empty() {
             self.service = 0.0;
         }
-        if let Some((trace, offset)) = self.trace.as_ref().filter(|_| now >= self.capacity_until) {
+        if now >= self.capacity_until
+            && let Some((trace, offset)) = &self.trace
+        {
             // A little ahead, or rounding could find the step that has just ended.
             let (rate, until) = trace.rate_at(offset + now + 1e-6);
             (self.capacity, self.capacity_until) = (rate.min(self.pace), until - offset);

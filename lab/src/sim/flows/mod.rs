@@ -15,10 +15,8 @@ use std::collections::{BinaryHeap, VecDeque};
 use slab::Slab;
 
 use self::link::Due;
-pub(super) use self::link::Link;
+pub(super) use self::link::{FlowId, Link};
 use super::timers::{NEVER, Timers};
-
-pub(super) type FlowId = u32;
 
 /// Each flow carries a `T` for its owner.
 pub(super) struct Flows<T> {
@@ -35,7 +33,7 @@ pub(super) struct Flows<T> {
 }
 
 pub(super) enum Notice<T> {
-    /// Only of a flow that takes no reader along.
+    /// A flow's first byte has come. Given only for a flow that takes no reader along.
     Started(FlowId),
     Finished(FlowId, T),
 }
@@ -44,7 +42,7 @@ struct Flow<T> {
     link: u32,
     bits: f64,
     pace: Pace,
-    /// Until that has finished.
+    /// The flow that brings this one's bytes to its sender, until that flow has finished.
     source: Option<FlowId>,
     /// The flows whose source it is, as a linked list.
     first_reader: Option<FlowId>,
@@ -85,7 +83,7 @@ impl<T> Flows<T> {
         }
     }
 
-    /// A flow that needs a source, a release, or both.
+    /// Opens a flow, which starts only once it has a source, a release, or both.
     pub(super) fn open(&mut self, link: usize, bits: f64, cargo: T) -> FlowId {
         let pace = Pace::Waiting;
         self.flows.insert(Flow {
@@ -99,7 +97,8 @@ impl<T> Flows<T> {
         }) as FlowId
     }
 
-    /// No two flows with the same bytes share a link, as a router has one fill for each object.
+    /// Makes `source` the source of `reader`. No two flows with the same bytes share a link, as a router has one fill
+    /// for each object.
     pub(super) fn feed(&mut self, source: FlowId, reader: FlowId) {
         let next = self.flow_mut(source).first_reader.replace(reader);
         let reader = self.flow_mut(reader);
@@ -177,7 +176,7 @@ impl<T> Flows<T> {
         self.notices.pop_front()
     }
 
-    /// The bits so far.
+    /// The bits of a flow that have arrived so far.
     pub(super) fn arrived(&self, id: FlowId, now: f64) -> f64 {
         let flow = self.flow(id);
         match flow.pace {

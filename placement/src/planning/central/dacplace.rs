@@ -6,8 +6,10 @@
 
 use std::collections::BTreeMap;
 
-use super::{Atlas, Facts, Instance};
-use crate::planning::Class;
+use super::atlas::Atlas;
+use super::instance::Instance;
+use crate::planning::key::Class;
+use crate::planning::payloads::central::Facts;
 use crate::solver::{Demand, Effort, Item, Problem, Profile, Sense, Solution, Solver};
 
 /// κ of algorithm 1, as a share of the objective.
@@ -29,7 +31,7 @@ type Traffic = BTreeMap<Way, (f64, f64)>;
 struct Network {
     atlas: Atlas,
     off_path: bool,
-    /// In bit/s.
+    /// The rate of each way, in bit/s.
     rates: BTreeMap<Way, f64>,
     /// For each profile: its edge, its tree, and a segment's bits.
     kinds: Vec<(usize, usize, f64)>,
@@ -218,12 +220,12 @@ fn wait(load: f64, second_moment: f64) -> f64 {
 mod tests {
     use riffle_dash::TitleId;
 
-    use super::super::Uplink;
     use super::*;
     use crate::planning::NodeId;
+    use crate::planning::payloads::central::Uplink;
     use crate::planning::scheme::Heard;
     use crate::planning::summary::{Run, Summary, Title};
-    use crate::planning::testing::key;
+    use crate::planning::tests::key;
 
     /// A root, and two edges of which one has room for the only segment. That takes 1 s over any link.
     fn objective(requests_per_second: f64, room: u64, off_path: bool) -> f64 {

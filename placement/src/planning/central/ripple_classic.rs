@@ -3,7 +3,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{Atlas, Facts, Instance};
+use super::atlas::Atlas;
+use super::instance::Instance;
+use crate::planning::payloads::central::Facts;
 use crate::planning::reward::Ladder;
 use crate::solver::{Demand, Item, Problem, Profile, Sense, Solution};
 

@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
 use crate::layered::{Cache, MAX_LAYERS, Region, Video, videos_of};
-use crate::planning::scheme::Situation;
-use crate::planning::summary::Run;
-use crate::planning::{Library, NodeId, SegmentKey};
+use crate::planning::key::{NodeId, SegmentKey};
+use crate::planning::payloads::cooperation::Facts;
+use crate::planning::scheme::PlanningContext;
+use crate::planning::summary::{Library, Run};
 
 const MAX_VIDEOS: usize = 20_000;
 /// In seconds for each byte, until a fill has been timed.
@@ -15,16 +14,7 @@ const UNKNOWN_DELAY: f64 = 1e-6;
 /// A peer of which nothing is known is so many times as quick as the origin, as in the paper.
 const PEER_ADVANTAGE: f64 = 5.0;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Facts {
-    capacity: u64,
-    origin_delay: f64,
-    peer_delays: Vec<(NodeId, f64)>,
-    /// Each video's layers, with the viewings a second that go up to each.
-    videos: Vec<Vec<(Run, f64)>>,
-}
-
-/// With each video's layers, the most asked for video first.
+/// Builds the region from the caches' reports. Also returns each video's layers, the most requested video first.
 pub(super) fn region_of(nodes: &[NodeId], facts: &[&Facts]) -> (Region, Vec<Vec<Run>>) {
     let cache = |facts: &&Facts| {
         let delay = |node: &NodeId| {
@@ -73,7 +63,7 @@ pub(super) fn region_of(nodes: &[NodeId], facts: &[&Facts]) -> (Region, Vec<Vec<
 }
 
 /// Whoever asks for a layer asks for those below it too, so a quality's viewings are its layer's less the next one's.
-pub(super) fn facts(at: &Situation<'_>, library: &dyn Library) -> Facts {
+pub(super) fn facts(at: &PlanningContext<'_>, library: &dyn Library) -> Facts {
     let (mut seen, window) =
         (BTreeMap::<SegmentKey, (f64, u64, u64)>::new(), at.statistics.window.max(at.tuning.round.as_secs_f64()));
     for (key, wanted) in &at.statistics.segments {
@@ -108,8 +98,9 @@ pub(super) fn facts(at: &Situation<'_>, library: &dyn Library) -> Facts {
     }
 }
 
-/// From the origin and from each peer: as the settings say, or else as measured, or else by the links' rates.
-pub(super) fn delays(at: &Situation<'_>) -> (f64, Vec<(NodeId, f64)>) {
+/// The seconds per byte from the origin and from each peer: as the settings say, or else as measured, or else by the
+/// links' rates.
+pub(super) fn delays(at: &PlanningContext<'_>) -> (f64, Vec<(NodeId, f64)>) {
     let per_byte = |rate: Option<riffle_dash::Bitrate>| rate.map(|rate| 8.0 / rate.0.max(1) as f64);
     let origin = per_byte(at.tuning.origin_rate)
         .or(at.statistics.per_byte(None))

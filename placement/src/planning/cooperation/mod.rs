@@ -5,13 +5,13 @@
 
 mod facts;
 
-use serde::{Deserialize, Serialize};
-
-use self::facts::{Facts, delays, facts, region_of};
+use self::facts::{delays, facts, region_of};
+use super::key::{Map, NodeId};
 use super::message::Body;
-use super::scheme::{Heard, Situation};
-use super::summary::Run;
-use super::{Library, Map, NodeId, Plan, Planned, Scheme};
+use super::payloads::cooperation::{Call, Facts, Placement};
+use super::plan::{Plan, Planned};
+use super::scheme::{Heard, PlanningContext, Scheme};
+use super::summary::{Library, Run};
 use crate::layered::{Holdings, MAX_CACHES, Method, Region, Service};
 
 const MAX_SEGMENTS: usize = 4_000_000;
@@ -22,32 +22,15 @@ const ROLL_CALL: usize = 0;
 const REPORT: usize = 1;
 const SOLVE: usize = 2;
 
-/// The answer has the other's name, and perhaps a placement.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Call {
-    from: NodeId,
-    facts: Option<Facts>,
-    /// That of the placement which the caller has, if it is calling its leader.
-    edition: Option<(NodeId, u64)>,
-    placement: Option<Placement>,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Placement {
-    edition: u64,
-    solver: String,
-    layers: Vec<(NodeId, Vec<Run>)>,
-}
-
 pub(crate) struct Cooperation {
     method: Method,
     alive: Heard<NodeId, ()>,
-    /// The one in force here, and who made it.
+    /// The placement in force here, and the leader that made it.
     followed: Option<(NodeId, Placement)>,
     /// The peers that it asks, the quickest first.
     sources: Vec<NodeId>,
     changed: bool,
-    /// As a leader.
+    /// What each cache has reported, if this node is the leader.
     facts: Heard<NodeId, Facts>,
     made: Placement,
 }
@@ -65,13 +48,15 @@ impl Scheme for Cooperation {
         false
     }
 
-    fn calls(&mut self, at: &Situation<'_>, beat: usize, library: &dyn Library) -> Vec<(NodeId, Body)> {
+    fn calls(&mut self, at: &PlanningContext<'_>, beat: usize, library: &dyn Library) -> Vec<(NodeId, Body)> {
         self.alive.expire(at.now);
         self.facts.expire(at.now);
         let call = Call { from: at.node.id, facts: None, edition: None, placement: None };
         if beat == ROLL_CALL {
-            let peers = at.node.peers.iter().filter(|_| self.method.cooperates());
-            return peers.map(|(peer, _)| (*peer, Body::Call(Box::new(call.clone())))).collect();
+            if !self.method.cooperates() {
+                return Vec::new();
+            }
+            return at.node.peers.iter().map(|(peer, _)| (*peer, Body::Call(Box::new(call.clone())))).collect();
         }
         if beat == SOLVE && !at.tuning.observe_only {
             self.plan_anew(at);
@@ -85,7 +70,7 @@ impl Scheme for Cooperation {
         )]
     }
 
-    fn relay(&mut self, at: &Situation<'_>, _: usize, body: &mut Body) -> bool {
+    fn relay(&mut self, at: &PlanningContext<'_>, _: usize, body: &mut Body) -> bool {
         if let Body::Call(call) = body {
             let caller = std::mem::replace(&mut call.from, at.node.id);
             call.facts.take().and_then(|facts| self.facts.note(caller, facts, at.now));
@@ -96,7 +81,7 @@ impl Scheme for Cooperation {
         false
     }
 
-    fn on_answer(&mut self, at: &Situation<'_>, _: usize, body: Body) -> Option<Body> {
+    fn on_answer(&mut self, at: &PlanningContext<'_>, _: usize, body: Body) -> Option<Body> {
         let Body::Call(call) = body else { return None };
         if call.from != at.node.id {
             self.alive.note(call.from, (), at.now);
@@ -111,8 +96,11 @@ impl Scheme for Cooperation {
         None
     }
 
-    fn take_plan(&mut self, at: &Situation<'_>) -> Option<Plan> {
-        let (_, placement) = self.followed.as_ref().filter(|_| std::mem::take(&mut self.changed))?;
+    fn take_plan(&mut self, at: &PlanningContext<'_>) -> Option<Plan> {
+        let (_, placement) = self.followed.as_ref()?;
+        if !std::mem::take(&mut self.changed) {
+            return None;
+        }
         let layers_at =
             |node: NodeId| placement.layers.iter().filter(move |(own, _)| *own == node).flat_map(|(_, runs)| runs);
         let segments =
@@ -133,7 +121,7 @@ impl Cooperation {
         Self { method, alive, followed: None, sources: Vec::new(), changed: false, facts, made }
     }
 
-    fn plan_anew(&mut self, at: &Situation<'_>) {
+    fn plan_anew(&mut self, at: &PlanningContext<'_>) {
         let (nodes, facts): (Vec<NodeId>, Vec<&Facts>) = self.facts.iter().take(MAX_CACHES).unzip();
         let (region, runs) = region_of(&nodes, &facts);
         if runs.is_empty() {
@@ -163,7 +151,7 @@ impl Cooperation {
 }
 
 impl Placement {
-    /// Its members are the region's caches.
+    /// The placement as holdings of a region whose caches are the placement's members.
     fn holdings(&self, region: &Region, runs: &[Vec<Run>]) -> Holdings {
         let places: Map<_, _> = runs
             .iter()

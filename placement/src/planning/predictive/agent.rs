@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use rand::RngExt;
 use rand::rngs::ChaCha8Rng;
-use serde::{Deserialize, Serialize};
 
-use super::model::Saved;
-use super::table::{Joint, Table};
-use super::{Directive, max_sum};
-use crate::planning::scheme::Situation;
-use crate::planning::{Class, NodeId};
+use super::max_sum;
+use crate::planning::key::{Class, NodeId};
+use crate::planning::model::Saved;
+use crate::planning::payloads::predictive::{AgentReply, Directive};
+use crate::planning::q_table::{Joint, Table};
+use crate::planning::scheme::PlanningContext;
 
 /// ζ is 5%, so a partition is so many units.
 const UNITS: u8 = 20;
@@ -29,16 +29,6 @@ pub(super) enum Phase {
     Learn,
 }
 
-/// What an agent tells those below it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Word {
-    state: Vec<u8>,
-    /// Its `q` for the asker.
-    beliefs: Vec<f64>,
-    best: u8,
-    taken: u8,
-}
-
 /// An action is 0 to do nothing, or else moves a unit from one class to another.
 #[derive(Default)]
 pub(super) struct Agent {
@@ -48,11 +38,11 @@ pub(super) struct Agent {
     partition: Vec<u8>,
     table: Table,
     phase: Phase,
-    own: Word,
+    own: AgentReply,
     /// As a variable: the last `r` of each function that depends on it.
     offers: BTreeMap<NodeId, Vec<f64>>,
     /// As a function: the words of the agents on its path, from its own.
-    path: Vec<Word>,
+    path: Vec<AgentReply>,
     /// The state and action of the step under way, and then its reward.
     last: Option<(Joint, Joint)>,
     reward: f64,
@@ -80,7 +70,7 @@ impl Agent {
     }
 
     /// A step is over. If it was an episode's last, the first partition comes back.
-    pub(super) fn observe(&mut self, at: &Situation<'_>, origin: usize, reward: f64) {
+    pub(super) fn observe(&mut self, at: &PlanningContext<'_>, origin: usize, reward: f64) {
         self.reward = reward;
         self.episodes.last_mut().into_iter().for_each(|sum| *sum += reward);
         let step = self.directive.as_ref().map(|directive| directive.step);
@@ -93,9 +83,11 @@ impl Agent {
         let all = self.classes.iter().map(requests).sum::<f64>().max(1e-9);
         let pattern = self.classes.iter().map(|class| (REQUEST_STEPS * requests(class) / all).round() as u8);
         // Without the step, a partition that can only be reached late in an episode would seem worth less for that.
-        let step = (next.unwrap_or(0) as u16).to_le_bytes().into_iter().filter(|_| at.is_root(origin));
-        self.own =
-            Word { state: self.partition.iter().copied().chain(pattern).chain(step).collect(), ..Word::default() };
+        let step = if at.is_root(origin) { (next.unwrap_or(0) as u16).to_le_bytes().to_vec() } else { Vec::new() };
+        self.own = AgentReply {
+            state: self.partition.iter().copied().chain(pattern).chain(step).collect(),
+            ..AgentReply::default()
+        };
         (self.offers, self.path) = Default::default();
     }
 
@@ -111,15 +103,21 @@ impl Agent {
             .unwrap_or_default()
     }
 
-    pub(super) fn answer(&mut self, asker: NodeId, offer: Option<Vec<f64>>) -> Word {
+    pub(super) fn answer(&mut self, asker: NodeId, offer: Option<Vec<f64>>) -> AgentReply {
         if let Some(offer) = offer.filter(|offer| offer.len() == self.actions() && self.offers.len() < MAX_ASKERS) {
             self.offers.insert(asker, offer);
         }
         let others = self.offers.iter().filter(|(other, _)| **other != asker).map(|(_, offer)| offer);
-        Word { beliefs: max_sum::belief(others), ..self.own.clone() }
+        AgentReply { beliefs: max_sum::belief(others), ..self.own.clone() }
     }
 
-    pub(super) fn hear(&mut self, at: &Situation<'_>, origin: usize, directive: Directive, words: Vec<Word>) {
+    pub(super) fn hear(
+        &mut self,
+        at: &PlanningContext<'_>,
+        origin: usize,
+        directive: Directive,
+        words: Vec<AgentReply>,
+    ) {
         if self.classes != directive.classes {
             let initial = popular_partition(at, origin, &directive.classes);
             *self = Self { classes: directive.classes.clone(), partition: initial.clone(), initial, ..Self::default() };
@@ -131,7 +129,8 @@ impl Agent {
         }
         let (state, [best, taken]) = (
             self.state(),
-            [|word: &Word| word.best, |word: &Word| word.taken].map(|of| self.path.iter().map(of).collect::<Joint>()),
+            [|word: &AgentReply| word.best, |word: &AgentReply| word.taken]
+                .map(|of| self.path.iter().map(of).collect::<Joint>()),
         );
         let future = if is_first_step { 0.0 } else { self.table.value(&state, &best) };
         if let Some((state, action)) = self.last.replace((state, taken)) {
@@ -140,7 +139,10 @@ impl Agent {
     }
 
     pub(super) fn act(&mut self, rng: &mut ChaCha8Rng) {
-        let Some(Directive { explore, .. }) = self.directive.as_ref().filter(|_| !self.path.is_empty()) else { return };
+        let Some(Directive { explore, .. }) = &self.directive else { return };
+        if self.path.is_empty() {
+            return;
+        }
         let (count, belief) = (self.classes.len(), max_sum::belief(self.offers.values()));
         let is_possible = |action: &u8| *action == 0 || self.partition[giver_and_taker(*action, count).0] > 0;
         // Of equals, `max_by` takes the last, which is doing nothing.
@@ -180,7 +182,7 @@ fn giver_and_taker(action: u8, classes: usize) -> (usize, usize) {
 }
 
 /// The units that each class would have if the node kept what it is asked for most.
-fn popular_partition(at: &Situation<'_>, origin: usize, classes: &[Class]) -> Vec<u8> {
+fn popular_partition(at: &PlanningContext<'_>, origin: usize, classes: &[Class]) -> Vec<u8> {
     let mut ranked: Vec<_> = at.statistics.segments.iter().filter(|(_, wanted)| wanted.origin == origin).collect();
     ranked.sort_unstable_by(|a, b| b.1.count.total_cmp(&a.1.count).then(a.0.cmp(b.0)));
     let (mut bytes, mut room) = (vec![1.0; classes.len()], at.node.capacity.0 / at.routes.len() as u64);

@@ -6,58 +6,36 @@
 
 mod agent;
 mod max_sum;
-mod model;
-mod table;
 
 use std::collections::BTreeMap;
 
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
-use serde::{Deserialize, Serialize};
 
-use self::agent::{Agent, Phase, Word};
-pub use self::model::Model;
+use self::agent::{Agent, Phase};
+use super::key::{Class, NodeId};
+use super::limits::MAX_CLASSES;
 use super::message::Body;
+use super::model::Model;
+use super::payloads::predictive::{Coordination, Directive};
+use super::plan::{Order, Plan};
 use super::reward::Ladder;
 use super::ripples::RippleSharing;
-use super::scheme::Situation;
-use super::{Class, Library, NodeId, Order, Plan, Request, Scheme};
-
-/// Actions are pairs of classes, so their number grows as the square of this.
-const MAX_CLASSES: usize = 8;
+use super::scheme::{PlanningContext, Scheme};
+use super::statistics::Request;
+use super::summary::Library;
 
 /// What happens at each beat, and when.
 const PHASES: [Phase; 7] =
     [Phase::Observe, Phase::Meet, Phase::Sweep, Phase::Sweep, Phase::Sweep, Phase::Act, Phase::Learn];
 const BEATS: [f64; 7] = [0.0, 0.015, 0.03, 0.045, 0.06, 0.075, 0.09];
 
-/// An agent's function node asks the variable nodes on its path.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Coordination {
-    from: NodeId,
-    /// Its `r` for each agent on the path, from its own; empty before it has any.
-    offers: Vec<Vec<f64>>,
-    /// Each one's answer, in the same order.
-    words: Vec<Word>,
-    /// The root's.
-    directive: Option<Directive>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Directive {
-    classes: Vec<Class>,
-    /// The step of the episode, from 0.
-    step: u32,
-    /// The places of the two classes between which to explore; `None` to exploit.
-    explore: Option<(usize, usize)>,
-}
-
 #[derive(Default)]
 pub(crate) struct Predictive {
     ripples: RippleSharing,
-    /// For each origin.
+    /// One agent for each origin.
     agents: Vec<Agent>,
-    /// In this step, by origin, edge and class.
+    /// The hits in this step, by origin, edge and class.
     hits: BTreeMap<(usize, Option<NodeId>, Class), f64>,
     rng: Option<ChaCha8Rng>,
     orders: Vec<Order>,
@@ -81,7 +59,7 @@ impl Scheme for Predictive {
         }
     }
 
-    fn beat(&mut self, at: &Situation<'_>, beat: usize, library: &dyn Library) -> Vec<(usize, Body)> {
+    fn beat(&mut self, at: &PlanningContext<'_>, beat: usize, library: &dyn Library) -> Vec<(usize, Body)> {
         if self.agents.is_empty() {
             self.agents = (0..at.routes.len())
                 .map(|origin| Agent::new(at.tuning.model.as_ref().and_then(|model| model.of(at.node.id, origin))))
@@ -107,16 +85,16 @@ impl Scheme for Predictive {
         self.agents.iter_mut().enumerate().map(ask).collect()
     }
 
-    fn relay(&mut self, at: &Situation<'_>, origin: usize, body: &mut Body) -> bool {
+    fn relay(&mut self, at: &PlanningContext<'_>, origin: usize, body: &mut Body) -> bool {
         let Body::Coordination(message) = body else { return self.ripples.relay(at, origin, body) };
         let Some(agent) = self.agents.get_mut(origin) else { return false };
         let offer = message.offers.get_mut(message.words.len()).map(std::mem::take);
         message.words.push(agent.answer(message.from, offer));
-        message.directive = agent.directive.clone().filter(|_| at.is_root(origin));
+        message.directive = if at.is_root(origin) { agent.directive.clone() } else { None };
         true
     }
 
-    fn on_answer(&mut self, at: &Situation<'_>, origin: usize, body: Body) -> Option<Body> {
+    fn on_answer(&mut self, at: &PlanningContext<'_>, origin: usize, body: Body) -> Option<Body> {
         if let (Body::Coordination(Coordination { words, directive: Some(directive), .. }), Some(agent)) =
             (body, self.agents.get_mut(origin))
             && (1..=MAX_CLASSES).contains(&directive.classes.len())
@@ -131,13 +109,13 @@ impl Scheme for Predictive {
         std::mem::take(&mut self.orders)
     }
 
-    fn take_plan(&mut self, _: &Situation<'_>) -> Option<Plan> {
+    fn take_plan(&mut self, _: &PlanningContext<'_>) -> Option<Plan> {
         let mut plan = std::mem::take(&mut self.changed).then(Plan::default)?;
         plan.quotas = self.quotas.iter().map(|((_, class), bytes)| (class.typical(), *bytes)).collect();
         Some(plan)
     }
 
-    fn learnt(&self, at: &Situation<'_>) -> Option<Model> {
+    fn learnt(&self, at: &PlanningContext<'_>) -> Option<Model> {
         Some(Model::new(
             self.agents.iter().enumerate().filter_map(|(origin, agent)| agent.saved(at.node.id, origin)).collect(),
         ))
@@ -146,7 +124,7 @@ impl Scheme for Predictive {
 
 impl Predictive {
     /// Ends a step with its reward. A root also decides what the next is to be.
-    fn observe(&mut self, at: &Situation<'_>) {
+    fn observe(&mut self, at: &PlanningContext<'_>) {
         let (ladder, mut rewards) = (Ladder::of(at.statistics), vec![0.0; self.agents.len()]);
         for ((origin, edge, class), hits) in std::mem::take(&mut self.hits) {
             // Until the edge has said otherwise, a hit comes in time.
@@ -172,7 +150,7 @@ impl Predictive {
     }
 
     /// Each origin has an equal part of the room.
-    fn set_quotas(&mut self, at: &Situation<'_>) {
+    fn set_quotas(&mut self, at: &PlanningContext<'_>) {
         let room = at.node.capacity.0 as f64 / self.agents.len() as f64;
         for (origin, (class, share)) in
             self.agents.iter().enumerate().flat_map(|(origin, agent)| agent.shares().map(move |share| (origin, share)))
@@ -186,7 +164,7 @@ impl Predictive {
     }
 }
 
-fn busiest_classes(at: &Situation<'_>, origin: usize) -> Vec<Class> {
+fn busiest_classes(at: &PlanningContext<'_>, origin: usize) -> Vec<Class> {
     let mut own: Vec<_> = at.statistics.classes.iter().filter(|((own, _), _)| *own == origin).collect();
     own.sort_by(|a, b| b.1.count.total_cmp(&a.1.count));
     let mut classes: Vec<_> = own.into_iter().take(MAX_CLASSES).map(|((_, class), _)| *class).collect();
@@ -200,7 +178,7 @@ mod tests {
 
     use super::*;
     use crate::planning::Tuning;
-    use crate::planning::testing::{Network, request};
+    use crate::planning::tests::{Network, request};
 
     /// Room for the low bitrate pays best at the root, and for the high one at the edge. Tells each one's room for the
     /// low one, in units of 1 MB, after each round.
