@@ -221,21 +221,22 @@ fn is_reserved(role: &Role) -> bool {
 mod tests {
     use http::{HeaderMap, StatusCode};
     use riffle_dash::Hops;
-    use riffle_placement::{Admission, Policy, PolicyKind};
+    use riffle_placement::{Admission, Lru, Policy, PolicyKind};
 
     use super::*;
     use crate::store::Store;
 
-    /// Keeps everything, and hands down from the second request on.
-    struct SecondRequest(u32);
+    /// LRU that hands down from the second request on.
+    struct SecondRequest(u32, Lru);
 
     impl Policy for SecondRequest {
-        fn on_request(&mut self, _: ObjectId, _: Option<&SegmentIdentity>, _: &mut Context<'_>) {
+        fn on_request(&mut self, id: ObjectId, _: Option<&SegmentIdentity>, _: &mut Context<'_>) {
             self.0 += 1;
+            self.1.touch(id);
         }
 
-        fn offer(&mut self, _: &Object, _: &mut Context<'_>) -> Admission {
-            Admission::Keep { evict: Vec::new() }
+        fn offer(&mut self, object: &Object, context: &mut Context<'_>) -> Admission {
+            self.1.offer(object, context)
         }
 
         fn hands_down(&self, _: Path) -> bool {
@@ -243,19 +244,23 @@ mod tests {
         }
 
         fn evict(&mut self) -> Option<ObjectId> {
-            None
+            self.1.evict()
         }
 
-        fn remove(&mut self, _: ObjectId) {}
+        fn remove(&mut self, id: ObjectId) {
+            self.1.remove(id);
+        }
 
         fn used(&self) -> ByteSize {
-            ByteSize(0)
+            self.1.used()
         }
     }
 
     #[test]
     fn an_added_policy_hands_down_to_a_trusted_child() {
-        let policy = PolicyKind::add("second-request", |_| Box::new(SecondRequest(0))).unwrap();
+        let policy =
+            PolicyKind::add("second-request", |settings| Box::new(SecondRequest(0, Lru::new(settings.capacity))))
+                .unwrap();
         let config = config::Cache { policy, capacity: ByteSize::mib(1), ..Default::default() };
         let store = Store::open(&config, &Settings::new(config.policy_capacity()), Clock::start(1)).unwrap();
         let key = Key::new("origin", "/object", None, &[]);

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use super::atlas::Atlas;
 use super::instance::Instance;
-use crate::planning::key::Class;
+use crate::planning::key::{Class, SegmentKey};
 use crate::planning::payloads::central::Facts;
 use crate::solver::{Demand, Effort, Item, Problem, Profile, Sense, Solution, Solver};
 
@@ -75,7 +75,7 @@ pub(super) fn solve(
 
 impl Network {
     /// Fills in the links and the items, and returns the items' keys.
-    fn read(&mut self, facts: &[&Facts], problem: &mut Problem) -> Vec<crate::planning::SegmentKey> {
+    fn read(&mut self, facts: &[&Facts], problem: &mut Problem) -> Vec<SegmentKey> {
         let (mut items, share) =
             (BTreeMap::new(), MAX_DEMANDS / facts.iter().map(|facts| facts.uplinks.len()).sum::<usize>().max(1));
         for (edge, window, uplink) in facts
