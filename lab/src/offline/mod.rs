@@ -13,7 +13,6 @@ use riffle_placement::layered::Method;
 pub use self::placement::{Delivery, NodePlan, Placement};
 pub use self::question::Question;
 use crate::scenario::{Scenario, ScenarioError, Setting, Source};
-pub(crate) use crate::trial::PreloadedCache as Shelf;
 
 const LAYERED: [&str; 3] = ["ic", "femtocaching", "lcc"];
 

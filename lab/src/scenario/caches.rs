@@ -117,7 +117,7 @@ impl Strategy {
     }
 
     pub(crate) fn is_assisted(self) -> bool {
-        matches!(self, Self::Deployed(policy) if policy.spread().is_some())
+        matches!(self, Self::Deployed(policy) if policy.replication().is_some())
     }
 
     pub(crate) fn name(self) -> &'static str {

@@ -145,11 +145,6 @@ impl Demand {
         weights().map(|weight| weight / sum).collect()
     }
 
-    /// The simulator's name for [`Self::behaviour`].
-    pub(crate) fn habits(&self, visit: &Visit) -> ViewerBehaviour {
-        self.behaviour(visit)
-    }
-
     pub(crate) fn behaviour(&self, visit: &Visit) -> ViewerBehaviour {
         let mut behaviour = self.behaviour;
         behaviour.stop_at = visit.stop_at;

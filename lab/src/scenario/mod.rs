@@ -35,7 +35,7 @@ pub(crate) use self::demand::{Purpose, Visit};
 pub use self::error::ScenarioError;
 pub(crate) use self::events::{Change, Routing};
 use self::keys::Keys;
-pub(crate) use self::network::{Hop as Way, Hop, Network, Node, Routes};
+pub(crate) use self::network::{Hop, Network, Node, Routes};
 use self::planning::Planning;
 use self::run::Run;
 pub(crate) use self::run::{Engine, Rules};

@@ -67,16 +67,6 @@ impl Network {
         Hop { number, from: ends[number % 2], to: ends[1 - number % 2] }
     }
 
-    /// The simulator's name for [`Self::hops`].
-    pub(crate) fn ways(&self) -> impl Iterator<Item = Hop> {
-        self.hops()
-    }
-
-    /// The simulator's name for [`Self::hop`].
-    pub(crate) fn way(&self, number: usize) -> Hop {
-        self.hop(number)
-    }
-
     /// The hops to a router from the routers next to it.
     pub(crate) fn peers_of(&self, node: usize) -> impl Iterator<Item = Hop> {
         self.hops().filter(move |hop| hop.to == node && hop.from >= self.origins)

@@ -85,7 +85,7 @@ impl Router<'_> {
         cache.transit = ByteSize::mib(2048);
         cache.max_object = ByteSize::mib(1024);
         cache.policy = *policy;
-        if policy.spread().is_some() {
+        if policy.replication().is_some() {
             // Without a controller, every sabr policy behaves as sabr-local.
             if self.controller.is_none() {
                 cache.policy = "sabr-local".parse().expect("the policy is built in");
@@ -96,7 +96,7 @@ impl Router<'_> {
             }
         } else if policy.takes_shares() {
             cache.shares = Some(settings.shares.clone());
-        } else if policy.guides() {
+        } else if policy.paces() {
             cache.without = settings.levers.off().collect();
         }
         cache

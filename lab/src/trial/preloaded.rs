@@ -11,7 +11,7 @@ use crate::scenario::{Hop, Scenario, Strategy};
 
 pub(crate) struct Preloaded {
     /// The contents of each router's cache.
-    pub(crate) shelves: Vec<Arc<PreloadedCache>>,
+    pub(crate) caches: Vec<Arc<PreloadedCache>>,
     pub(crate) solver: String,
 }
 
@@ -47,7 +47,7 @@ impl Preloaded {
             sources.sort_by(|a, b| delay(a).total_cmp(&delay(b)));
             Arc::new(PreloadedCache { held, sources })
         };
-        Some(Self { shelves: network.routers().enumerate().map(preload).collect(), solver: outcome.solver })
+        Some(Self { caches: network.routers().enumerate().map(preload).collect(), solver: outcome.solver })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Model;
+use super::model::Model;
 use crate::layered::Sharing;
 
 /// The `[plan]` keys that planners read, each as `name: type = default`, with its bounds if it has any.

@@ -35,7 +35,7 @@ impl Config {
         self.validate_planning()?;
         self.validate_assistance()?;
         require(
-            self.cache.without.is_empty() || self.cache.policy.guides(),
+            self.cache.without.is_empty() || self.cache.policy.paces(),
             "only the policy steady has levers to do without",
         )?;
         for (position, origin) in self.origins.iter().enumerate() {
@@ -46,7 +46,7 @@ impl Config {
 
     fn validate_assistance(&self) -> Result<(), String> {
         let Self { cache, controller, plan, .. } = self;
-        let (is_sabr, has_controller) = (cache.policy.spread().is_some(), controller.url.is_some());
+        let (is_sabr, has_controller) = (cache.policy.replication().is_some(), controller.url.is_some());
         require(is_sabr || cache.eviction == Eviction::Lru, "eviction by TTL needs one of the sabr policies")?;
         require(
             cache.ttl.is_none() || cache.eviction != Eviction::Lru,
@@ -54,8 +54,10 @@ impl Config {
         )?;
         let ttls = Duration::from_millis(100)..=Duration::from_secs(30 * 86_400);
         require(cache.ttl.is_none_or(|ttl| ttls.contains(&ttl)), "cache.ttl must be from 100ms to 30d")?;
-        let is_global = is_sabr && cache.policy.name() != "sabr-local";
-        require(has_controller || !is_global && !controller.steer, "this needs a controller: give --controller")?;
+        require(
+            has_controller || !cache.policy.needs_controller() && !controller.steer,
+            "this needs a controller: give --controller",
+        )?;
         require(!has_controller || self.name.is_some(), "a controller knows a proxy by its name: give --name")?;
         let has_secret = plan.secret.is_some() || plan.secret_file.is_some();
         require(!has_controller || has_secret, "a controller wants the shared secret: set RIFFLE_SECRET")?;

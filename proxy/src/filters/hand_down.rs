@@ -4,7 +4,7 @@ use std::sync::{Arc, Once};
 
 use bytes::Bytes;
 use riffle_dash::Hops;
-use riffle_placement::Path;
+use riffle_placement::{Path, cache};
 
 use super::phases::{Filter, Wait};
 use crate::context::Context;
@@ -24,14 +24,14 @@ impl Filter for HandDown {
     ) -> Wait<'a> {
         static WARNING: Once = Once::new();
         let (below, caller) = (context.below?, context.caller());
-        if outcome == Outcome::Hit && self.0.hands_down(entry, Path::new(below, Hops::default())) {
-            if caller.is_trusted {
-                self.0.remove(entry);
-            } else {
-                WARNING.call_once(|| {
-                    tracing::warn!("copies are left, not moved, down to {}: it is not in trusted_proxies", caller.peer)
-                });
-            }
+        if outcome == Outcome::Hit
+            && below.caches > 0
+            && self.0.hand_down(entry, Path::new(below, Hops::default()), caller.is_trusted)
+                == cache::HandDown::Untrusted
+        {
+            WARNING.call_once(|| {
+                tracing::warn!("copies are left, not moved, down to {}: it is not in trusted_proxies", caller.peer)
+            });
         }
         None
     }

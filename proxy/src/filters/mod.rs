@@ -21,7 +21,7 @@ pub(crate) use self::hand_down::HandDown;
 pub(crate) use self::manifests::{Learner, Manifests};
 pub(crate) use self::pacing::Pacing;
 pub(crate) use self::pathways::Pathways;
-pub(crate) use self::phases::{Action, Fill, Filled, Filters, Findings, Sent};
+pub(crate) use self::phases::{Action, Fill, Filled, Filters, Findings, Peers, Sent};
 pub(crate) use self::planner::{Planning, PlanningFilter, Rounds};
 pub(crate) use self::redirects::Redirects;
 pub(crate) use self::subrequests::{Fetcher, Subrequests};

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, StatusCode};
 use riffle_dash::{ByteSize, SegmentIdentity};
 use riffle_net::conditional::Selection;
 use riffle_placement::Path;
+use riffle_placement::cache::PeerSearch;
 use riffle_placement::planning::NodeId;
 
 use crate::context::{Arrival, Context};
@@ -84,15 +85,11 @@ pub(crate) enum Action<'a> {
     Answer(BoxFuture<'a, Result<Response, Failure>>),
 }
 
-/// The peers that may have a segment, the best first.
+/// The peers that may have a segment.
 pub(crate) struct Peers {
-    pub(crate) peers: Vec<NodeId>,
-    /// How many of them may be asked.
-    pub(crate) tries: u8,
+    pub(crate) search: PeerSearch,
     /// How long each has for its response's header.
     pub(crate) timeout: Duration,
-    /// The value of `Riffle-Peer`.
-    pub(crate) detour: HeaderValue,
 }
 
 /// A response whose body has not been read yet.

@@ -203,6 +203,7 @@ mod tests {
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
     use riffle_dash::{Hops, SegmentIdentity};
+    use riffle_placement::cache::PeerHop;
     use riffle_placement::steady::Viewings;
 
     use super::*;
@@ -216,8 +217,9 @@ mod tests {
 
     #[test]
     fn the_headers_between_proxies_are_known_by_their_own_names() {
-        let named = [Hops::HEADER, SegmentIdentity::HEADER, Viewings::HEADER].map(|name| Field::named(name.as_bytes()));
-        assert_eq!(named, [Field::RiffleHops, Field::RiffleSegment, Field::RiffleViewings]);
+        let named = [Hops::HEADER, PeerHop::HEADER, SegmentIdentity::HEADER, Viewings::HEADER]
+            .map(|name| Field::named(name.as_bytes()));
+        assert_eq!(named, [Field::RiffleHops, Field::RifflePeer, Field::RiffleSegment, Field::RiffleViewings]);
         let conditions = riffle_net::conditional::HEADERS.map(|name| Field::named(name.as_ref()));
         assert!(conditions.iter().all(|field| matches!(field, Field::Condition | Field::Range)));
     }

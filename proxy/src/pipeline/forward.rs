@@ -10,12 +10,13 @@ use bytes::Bytes;
 use http::header::{CACHE_CONTROL, HOST, VIA};
 use http::{HeaderMap, HeaderValue, Method, Version};
 use riffle_net::fields;
+use riffle_placement::cache::PeerHop;
 use riffle_placement::planning::NodeId;
 use url::Url;
 
 use super::state::Pipeline;
 use crate::context::Context;
-use crate::filters::Findings;
+use crate::filters::{Findings, Peers};
 use crate::model::{Failure, Role};
 use crate::rules::headers::{self, CDN_LOOP, FORWARDED_FOR};
 use crate::upstream::{Outgoing, Received, Server};
@@ -55,17 +56,12 @@ pub(super) async fn to_peers(
     role: &Role,
     headers: &HeaderMap,
 ) -> Option<Forwarded> {
-    let choice = pipeline.filters.choose_peers(context, role.identity()?)?;
+    let Peers { mut search, timeout } = pipeline.filters.choose_peers(context, role.identity()?)?;
     let mut outgoing = only_if_cached(context, headers);
-    outgoing.headers.insert(headers::PEER, choice.detour);
-    let mut tries = choice.tries;
-    for id in choice.peers {
-        let Some(server) = context.settings().peer(id) else { continue };
-        if tries == 0 || !server.takes_turn(Instant::now()) {
-            continue;
-        }
-        tries -= 1;
-        if let Some(received) = context.route().upstreams.send_to(server, &outgoing, choice.timeout).await
+    outgoing.headers.insert(PeerHop::HEADER, fields::value(search.onward().to_header()));
+    let reach = |id| Some((id, context.settings().peer(id).filter(|server| server.takes_turn(Instant::now()))?));
+    while let Some((id, server)) = search.next_peer(reach) {
+        if let Some(received) = context.route().upstreams.send_to(server, &outgoing, timeout).await
             && received.status.is_success()
         {
             return Some(take_in(pipeline, context, role, received, Some(id)));

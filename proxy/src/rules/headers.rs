@@ -9,8 +9,6 @@ pub(crate) const CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-ca
 pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 pub(crate) const CMSD_DYNAMIC: HeaderName = HeaderName::from_static(riffle_dash::cmcd::ServerHints::HEADER);
 pub(crate) const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-/// Marks a request from a peer, with the steps that it may still take and the peer's id.
-pub(crate) const PEER: HeaderName = HeaderName::from_static("riffle-peer");
 /// A live manifest's age in milliseconds. Whole seconds would let it grow older at each hop unnoticed.
 pub(crate) const PRECISE_AGE: HeaderName = HeaderName::from_static("riffle-age-ms");
 

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use riffle_dash::{Bitrate, ByteRange, Rung, TitleId};
 use riffle_net::clock::Clock;
-use riffle_placement::planning::{Order, SegmentKey};
-use riffle_placement::sabr::Change;
+use riffle_placement::cache::HandDown;
+use riffle_placement::planning::Order;
 use riffle_placement::steady::Residency;
 use riffle_placement::{ObjectId, Path, Settings};
 
@@ -20,7 +20,6 @@ use super::disk::{Disk, ReadError};
 use super::entry::{Body, Entry, Heat, Holding};
 use super::hot::Hot;
 use super::index::{Index, Request};
-use super::journal;
 use super::memory::Memory;
 use super::purge::{Purge, PurgeGeneration, PurgeLog};
 use crate::config;
@@ -103,9 +102,9 @@ impl Store {
         }
     }
 
-    /// Whether the policy gives up an entry that has just served a hit along `path`.
-    pub(crate) fn hands_down(&self, entry: &Entry, path: Path) -> bool {
-        self.index().hands_down(&entry.head.role, path)
+    /// Removes an entry that has just served a hit along `path`, if the policy hands it down. Count the hit first.
+    pub(crate) fn hand_down(&self, entry: &Arc<Entry>, path: Path, is_trusted: bool) -> HandDown {
+        self.edit(|index| index.hand_down(entry, path, is_trusted))
     }
 
     /// Tells the policy of a request that went upstream. Only the response shows which variant was asked for.
@@ -186,16 +185,16 @@ impl Store {
     }
 
     pub(crate) fn residency(&self, rungs: &[Rung]) -> Vec<Residency> {
-        self.index().policy.presence(rungs)
+        self.index().core.residency(rungs)
     }
 
     pub(crate) fn weigh(&self, title: TitleId, weight: f64) {
-        self.index().policy.weigh(title, weight);
+        self.index().core.weigh(title, weight);
     }
 
     pub(crate) fn obey(&self, orders: &[Order]) {
         let mut index = self.index();
-        orders.iter().for_each(|order| index.policy.obey(order));
+        index.core.obey(orders);
         // Requests that have been waiting go first.
         MutexGuard::unlock_fair(index);
     }
@@ -296,7 +295,7 @@ impl Store {
     }
 
     pub(crate) fn evictions(&self) -> u64 {
-        self.index().evictions
+        self.index().core.evictions()
     }
 
     pub(crate) fn hot_memory(&self) -> u64 {
@@ -305,21 +304,6 @@ impl Store {
 
     pub(crate) fn disk_errors(&self) -> u64 {
         self.disk.as_ref().map_or(0, |disk| disk.errors())
-    }
-
-    /// Returns all that is held. What changes meanwhile is in the journal too, and is right when it is told after this.
-    pub(crate) fn start_journal(&self) -> Vec<(Change, SegmentKey)> {
-        self.index.lock().journal.0 = Some(Vec::new());
-        self.entries().iter().filter_map(|entry| Some((Change::Gained, journal::segment_of(entry)?))).collect()
-    }
-
-    /// `None` if it has been given up.
-    pub(crate) fn take_journal(&self) -> Option<Vec<(Change, SegmentKey)>> {
-        self.index.lock().journal.0.as_mut().map(std::mem::take)
-    }
-
-    pub(crate) fn stop_journal(&self) {
-        self.index.lock().journal.0 = None;
     }
 
     /// The index, with a policy that knows of every hit so far.

@@ -132,7 +132,7 @@ impl Reporter {
         }
         let (config, metrics) = (&self.config, &self.metrics);
         let mut report =
-            Report::new(config.name.as_deref().unwrap_or_default(), config.cache.policy.spread(), self.sequence);
+            Report::new(config.name.as_deref().unwrap_or_default(), config.cache.policy.replication(), self.sequence);
         while self.copies.try_join_next().is_some() {}
         (report.sent_bytes, report.received_bytes, report.copying) =
             (metrics.sent_bytes(), metrics.received_bytes.get(), self.copies.len());

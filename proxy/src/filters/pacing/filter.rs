@@ -46,7 +46,7 @@ impl Pacing {
         metrics: &Arc<Metrics>,
     ) -> Option<Self> {
         Some(Self {
-            pacer: Mutex::new(config.cache.policy.guide(&config.policy_settings())?),
+            pacer: Mutex::new(config.cache.policy.pacer(&config.policy_settings())?),
             clock: Clock::start(config.plan.speed),
             store: Arc::clone(store),
             titles: Arc::clone(titles),
@@ -62,14 +62,14 @@ impl Pacing {
         if let Some(viewings) = context.trusted_text(Field::RiffleViewings).and_then(Viewings::from_header) {
             pacer.count(upstream, viewings, now);
         }
-        let digest = pacer.outlook(upstream, segment, &mut View(self), now);
+        let digest = pacer.digest(upstream, segment, &mut View(self), now);
         drop(pacer);
         response.set(HeaderName::from_static(CacheDigest::HEADER), fields::value(digest.to_header()));
     }
 
     fn pace_viewer(&self, context: &Context, viewer: u64, segment: &SegmentIdentity, response: &mut Response) {
         let mut pacer = self.pacer.lock();
-        let decision = pacer.guide(viewer, upstream_of(context), segment, &mut View(self), self.clock.now());
+        let decision = pacer.pace(viewer, upstream_of(context), segment, &mut View(self), self.clock.now());
         let max_bitrate = pacer.max_bitrate(segment, &decision);
         drop(pacer);
         if let Some(limit) = max_bitrate {

@@ -7,9 +7,9 @@ use futures_util::FutureExt;
 use http::header::CONTENT_LENGTH;
 use http::{HeaderMap, Method, StatusCode};
 use riffle_dash::{ByteSize, SegmentIdentity};
-use riffle_net::fields;
 use riffle_placement::Path;
-use riffle_placement::planning::{Fill, MAX_PEER_STEPS, MAX_PEER_TRIES, NodeId, Request, SegmentKey};
+use riffle_placement::cache::{PeerHop, PeerSearch};
+use riffle_placement::planning::{Fill, NodeId, Request, SegmentKey};
 
 use super::exchange;
 use super::state::Planning;
@@ -21,20 +21,6 @@ use crate::store::Store;
 pub(crate) struct PlanningFilter {
     pub(crate) planning: Arc<Planning>,
     pub(crate) peer_timeout: Duration,
-}
-
-/// What a request from a peer says of itself in `Riffle-Peer`.
-#[derive(Clone, Copy)]
-struct Detour {
-    steps_left: u8,
-    from: NodeId,
-}
-
-impl Detour {
-    fn of(context: &Context) -> Option<Self> {
-        let (steps, from) = context.text(Field::RifflePeer)?.split_once(' ')?;
-        Some(Self { steps_left: steps.parse::<u8>().ok()?.min(MAX_PEER_STEPS), from: NodeId(from.parse().ok()?) })
-    }
 }
 
 impl Filter for PlanningFilter {
@@ -51,17 +37,9 @@ impl Filter for PlanningFilter {
     }
 
     fn choose_peers(&self, context: &Context, segment: &SegmentIdentity) -> Option<Peers> {
-        let (plan, detour) = (self.planning.plan(), Detour::of(context));
-        let steps_left = detour.map_or(MAX_PEER_STEPS, |detour| detour.steps_left).checked_sub(1)?;
-        let named = plan.peers_for(SegmentKey::of(segment)?);
-        let peers: Vec<_> = named.filter(|id| detour.is_none_or(|detour| detour.from != *id)).collect();
-        (!peers.is_empty()).then(|| Peers {
-            peers,
-            tries: if plan.is_direct { MAX_PEER_TRIES } else { 1 },
-            // Each step waits a little less than the one before, so that only the slow peer itself is blamed.
-            timeout: self.peer_timeout * u32::from(steps_left + 1 + MAX_PEER_STEPS) / u32::from(2 * MAX_PEER_STEPS),
-            detour: fields::value(format!("{} {}", if plan.is_direct { 0 } else { steps_left }, self.planning.id.0)),
-        })
+        let search =
+            PeerSearch::new(self.planning.id, &self.planning.plan(), SegmentKey::of(segment)?, peer_hop(context))?;
+        Some(Peers { timeout: search.timeout(self.peer_timeout), search })
     }
 
     fn on_filled(&self, _: &Context, filled: &Filled<'_>) {
@@ -89,7 +67,7 @@ impl Filter for PlanningFilter {
     fn on_lookup(&self, context: &Context, answer: &Answer) {
         let head = &answer.head;
         let Some(&segment) = head.role.identity() else { return };
-        let is_demand = context.method() == Method::GET && Detour::of(context).is_none();
+        let is_demand = context.method() == Method::GET && peer_hop(context).is_none();
         if !is_demand || head.status != StatusCode::OK || head.role.is_live_segment() {
             return;
         }
@@ -107,4 +85,9 @@ impl Filter for PlanningFilter {
             hit: answer.status.outcome == Outcome::Hit,
         });
     }
+}
+
+/// What a request from a peer says of itself.
+fn peer_hop(context: &Context) -> Option<PeerHop> {
+    PeerHop::from_header(context.text(Field::RifflePeer)?)
 }
