@@ -2,6 +2,7 @@
 
 mod contenders;
 mod controller;
+mod deployed;
 mod engines;
 mod forecast;
 mod live;
@@ -20,7 +21,8 @@ use std::process::ExitCode;
 /// Prints its figures, and tells whether its target was met.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 14] = [
+const BENCHMARKS: [(&str, Benchmark); 15] = [
+    ("deployed", deployed::run),
     ("hits", serving::hits),
     ("tls", serving::tls),
     ("misses", serving::misses),

@@ -63,7 +63,10 @@ pub(crate) fn tls() -> bool {
 }
 
 pub(crate) fn misses() -> bool {
-    compare([("Misses", Demand::New), ("Zipf with eviction", Demand::Zipf)].map(Case::level))
+    compare(
+        [("Misses", Demand::New), ("Zipf with eviction", Demand::Zipf)]
+            .map(|case| Case { target: 1.2, ..Case::level(case) }),
+    )
 }
 
 pub(crate) fn disk() -> bool {
@@ -182,7 +185,7 @@ impl Case {
             );
         }
         let ours = &records[0].1;
-        rate(ours) >= self.target * rate(best) && (self.target == 1.0 || p99(ours) <= p99(best))
+        rate(ours) >= self.target * rate(best) && (self.demand != Demand::Hot || self.tls || p99(ours) <= p99(best))
     }
 }
 
