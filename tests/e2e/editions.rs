@@ -111,6 +111,26 @@ fn an_encode_that_changed_while_the_proxy_was_down_is_noticed() {
 }
 
 #[test]
+fn a_replacement_is_remembered_over_a_restart() {
+    for after in [title(ON_DEMAND), title(ON_DEMAND).replace("PT200S", "PT100S")] {
+        let (site, dir) = (Site::start(&title(ON_DEMAND)), tempfile::tempdir().unwrap());
+        let arguments = format!("--dir {}", dir.path().display());
+        let proxy = Server::proxy(site.mock.address, &arguments);
+        proxy.get("/m.mpd");
+        proxy.get("/m.mpd?viewer=1");
+        files(&proxy);
+        site.publish(&after, "new");
+        proxy.get("/m.mpd");
+        assert_eq!(proxy.get("/init.mp4").text(), "new");
+        proxy.stop();
+        let proxy = Server::proxy(site.mock.address, &arguments);
+        proxy.get("/m.mpd");
+        assert!(proxy.get("/init.mp4").is_hit());
+        assert_eq!(files(&proxy), ["new", "new"]);
+    }
+}
+
+#[test]
 fn a_file_that_is_still_being_written_heals() {
     let segment = [&b"\0\0\0\x10moof12345678\0\x01\0\x08mdat"[..], &content("", 0, 0x10000)].concat();
     let (whole, edge) = (segment.clone(), live_edge());
@@ -171,6 +191,21 @@ fn a_clock_is_never_answered_from_the_store() {
             assert!(proxy.get(path).is_hit(), "{path}");
         }
     });
+}
+
+#[test]
+fn a_clock_is_known_without_its_ignored_parameters() {
+    for (ignored, clock) in [("*", "/time?iso"), ("token", "/time?token=1"), ("token", "/time?token=1&amp;iso")] {
+        let timing = format!(r#"<UTCTiming schemeIdUri="urn:mpeg:dash:utc:http-iso:2014" value="{clock}"/>"#);
+        let answer = move |request: &Request| match request.path() {
+            "/m.mpd" => Reply::ok(manifest(LIVE, &timing)),
+            _ => Reply::fresh(request.earlier.to_string()),
+        };
+        through_both(&format!("--ignore-query {ignored}"), answer, |proxy, _| {
+            proxy.get("/m.mpd");
+            assert_eq!([(); 2].map(|()| proxy.get("/time?iso&token=2").text()), ["0", "1"], "{clock}");
+        });
+    }
 }
 
 #[test]

@@ -225,6 +225,14 @@ impl Catalogue {
     }
 }
 
+impl Presentation {
+    /// The URLs that a [`Catalogue`] takes for clocks. A cache that drops query parameters from the requests that it
+    /// looks up has to drop them from these too.
+    pub fn clock_urls_mut(&mut self) -> &mut [String] {
+        &mut self.clock_urls
+    }
+}
+
 impl<'a> Site<'a> {
     /// The name that it was given.
     pub fn name(self) -> &'a str {

@@ -1,14 +1,14 @@
 //! Telling from two manifests that name the same files whether they can mean the same bytes.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::rule::{Rule, Target};
 use super::track::Track;
 use super::{Catalogue, Title};
-use crate::TitleId;
 use crate::representation::Addressing;
 use crate::timeline::Slot;
+use crate::{Live, TitleId};
 
 /// Times that differ by no more than this are taken to be the same but for rounding.
 const TOLERANCE: Duration = Duration::from_millis(500);
@@ -28,29 +28,56 @@ pub struct Overlap {
     /// Whether the new title cannot be a later version of the same content: it has another length, has gone back in
     /// time, or has turned live or static.
     pub is_discontinuous: bool,
+    /// Whether the known title is live, and the new one keeps some of its segments for longer than any known title does.
+    pub is_outlived: bool,
+    /// Whether the known title names every file of the new one. Of a large title, only a sample is compared.
+    pub names_all: bool,
+}
+
+/// What the files that have been compared so far show of a known title.
+#[derive(Default)]
+struct Tally {
+    shared: usize,
+    contradicts: bool,
+    is_outlived: bool,
 }
 
 impl Catalogue {
     /// `rules` are those of `new`, each with its site.
     pub(super) fn overlaps(&self, new: &Title, rules: &[(String, Rule)]) -> Vec<Overlap> {
-        let mut found = BTreeMap::new();
+        let mut found = BTreeMap::<_, Tally>::new();
+        let mut compared = 0;
         let is_file = |rule: &Rule| !matches!(rule.target, Target::Clock);
         let (start, rest) = rules.split_at(rules.len().min(SAMPLE));
         for (site, rule) in start.iter().chain(rest.iter().rev().take(SAMPLE)).filter(|(_, rule)| is_file(rule)) {
             // Periods may share a file's name, so it is enough that one of a title's tracks agrees.
-            let mut agreement = BTreeMap::new();
+            let mut agreement = BTreeMap::<_, bool>::new();
+            let mut is_kept = matches!(rule.target, Target::Init);
             for known in self.sites.get(site).into_iter().flat_map(|rules| rules.like(rule)).filter(|one| is_file(one))
             {
-                let agrees: &mut bool = agreement.entry(known.title).or_default();
-                *agrees = *agrees || agree((&self.titles[&known.title], known), (new, rule));
+                let old = (&self.titles[&known.title], known);
+                let agrees = agree(old, (new, rule));
+                *agreement.entry(known.title).or_default() |= agrees;
+                is_kept = is_kept || agrees && keeps_as_long(old, (new, rule));
             }
+            compared += 1;
             for (title, agrees) in agreement {
-                *found.entry(title).or_default() |= !agrees;
+                let tally = found.entry(title).or_default();
+                tally.shared += 1;
+                tally.contradicts |= !agrees;
+                tally.is_outlived |= !is_kept;
             }
         }
-        let describe = |(title, contradicts)| {
+        let describe = |(title, tally): (TitleId, Tally)| {
             let old = &self.titles[&title];
-            Overlap { title, live: old.live.is_some(), contradicts, is_discontinuous: is_discontinuous(old, new) }
+            Overlap {
+                title,
+                live: old.live.is_some(),
+                contradicts: tally.contradicts,
+                is_discontinuous: is_discontinuous(old, new),
+                is_outlived: tally.is_outlived && old.live.is_some(),
+                names_all: tally.shared == compared,
+            }
         };
         found.into_iter().map(describe).collect()
     }
@@ -60,11 +87,14 @@ fn agree((old, old_rule): (&Title, &Rule), (new, new_rule): (&Title, &Rule)) -> 
     let (before, after) = (&old.tracks[old_rule.track], &new.tracks[new_rule.track]);
     match (&old.live, &new.live) {
         (Some(a), Some(b)) => {
-            let moved = a.availability_start.duration_since(b.availability_start).unwrap_or_else(|e| e.duration());
-            let plays_at_the_same_time = |(a, b)| before.start_of(a).abs_diff(after.start_of(b)) <= TOLERANCE;
-            before.representation.format == after.representation.format
-                && moved <= TOLERANCE
-                && common_slots(before, after).all(plays_at_the_same_time)
+            let has_same_start = is_same_time(a.availability_start, b.availability_start);
+            let by_segments = || play_in_step((a, before), (b, after));
+            let is_same_broadcast = match new_rule.target {
+                Target::Numbered => by_segments().unwrap_or(has_same_start),
+                // Periods that share an initialization segment may each count their own media segments.
+                _ => has_same_start || has_same_media_path(before, after) && by_segments() == Some(true),
+            };
+            before.representation.format == after.representation.format && is_same_broadcast
         }
         (None, None) => {
             let (a, b) = (&before.representation.timeline, &after.representation.timeline);
@@ -77,13 +107,53 @@ fn agree((old, old_rule): (&Title, &Rule), (new, new_rule): (&Title, &Rule)) -> 
     }
 }
 
+/// Whether two live tracks with one template play each segment at the same time on the wall clock. `None` if they list
+/// no segment in common, and nothing speaks against it.
+fn play_in_step((old, before): (&Live, &Track), (new, after): (&Live, &Track)) -> Option<bool> {
+    let times = |x, y| before.plays_at(old, x).zip(after.plays_at(new, y));
+    // A count that has started again gives the lower name to the later segment.
+    let is_out_of_order = |x, y| {
+        let names = (before.name_of(x), after.name_of(y));
+        times(x, y).is_some_and(|(a, b)| !is_same_time(a, b) && names.0.cmp(&names.1) != a.cmp(&b))
+    };
+    if before.ends().any(|x| after.ends().any(|y| is_out_of_order(x, y))) {
+        return Some(false);
+    }
+    let common = common_slots(before, after).chain(common_slots(after, before).map(|(y, x)| (x, y)));
+    common.filter_map(|(x, y)| times(x, y)).map(|(a, b)| is_same_time(a, b)).reduce(|all, one| all && one)
+}
+
+fn is_same_time(a: SystemTime, b: SystemTime) -> bool {
+    a.duration_since(b).unwrap_or_else(|error| error.duration()) <= TOLERANCE
+}
+
+fn has_same_media_path(before: &Track, after: &Track) -> bool {
+    match (&before.representation.addressing, &after.representation.addressing) {
+        (Addressing::Template { media: a, .. }, Addressing::Template { media: b, .. }) => a.split().0 == b.split().0,
+        _ => false,
+    }
+}
+
+/// Whether the known title keeps each segment that the new one has under this rule for at least as long.
+fn keeps_as_long((old, old_rule): (&Title, &Rule), (new, new_rule): (&Title, &Rule)) -> bool {
+    let (before, after) = (&old.tracks[old_rule.track], &new.tracks[new_rule.track]);
+    let first = |track: &Track| track.ends().next().map(|slot| track.name_of(slot));
+    let last = |track: &Track| track.ends().last().map(|slot| track.name_of(slot));
+    let is_one_file = !matches!(new_rule.target, Target::Numbered);
+    let starts_in_time = is_one_file || first(before).is_some_and(|name| first(after).is_none_or(|it| name <= it));
+    let depth = |live: &Live| live.time_shift.unwrap_or(Duration::MAX);
+    match (&old.live, &new.live) {
+        (Some(a), Some(b)) => starts_in_time && depth(a) >= depth(b),
+        (None, None) => is_one_file || starts_in_time && last(before) >= last(after),
+        _ => false,
+    }
+}
+
 /// The first and last slots of `after`, each behind the slot that `before` lists under the same URL.
 fn common_slots(before: &Track, after: &Track) -> impl Iterator<Item = (Slot, Slot)> {
     let (old, new) = (&before.representation, &after.representation);
-    let last = new.timeline.len().checked_sub(1).filter(|_| !new.is_endless());
-    [Some(0), last].into_iter().filter_map(move |index| {
+    after.ends().filter_map(move |slot| {
         let Addressing::Template { media, .. } = &new.addressing else { return None };
-        let slot = new.timeline.get(index?)?;
         let known =
             if media.has_number() { old.timeline.with_number(slot.number) } else { old.timeline.with_time(slot.time) };
         Some((known.filter(|known| known.index < old.timeline.len())?, slot))
@@ -104,7 +174,10 @@ fn is_discontinuous(old: &Title, new: &Title) -> bool {
     let ends = end_of(old).zip(end_of(new));
     match (&old.live, &new.live) {
         // Redundant packagers may be a segment apart.
-        (Some(_), Some(_)) => ends.is_some_and(|((before, segment), (after, _))| after + segment + TOLERANCE < before),
+        (Some(a), Some(b)) => ends.is_some_and(|((before, segment), (after, _))| {
+            let after = b.availability_start.checked_add(after.saturating_add(segment + TOLERANCE));
+            after.zip(a.availability_start.checked_add(before)).is_some_and(|(after, before)| after < before)
+        }),
         // The advertisements among several periods may differ with each viewer.
         (None, None) => {
             let has_one_period = |title: &Title| title.tracks.iter().all(|track| track.identity.period == 0);

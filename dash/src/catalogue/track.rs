@@ -1,6 +1,6 @@
 //! One representation of a known title, and which of its segments a request asks for.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::Located;
 use super::rule::Target;
@@ -77,6 +77,27 @@ impl Track {
     /// Where a slot starts in the presentation.
     pub(super) fn start_of(&self, slot: Slot) -> Duration {
         self.period_start.saturating_add(self.representation.timeline.position(slot.time))
+    }
+
+    /// When a slot starts on the wall clock. The first one of a period may start before the period does.
+    pub(super) fn plays_at(&self, live: &Live, slot: Slot) -> Option<SystemTime> {
+        let end = self.start_of(Slot { time: slot.time.saturating_add(slot.duration), ..slot });
+        live.availability_start.checked_add(end)?.checked_sub(self.representation.timeline.span(slot.duration))
+    }
+
+    /// The number or the time by which a template's URL names a slot.
+    pub(super) fn name_of(&self, slot: Slot) -> u64 {
+        match &self.representation.addressing {
+            Addressing::Template { media, .. } if !media.has_number() => slot.time,
+            _ => slot.number,
+        }
+    }
+
+    /// The first slot, and the last one unless the track is endless.
+    pub(super) fn ends(&self) -> impl Iterator<Item = Slot> {
+        let timeline = &self.representation.timeline;
+        let last = if self.representation.is_endless() { None } else { timeline.len().checked_sub(1) };
+        [Some(0), last].into_iter().filter_map(|index| timeline.get(index?))
     }
 
     fn media(&self, live: Option<&Live>, slot: Slot, range: Option<ByteRange>) -> Located {

@@ -227,6 +227,7 @@ impl Reading {
             let text = rewritten.as_deref().unwrap_or(&text);
             let source = Source { key: &ask.key, route: &ask.route, stamp, named, seen_at: None };
             role = manifest::learn(&ask.node, text_for_all.flatten().as_deref().unwrap_or(text), source);
+            findings.notes.replaced_at = role.as_ref().and_then(|role| ask.node.titles.replaced_at(role));
             let steered =
                 ask.node.assistance.as_ref().and_then(|it| it.steer(&ask.settings.name, ask.key.path(), text));
             rewritten = role.as_ref().and(steered.or(rewritten));

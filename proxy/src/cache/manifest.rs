@@ -67,6 +67,7 @@ pub(super) async fn relearn(node: &Arc<Node>, entry: &Arc<Entry>, host: &str, bo
         }
         _ => {}
     }
+    node.titles.recall(&entry.head);
 }
 
 /// Learns from the manifests, and then the indexes, that an earlier run left in the store.
@@ -112,6 +113,7 @@ pub(super) fn learn(node: &Node, text: &[u8], source: Source<'_>) -> Option<Role
         seen_at: seen_at.unwrap_or_else(SystemTime::now),
         named,
         scope_of: &|url| scope_of(node, &settings.routes, route, url),
+        key_at: &|site, url| settings.routes.with_scope(site).map_or(route, |it| it).key(url.path(), url.query()),
     });
     if learnt.is_new_edition && seen_at.is_none() {
         // Its other variants would lead players to the old edition.

@@ -42,6 +42,9 @@ pub(crate) struct Notes {
     pub(crate) recheck_after: Option<Duration>,
     /// The [`encoding`](riffle_dash::Located::encoding) that its manifest gave when it was fetched.
     pub(crate) encoding: Option<u64>,
+    /// When the files that a manifest names last replaced others under the same names.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) replaced_at: Option<SystemTime>,
 }
 
 /// The part of a resource that a body holds.

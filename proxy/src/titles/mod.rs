@@ -1,6 +1,9 @@
 //! The titles that manifests have taught, bounded in number and in memory.
 
 mod edition;
+mod succession;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,8 +12,8 @@ use std::time::SystemTime;
 
 use parking_lot::{Mutex, RwLock};
 use riffle_dash::{
-    Bitrate, ByteRange, ByteSize, Catalogue, ClockSource, Located, MediaKind, Overlap, Presentation, Resource, Rung,
-    SegmentIdentity, Site, TitleId,
+    Bitrate, ByteRange, ByteSize, Catalogue, Live, Located, MediaKind, Presentation, Resource, Rung, SegmentIdentity,
+    Site, TitleId,
 };
 use riffle_placement::planning::{Library, SegmentKey};
 use riffle_placement::{Admission, Lru, ObjectId, Policy};
@@ -20,8 +23,8 @@ use self::edition::Edition;
 pub(crate) use self::edition::Stamp;
 use crate::cache::Key;
 use crate::config::Limits;
-use crate::rules::Head;
 use crate::rules::unfinished::Schedule;
+use crate::rules::{Head, Role};
 
 /// The catalogue's rules take about this many times a presentation's own memory.
 const CATALOGUE_FACTOR: u64 = 4;
@@ -40,15 +43,20 @@ struct Known {
     records: HashMap<TitleId, Record>,
     /// By the hash of the path of their manifest.
     by_path: HashMap<TitleId, TitleId>,
+    /// By the [`Record::address`] that each was last learnt from.
+    by_address: HashMap<TitleId, TitleId>,
     recency: Mutex<Lru>,
 }
 
+#[derive(Clone)]
 struct Record {
     manifest: Key,
+    /// A hash of the manifest's key and of what it lists, which a refresh leaves the same.
+    address: TitleId,
     fingerprint: u64,
     edition: Edition,
     live_since: Option<SystemTime>,
-    clocks: Vec<ClockSource>,
+    clocks: Vec<String>,
 }
 
 /// A manifest to be learnt.
@@ -63,6 +71,8 @@ pub(crate) struct Lesson<'a> {
     pub(crate) named: Option<TitleId>,
     /// The scope of the origin that serves an absolute URL, if this proxy is known to be its host.
     pub(crate) scope_of: &'a dyn Fn(&Url) -> Option<String>,
+    /// The key of a request for a URL at a site, which is a scope or another host.
+    pub(crate) key_at: &'a dyn Fn(&str, &Url) -> Key,
 }
 
 /// What a request asks for, and under which `Host`.
@@ -78,7 +88,7 @@ pub(crate) struct Learnt {
     pub(crate) title: TitleId,
     /// Its files have been replaced under the same names.
     pub(crate) is_new_edition: bool,
-    /// It is a new title that names files of a live one, and may want them for longer.
+    /// It is a new title that names files of a live one, and wants them for longer than any other does.
     pub(crate) shares_live_files: bool,
 }
 
@@ -96,6 +106,7 @@ impl Titles {
             catalogue: Catalogue::default(),
             records: HashMap::new(),
             by_path: HashMap::new(),
+            by_address: HashMap::new(),
             recency: Mutex::new(Lru::new(limits.title_memory)),
         };
         let min_weight = (limits.title_memory.0 / limits.titles as u64).max(1);
@@ -103,23 +114,42 @@ impl Titles {
     }
 
     pub(crate) fn learn(&self, lesson: Lesson<'_>) -> Learnt {
-        let Lesson { manifest, presentation, fingerprint, stamp, seen_at, named, scope_of } = lesson;
-        let (own_name, weight) = (title_id(manifest, &presentation), weight(&presentation).max(self.min_weight));
+        let Lesson { manifest, mut presentation, fingerprint, stamp, seen_at, named, scope_of, key_at } = lesson;
+        let site_of = |url: &Url| scope_of(url).unwrap_or_else(|| foreign_site(url.authority()));
+        // Requests are looked up by their keys, which lack the ignored parameters.
+        for clock in presentation.clock_urls_mut() {
+            let Ok(url) = Url::parse(clock) else { continue };
+            *clock = format!("{}://{}{}", url.scheme(), url.authority(), key_at(&site_of(&url), &url).target());
+        }
+        let clocks = presentation.clock_urls_mut().to_vec();
+        let listing = title_id(manifest, &presentation);
+        let address = TitleId::of(&format!("{manifest} {}", listing.0));
+        let weight = weight(&presentation).max(self.min_weight);
         let known = &mut *self.known.write();
+        let own_name = match &presentation.live {
+            // A refresh stays the same title, even if its origin moves the start or the depth each time.
+            Some(live) if manifest.has_query() => {
+                known.by_address.get(&address).copied().unwrap_or_else(|| window_id(listing, live))
+            }
+            _ => listing,
+        };
         // One origin must not be able to take the name of another's title.
         let is_free =
             |id: &TitleId| known.records.get(id).is_none_or(|record| record.manifest.scope() == manifest.scope());
         let id = named.filter(is_free).unwrap_or(own_name);
         let mut learnt = Learnt { title: id, is_new_edition: false, shares_live_files: false };
         let live_since = presentation.live.as_ref().map(|live| live.availability_start);
-        let clocks = presentation.live.iter().flat_map(|live| &live.clocks);
-        let clocks: Vec<_> = clocks.filter(|clock| !matches!(clock, ClockSource::Direct(_))).cloned().collect();
 
-        let (is_known, mut edition) = match known.records.get_mut(&id) {
+        let (is_known, edition) = match known.records.get_mut(&id) {
             Some(record) => {
                 let is_same_text = record.fingerprint == fingerprint;
                 learnt.is_new_edition = live_since.is_none() && record.edition.restamp(stamp, is_same_text);
                 if is_same_text && !learnt.is_new_edition {
+                    // The next refresh at this URL has to be known as one.
+                    if live_since.is_some() && record.address != address {
+                        let record = Record { manifest: manifest.clone(), address, ..record.clone() };
+                        known.file(id, record);
+                    }
                     known.touch(id);
                     return learnt;
                 }
@@ -131,33 +161,39 @@ impl Titles {
             tracing::warn!("{:?} is too large for limits.title_memory; its segments are plain HTTP", manifest.path());
             return learnt;
         }
-        let site_of = |url: &str| {
-            let url = Url::parse(url).ok()?;
-            Some(scope_of(&url).unwrap_or_else(|| foreign_site(url.authority())))
-        };
-        for Overlap { title, live, contradicts, is_discontinuous, .. } in
-            known.catalogue.insert_by_site(id, presentation, site_of)
-        {
-            let has_same_url = known.records.get(&title).is_some_and(|record| record.manifest == *manifest);
-            let is_replaced = contradicts || is_discontinuous && has_same_url;
-            // Two manifests that go on disagreeing must not outdate each other's files at every refresh.
-            learnt.is_new_edition |= is_replaced && (title == id || !is_known);
-            learnt.shares_live_files |= live && !is_known;
-            if is_replaced && has_same_url && title != id {
-                known.forget(title);
-            }
-        }
+        let overlaps = known.catalogue.insert_by_site(id, presentation, |url| Some(site_of(&Url::parse(url).ok()?)));
+        let mut record = Record { manifest: manifest.clone(), address, fingerprint, edition, live_since, clocks };
+        let succession = known.succeed(id, &mut record, &overlaps, seen_at);
         if learnt.is_new_edition {
-            edition.replace(seen_at);
+            record.edition.replace(seen_at);
         }
-        known.by_path.insert(TitleId::of(manifest.path()), id);
-        let has_new_clocks = known.records.get(&id).is_none_or(|record| record.clocks != clocks);
-        let record = Record { manifest: manifest.clone(), fingerprint, edition, live_since, clocks };
-        known.records.insert(id, record);
-        if learnt.is_new_edition || !is_known || has_new_clocks {
+        learnt.is_new_edition |= succession.is_new_edition;
+        learnt.shares_live_files = !is_known && overlaps.iter().any(|overlap| overlap.is_outlived);
+        let has_news = known.records.get(&id).map_or(!succession.is_duplicate, |old| old.clocks != record.clocks);
+        known.file(id, record);
+        if learnt.is_new_edition || has_news {
             self.generation.fetch_add(1, Ordering::Release);
         }
         learnt
+    }
+
+    /// When the files of a manifest's title last replaced others. A stored manifest keeps this for [`Self::recall`].
+    pub(crate) fn replaced_at(&self, manifest: &Role) -> Option<SystemTime> {
+        let Role::Manifest { title, .. } = manifest else { return None };
+        self.known.read().records.get(title)?.edition.replaced_at()
+    }
+
+    /// Takes in the replacement that a stored manifest tells of, which a restart or a limit may have made it forget.
+    pub(crate) fn recall(&self, manifest: &Head) {
+        let (Role::Manifest { title, .. }, Some(replaced_at)) = (&manifest.role, manifest.notes.replaced_at) else {
+            return;
+        };
+        if self.replaced_at(&manifest.role) < Some(replaced_at)
+            && let Some(record) = self.known.write().records.get_mut(title)
+        {
+            record.edition.replace(replaced_at);
+            self.generation.fetch_add(1, Ordering::Release);
+        }
     }
 
     /// The origin has said that a title's manifest is unchanged.
@@ -309,12 +345,24 @@ impl Known {
     }
 
     fn forget(&mut self, title: TitleId) {
-        let Some(Record { manifest, .. }) = self.records.remove(&title) else { return };
+        self.unfile(title);
         self.recency.get_mut().remove(ObjectId(title.0));
         self.catalogue.remove(title);
-        let path = TitleId::of(manifest.path());
-        if self.by_path.get(&path) == Some(&title) {
-            self.by_path.remove(&path);
+    }
+
+    fn file(&mut self, title: TitleId, record: Record) {
+        self.unfile(title);
+        self.by_path.insert(TitleId::of(record.manifest.path()), title);
+        self.by_address.insert(record.address, title);
+        self.records.insert(title, record);
+    }
+
+    fn unfile(&mut self, title: TitleId) {
+        let Some(Record { manifest, address, .. }) = self.records.remove(&title) else { return };
+        for (index, name) in [(&mut self.by_path, TitleId::of(manifest.path())), (&mut self.by_address, address)] {
+            if index.get(&name) == Some(&title) {
+                index.remove(&name);
+            }
         }
     }
 }
@@ -349,4 +397,12 @@ fn title_id(manifest: &Key, presentation: &Presentation) -> TitleId {
         format!(" {} {} {file}{window}", one.id, one.bandwidth.0)
     });
     TitleId::of(&(manifest.without_query().to_owned() + &listed.collect::<String>()))
+}
+
+/// A query may ask for a channel from another start, or with another time-shift depth. Viewers whose queries only carry
+/// tokens get the same window, and so share a title.
+fn window_id(listing: TitleId, live: &Live) -> TitleId {
+    let start = live.availability_start.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    let depth = live.time_shift.map_or(u64::MAX, |depth| depth.as_secs());
+    TitleId::of(&format!("{} from {} for {depth}", listing.0, start.as_secs()))
 }
