@@ -111,16 +111,15 @@ fn agree((old, old_rule): (&Title, &Rule), (new, new_rule): (&Title, &Rule)) -> 
 /// no segment in common, and nothing speaks against it.
 fn play_in_step((old, before): (&Live, &Track), (new, after): (&Live, &Track)) -> Option<bool> {
     let times = |x, y| before.plays_at(old, x).zip(after.plays_at(new, y));
-    // A count that has started again gives the lower name to the later segment.
-    let is_out_of_order = |x, y| {
-        let names = (before.name_of(x), after.name_of(y));
-        times(x, y).is_some_and(|(a, b)| !is_same_time(a, b) && names.0.cmp(&names.1) != a.cmp(&b))
-    };
-    if before.ends().any(|x| after.ends().any(|y| is_out_of_order(x, y))) {
-        return Some(false);
-    }
     let common = common_slots(before, after).chain(common_slots(after, before).map(|(y, x)| (x, y)));
-    common.filter_map(|(x, y)| times(x, y)).map(|(a, b)| is_same_time(a, b)).reduce(|all, one| all && one)
+    let agreement = common.filter_map(|(x, y)| times(x, y)).map(|(a, b)| is_same_time(a, b));
+    agreement.reduce(|all, one| all && one).or_else(|| {
+        let (x, y) = before.ends().next().zip(after.ends().next())?;
+        let (a, b) = times(x, y)?;
+        // A count that has started again gives the lower name to the later segment.
+        let is_out_of_order = !is_same_time(a, b) && before.name_of(x).cmp(&after.name_of(y)) != a.cmp(&b);
+        is_out_of_order.then_some(false)
+    })
 }
 
 fn is_same_time(a: SystemTime, b: SystemTime) -> bool {

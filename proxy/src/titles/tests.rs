@@ -148,12 +148,11 @@ fn a_return_to_an_earlier_encode_is_a_replacement() {
 
 #[test]
 fn numbers_that_start_again_are_a_restart_and_a_gap_is_not() {
-    for (number, time, is_restart) in [(1, 122, true), (5, 102, false), (50, 192, false), (50, 300, false)] {
+    let cases =
+        [(1, 122, 1, true), (1, 122, 10, true), (5, 102, 10, false), (50, 192, 10, false), (50, 300, 10, false)];
+    for (number, time, count, is_restart) in cases {
         let mut rig = Rig::new();
         rig.learn("/m.mpd", &live(0, 20, &timeline(4, 100, 10)));
-        assert_eq!(
-            rig.outdates("/m.mpd", &live(0, 20, &timeline(number, time, if number == 1 { 1 } else { 10 }))),
-            is_restart
-        );
+        assert_eq!(rig.outdates("/m.mpd", &live(0, 20, &timeline(number, time, count))), is_restart, "{number} {time}");
     }
 }
