@@ -234,6 +234,7 @@ impl Reading {
             let text = rewritten.as_deref().unwrap_or(&text);
             let source = Source { key: &context.key, route: context.route(), stamp, named, seen_at: None };
             role = learner.learn(text_for_all.flatten().as_deref().unwrap_or(text), source);
+            findings.notes.replaced_at = role.as_ref().and_then(|role| learner.titles.replaced_at(role));
             let steered = learner.pathways.steer(&context.settings().name, context.key.path(), text);
             rewritten = role.as_ref().and(steered.or(rewritten));
         } else if kind == Kind::Part && mpd::is_patch(&text) {

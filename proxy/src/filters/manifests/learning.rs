@@ -57,6 +57,10 @@ impl Learner {
                 let (learner, entry, body) = (Arc::clone(self), Arc::clone(entry), body.clone());
                 Some(parse_off_thread(move || learner.relearn_manifest(&entry, &body, title)).map(drop).boxed())
             }
+            Role::Manifest { .. } => {
+                self.titles.recall(&entry.head);
+                None
+            }
             Role::Segment { identity, .. } if identity.part == Part::Index => {
                 self.titles.learn_index(Target { key: &entry.key, host }, body);
                 None
@@ -101,6 +105,7 @@ impl Learner {
             stamp,
             seen_at: seen_at.unwrap_or_else(SystemTime::now),
             named,
+            key_at: &|site, url| settings.routes.with_scope(site).map_or(route, |it| it).key(url.path(), url.query()),
             scope_of: &|url| self.scope_of(&settings.routes, route, url),
         });
         if learnt.is_new_edition && seen_at.is_none() {
@@ -129,7 +134,9 @@ impl Learner {
             text = relocated(&settings.routes, route, &text).map_or(text, Bytes::from);
         }
         let (stamp, seen_at) = (Stamp::of(&head.headers), Some(head.checked));
-        self.learn(&text, Source { key, route, stamp, named: Some(title), seen_at })
+        let role = self.learn(&text, Source { key, route, stamp, named: Some(title), seen_at });
+        self.titles.recall(head);
+        role
     }
 
     /// Gives stored live segments the longer life that another title, such as a catch-up one, has for them.
