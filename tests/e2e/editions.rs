@@ -229,3 +229,42 @@ fn a_catch_up_title_keeps_the_segments_that_have_left_the_live_window() {
         });
     }
 }
+
+#[test]
+fn a_cut_file_heals_before_its_manifest_is_known_and_as_a_single_file() {
+    let segment = [&b"\0\0\0\x10moof12345678\0\x01\0\x08mdat"[..], &content("", 0, 0x10000)].concat();
+    let whole = segment.clone();
+    let answer = move |request: &Request| match request.path() {
+        "/m.mpd" => Reply::fresh(manifest(ON_DEMAND, "<BaseURL>film.mp4</BaseURL>").replace(
+            r#"<SegmentTemplate media="$Number$.m4s" duration="2"/>"#,
+            r#"<SegmentList duration="2"><SegmentURL mediaRange="1000-2999"/></SegmentList>"#,
+        )),
+        "/film.mp4" if request.earlier == 0 => Reply::ranged(request, "begun", 2000),
+        "/film.mp4" => Reply::ranged(request, "done", 5000),
+        _ => Reply::fresh(&whole[..if request.earlier == 0 { 5000 } else { whole.len() }]),
+    };
+    through_both("", answer, |proxy, _| {
+        assert_eq!(proxy.get("/unknown.m4s").body.len(), 5000);
+        proxy.get("/m.mpd");
+        let range = || proxy.ask("GET /film.mp4\nRange: bytes=1000-2999").body.len();
+        assert_eq!(range(), 1000);
+        eventually("the segment is whole", || proxy.get("/unknown.m4s").body == segment);
+        eventually("the range is whole", || range() == 2000);
+    });
+}
+
+#[test]
+fn a_segment_that_is_dated_on_request_is_doubted_only_until_it_has_kept_its_size() {
+    let answer = |request: &Request| match request.path() {
+        "/m.mpd" => Reply::fresh(manifest(ON_DEMAND, "")),
+        _ => Reply::ok("segment").modified(0),
+    };
+    through_both("", answer, |proxy, _| {
+        proxy.get("/m.mpd");
+        let is_trusted = || {
+            let status = proxy.get("/1.m4s").header("cache-status");
+            status.rsplit_once("ttl=").is_some_and(|(_, ttl)| ttl.parse::<i64>().is_ok_and(|ttl| ttl > 3000))
+        };
+        eventually("it has a segment's lifetime", is_trusted);
+    });
+}

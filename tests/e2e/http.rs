@@ -25,6 +25,7 @@ fn requests_that_the_standard_says_to_refuse_are_refused_even_as_hits() {
                 ("GET /a HTTP/1.1\nHost : a", 400),
                 ("GET http://user@a/a HTTP/1.1\nHost: a", 400),
                 ("GET https://a/a HTTP/1.1\nHost: a", 421),
+                ("GET http://:80/a HTTP/1.1\nHost: a", 400),
                 ("GET * HTTP/1.1\nHost: a", 400),
                 ("POST /a HTTP/1.1\nHost: a\nContent-Length: 1\nContent-Length: 2", 400),
                 ("POST /a HTTP/1.1\nHost: a\nTransfer-Encoding: gzip", 400),
@@ -131,4 +132,25 @@ fn the_log_names_the_viewer_behind_trusted_proxies_only() {
             "{trust}"
         );
     }
+}
+
+#[test]
+fn what_the_standard_says_to_ignore_is_ignored() {
+    through_both(
+        "",
+        |request| Reply::ranged(request, "v", 100).modified(60),
+        |proxy, _| {
+            assert_eq!(proxy.ask("HEAD /a\nRange: bytes=0-9").status, 200);
+            let since = format!("\nIf-Modified-Since: {}", proxy.get("/a").header("last-modified"));
+            assert_eq!([1, 2].map(|lines| proxy.ask(&format!("GET /a{}", since.repeat(lines))).status), [304, 200]);
+        },
+    );
+}
+
+#[test]
+fn a_request_line_that_never_ends_is_a_url_that_is_too_long() {
+    let mock = Mock::broken();
+    let proxy = Server::proxy(mock.address, "");
+    let mut connection = Connection::raw(proxy.address, &format!("GET /{}", "a".repeat(32 * 1024 - 5)));
+    assert_eq!(connection.read(0).status, 414);
 }

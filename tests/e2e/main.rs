@@ -10,6 +10,7 @@ mod editions;
 mod faults;
 mod hits;
 mod http;
+mod http2;
 mod isolation;
 mod lab;
 mod layered;

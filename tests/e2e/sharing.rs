@@ -159,3 +159,49 @@ fn an_early_403_is_shared_among_requests_that_are_alike() {
         assert!(mock.seen(&path).len() < 3 + 4, "{}", mock.seen(&path).len());
     }
 }
+
+#[test]
+fn the_origins_own_bytes_that_one_viewer_asked_for_are_not_kept_below() {
+    let answer = |request: &Request| {
+        Reply::fresh(manifest(ON_DEMAND, &format!("<BaseURL>http://{}/film/</BaseURL>", request.header("host"))))
+    };
+    through_both("", answer, |proxy, mock| {
+        assert!(proxy.ask("GET /m.mpd\nCache-Control: no-transform").text().contains(&mock.url("/film/")));
+        assert!(proxy.get("/m.mpd").text().contains("<BaseURL>/film/"));
+        let unlabelled = proxy.ask("GET /manifest\nRange: bytes=0-\nCache-Control: no-store");
+        assert!(unlabelled.text().contains("<BaseURL>/film/"), "{}", unlabelled.text());
+    });
+}
+
+#[test]
+fn a_text_track_is_searched_for_tokens_and_cors_headers_stay_shared() {
+    let answer = |request: &Request| match request.path() {
+        "/m.mpd" => Reply::fresh(manifest(ON_DEMAND, "").replace("\"video\"", "\"text\"")),
+        "/1.m4s" => {
+            Reply::fresh(format!("WEBVTT\n\nsprite.jpg{}", &request.target[6..])).with("content-type: text/vtt")
+        }
+        _ => Reply::fresh([0]).with("access-control-allow-credentials: true"),
+    };
+    through_both("--ignore-query *", answer, |proxy, _| {
+        proxy.get("/m.mpd");
+        for query in ["?token=first", "?token=second"] {
+            assert!(proxy.get(&format!("/1.m4s{query}")).text().ends_with(query));
+        }
+        proxy.get("/other?hd=true");
+        let shared = proxy.get("/other");
+        assert!(shared.is_hit() && shared.header("access-control-allow-credentials") == "true");
+    });
+}
+
+#[test]
+fn a_claim_by_an_unknown_host_shares_nothing_personal_and_nothing_with_other_hosts() {
+    let mock = Mock::start(|request| match request.path() {
+        "/m.mpd" => Reply::fresh(manifest(ON_DEMAND, "<BaseURL>http://cdn.test/me/</BaseURL>")),
+        _ => Reply::ok(request.header("x-api-key") + &request.header("cookie")),
+    });
+    let proxy = Server::proxy(mock.address, "");
+    proxy.get("/m.mpd");
+    assert_eq!(proxy.ask("GET /me/1.m4s\nHost: cdn.test\nX-Api-Key: alice").text(), "alice");
+    assert_eq!(proxy.ask("GET /me/1.m4s\nHost: cdn.test").text(), "");
+    assert_eq!(proxy.ask("GET /me/1.m4s\nCookie: bob").text(), "bob");
+}

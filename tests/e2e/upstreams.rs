@@ -2,7 +2,7 @@
 
 use std::net::TcpListener;
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use crate::operation::configured;
 use crate::support::{Answer, H2Mock, Mock, Process, Reply, Request, Server, eventually};
@@ -121,4 +121,15 @@ fn head_stays_head() {
         assert_eq!(proxy.ask("HEAD /stale").header("content-length"), "4");
         assert_eq!(mock.seen("/stale").iter().map(|request| &request.method).collect::<Vec<_>>(), ["GET", "HEAD"]);
     });
+}
+
+#[test]
+fn a_request_that_http2_refuses_unprocessed_is_sent_again() {
+    let refusals = AtomicUsize::new(0);
+    let mock = H2Mock::start(100, move |request| match refusals.fetch_add(1, Ordering::SeqCst) {
+        0..6 => Answer::Refused,
+        _ => by_path(request),
+    });
+    let (proxy, _file) = configured(&mock.origin(&[]));
+    assert_eq!((proxy.get("/a").status, proxy.metric("upstream_failures")), (200, 0));
 }

@@ -33,7 +33,7 @@ impl Config {
         )?;
         self.limits.validate()?;
         self.validate_planning()?;
-        self.validate_assistance()?;
+        self.validate_controller()?;
         require(
             self.cache.without.is_empty() || self.cache.policy.paces(),
             "only the policy steady has levers to do without",
@@ -44,7 +44,7 @@ impl Config {
         Ok(())
     }
 
-    fn validate_assistance(&self) -> Result<(), String> {
+    fn validate_controller(&self) -> Result<(), String> {
         let Self { cache, controller, plan, .. } = self;
         let (is_sabr, has_controller) = (cache.policy.replication().is_some(), controller.url.is_some());
         require(is_sabr || cache.eviction == Eviction::Lru, "eviction by TTL needs one of the sabr policies")?;
