@@ -20,6 +20,7 @@ mod rules;
 mod settings;
 mod store;
 mod titles;
+mod tls;
 mod upstream;
 
 use std::net::SocketAddr;

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use riffle_net::tls;
 use riffle_placement::planning::NodeId;
-use tokio_rustls::TlsAcceptor;
 
 use crate::config::Config;
 use crate::error::ProxyError;
 use crate::metrics::Metrics;
 use crate::routing::Routes;
+use crate::tls::Acceptor;
 use crate::upstream::Server;
 
 /// The settings in force. A request keeps those with which it began.
@@ -24,7 +24,7 @@ pub(crate) struct Settings {
     /// Marks this process in `CDN-Loop`. Names will not do: two proxies of a chain may share one.
     pub(crate) loop_token: String,
     pub(crate) routes: Routes,
-    pub(crate) tls: Option<TlsAcceptor>,
+    pub(crate) tls: Option<Acceptor>,
     pub(crate) admin_token: Option<String>,
     peers: Vec<(NodeId, Arc<Server>)>,
 }
@@ -42,7 +42,7 @@ impl Settings {
             loop_token: format!("riffle-{:016x}", rand::random::<u64>()),
             routes: Routes::new(&config, metrics)?,
             peers: peers.collect(),
-            tls: tls.map(TlsAcceptor::from),
+            tls: tls.map(Acceptor::new),
             admin_token: config.admin.read_token()?,
             name,
             config,

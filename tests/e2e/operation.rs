@@ -138,6 +138,12 @@ fn tls_and_http2_work_towards_clients_and_upstreams() {
         assert_eq!(Process::spawn(&mut curl).finish().with_status(0).stdout, version);
         assert!(fs::read(&saved).unwrap() == fs::read(format!("{FIXTURES}{path}")).unwrap());
     }
+    for groups in ["X25519:P-256:P-384", "P-256:P-384", "P-384"] {
+        let mut curl = Command::new("curl");
+        curl.args(["-svI", "--noproxy", "*", "--cacert", &cert, "--curves", groups, &secure(path)]);
+        let trace = Process::spawn(&mut curl).finish().with_status(0).stderr;
+        assert_eq!(trace.matches("Client hello").count(), 1, "the handshake is not started over with {groups}");
+    }
     let play = format!("play {} --duration 2s --retries 0 --json", secure("/single-file/manifest.mpd"));
     assert!(riffle(&format!("{play} --ca-file {cert}")).with_status(0).figure("bitrate_kbps") > 0.0);
     assert!(riffle(&play).with_status(1).stderr.contains("certificate"));

@@ -27,7 +27,10 @@ const MAX_ADDRESSES: u64 = 1 << 45;
 pub(super) const HUGE_PAGE: u64 = 2 << 20;
 /// A kernel that takes longer than this to find a huge page is short of them, and is left alone for a while.
 const SLOW_HUGE_PAGE: Duration = Duration::from_millis(15);
-const HUGE_PAGE_PAUSE: Duration = Duration::from_secs(10);
+/// The pause is this many times the wait, so that such waits take a small part of a thread's time.
+const PAUSE_PER_WAIT: u32 = 20;
+/// The pause after the kernel has had no huge page at all.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(10);
 /// Free extents that still have their pages may hold this part of the limit.
 const SPARE_PART: u64 = 64;
 const MAX_SPARES: usize = 256;
@@ -173,8 +176,30 @@ impl Arena {
         // The kernel collapses only a stretch that has a page already. Nobody can see this byte yet.
         let address = self.for_copying.at(offset);
         let collapsed = self.file.write_all_at(&[0], offset).is_ok() && system::collapse(address, HUGE_PAGE as usize);
-        if !collapsed || start.elapsed() > SLOW_HUGE_PAGE {
-            *self.huge_pages_from.lock() = start + HUGE_PAGE_PAUSE;
+        if collapsed {
+            self.pause_if_slow(start);
+        } else {
+            *self.huge_pages_from.lock() = start + PAUSE_AFTER_FAILURE;
+        }
+    }
+
+    /// Moves a whole body that was stored during a pause into huge pages, and tells whether all of it now is. The kernel
+    /// declines for a stretch that a socket still refers to.
+    pub(super) fn move_to_huge_pages(&self, body: &[u8]) -> bool {
+        let Some(offset) = self.offset_of(body) else { return false };
+        let start = Instant::now();
+        let is_moved = (0..body.len() as u64 / HUGE_PAGE).all(|page| {
+            let address = self.for_copying.at(offset + page * HUGE_PAGE);
+            start.elapsed() <= SLOW_HUGE_PAGE && system::collapse(address, HUGE_PAGE as usize)
+        });
+        self.pause_if_slow(start);
+        is_moved
+    }
+
+    fn pause_if_slow(&self, start: Instant) {
+        let wait = start.elapsed();
+        if wait > SLOW_HUGE_PAGE {
+            *self.huge_pages_from.lock() = start + wait * PAUSE_PER_WAIT;
         }
     }
 

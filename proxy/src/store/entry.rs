@@ -1,7 +1,7 @@
 //! One stored response.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use bytes::Bytes;
 use parking_lot::RwLock;
@@ -40,6 +40,8 @@ pub(crate) struct Holding {
 #[derive(Default)]
 pub(super) struct Heat {
     pub(super) hits: AtomicU32,
+    /// Whether a body that is large enough for huge pages of its own is known to have them.
+    pub(super) has_huge_pages: AtomicBool,
     pub(super) copy: RwLock<Option<Bytes>>,
 }
 

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::arena::{Arena, HUGE_PAGE, Writer};
-use super::entry::Entry;
+use super::entry::{Entry, Heat};
 use super::memory::Charge;
 
 const BLOCK: u64 = 2 * HUGE_PAGE;
@@ -49,10 +49,16 @@ impl Hot {
 
     /// `body` is about to be served, and has no copy. If another thread is packing, this one does not wait.
     pub(super) fn on_hit(&self, entry: &Arc<Entry>, body: &Bytes) {
-        let would_gain = |arena: &&Arc<Arena>| arena.offset_of(body).is_some() && (body.len() as u64) < HUGE_PAGE;
-        if let Some(arena) = self.arena.as_ref().filter(would_gain)
-            && entry.heat.hits.fetch_add(1, Ordering::Relaxed) % HITS_FOR_A_COPY == HITS_FOR_A_COPY - 1
-            && let Some(mut blocks) = self.blocks.try_lock()
+        let Some(arena) = self.arena.as_ref().filter(|arena| arena.offset_of(body).is_some()) else { return };
+        let Heat { hits, has_huge_pages, .. } = &entry.heat;
+        if has_huge_pages.load(Ordering::Relaxed)
+            || hits.fetch_add(1, Ordering::Relaxed) % HITS_FOR_A_COPY != HITS_FOR_A_COPY - 1
+        {
+            return;
+        }
+        if body.len() as u64 >= HUGE_PAGE {
+            has_huge_pages.store(arena.has_huge_pages() && arena.move_to_huge_pages(body), Ordering::Relaxed);
+        } else if let Some(mut blocks) = self.blocks.try_lock()
             && let Some(block) = self.block_for(body.len() as u64, arena, &mut blocks)
             && block.writer.append(body).is_ok()
         {
