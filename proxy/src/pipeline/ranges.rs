@@ -149,7 +149,8 @@ fn is_wasted(pipeline: &Arc<Pipeline>, context: &Context, is_wider: bool) -> boo
 /// Asks the upstream for the client's own range, and learns from the response whether slices are worth another try.
 async fn forward(pipeline: &Arc<Pipeline>, context: &Context, wanted: RangeRequest) -> Result<Response, Failure> {
     let (answer, slicing) = (Box::pin(pass::fetch(pipeline, context, Forward::Partial)).await?, &pipeline.slicing);
-    match slicing.waste(context).filter(|_| answer.head.status.is_success() && !context.directives.no_store) {
+    let is_telling = answer.head.status.is_success() && !context.directives.no_store;
+    match if is_telling { slicing.waste(context) } else { None } {
         Some(Waste::Unstorable) => {
             slicing.note_waste(context, (!is_storable(context, &answer)).then_some(Waste::Unstorable))
         }

@@ -176,31 +176,19 @@ impl Arena {
         // The kernel collapses only a stretch that has a page already. Nobody can see this byte yet.
         let address = self.for_copying.at(offset);
         let collapsed = self.file.write_all_at(&[0], offset).is_ok() && system::collapse(address, HUGE_PAGE as usize);
-        if collapsed {
-            self.pause_if_slow(start);
-        } else {
-            *self.huge_pages_from.lock() = start + PAUSE_AFTER_FAILURE;
-        }
-    }
-
-    /// Moves a whole body that was stored during a pause into huge pages, and tells whether all of it now is. The kernel
-    /// declines for a stretch that a socket still refers to.
-    pub(super) fn move_to_huge_pages(&self, body: &[u8]) -> bool {
-        let Some(offset) = self.offset_of(body) else { return false };
-        let start = Instant::now();
-        let is_moved = (0..body.len() as u64 / HUGE_PAGE).all(|page| {
-            let address = self.for_copying.at(offset + page * HUGE_PAGE);
-            start.elapsed() <= SLOW_HUGE_PAGE && system::collapse(address, HUGE_PAGE as usize)
-        });
-        self.pause_if_slow(start);
-        is_moved
-    }
-
-    fn pause_if_slow(&self, start: Instant) {
         let wait = start.elapsed();
-        if wait > SLOW_HUGE_PAGE {
+        if !collapsed {
+            *self.huge_pages_from.lock() = start + PAUSE_AFTER_FAILURE;
+        } else if wait > SLOW_HUGE_PAGE {
             *self.huge_pages_from.lock() = start + wait * PAUSE_PER_WAIT;
         }
+    }
+
+    /// Moves a whole body that was stored during a pause into huge pages, and tells whether all of it now is.
+    pub(super) fn move_to_huge_pages(&self, body: &[u8]) -> bool {
+        let Some(offset) = self.offset_of(body) else { return false };
+        let collapse = |page| system::collapse(self.for_copying.at(offset + page * HUGE_PAGE), HUGE_PAGE as usize);
+        (0..body.len() as u64 / HUGE_PAGE).all(collapse)
     }
 
     /// Where `bytes` stand in the file, if they are a part of it that has been lent.

@@ -40,8 +40,8 @@ pub(crate) struct Holding {
 #[derive(Default)]
 pub(super) struct Heat {
     pub(super) hits: AtomicU32,
-    /// Whether a body that is large enough for huge pages of its own is known to have them.
-    pub(super) has_huge_pages: AtomicBool,
+    /// Whether a body that is large enough for huge pages of its own has them, or is waiting for them.
+    pub(super) is_promoted: AtomicBool,
     pub(super) copy: RwLock<Option<Bytes>>,
 }
 

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use super::arena::{Arena, HUGE_PAGE, Writer};
 use super::entry::{Entry, Heat};
 use super::memory::Charge;
+use super::promotion::Promoter;
 
 const BLOCK: u64 = 2 * HUGE_PAGE;
 /// Making a copy costs what some five hits then save.
@@ -27,6 +28,7 @@ pub(super) struct Hot {
     /// A block counts until its last reader is done.
     used: Arc<AtomicU64>,
     limit: u64,
+    promoter: Promoter,
     /// The oldest first.
     blocks: Mutex<VecDeque<Block>>,
 }
@@ -40,7 +42,7 @@ struct Block {
 
 impl Hot {
     pub(super) fn new(arena: Option<Arc<Arena>>, limit: u64) -> Self {
-        Self { arena, used: Arc::default(), limit, blocks: Mutex::default() }
+        Self { arena, used: Arc::default(), limit, promoter: Promoter::default(), blocks: Mutex::default() }
     }
 
     pub(super) fn used(&self) -> u64 {
@@ -50,14 +52,14 @@ impl Hot {
     /// `body` is about to be served, and has no copy. If another thread is packing, this one does not wait.
     pub(super) fn on_hit(&self, entry: &Arc<Entry>, body: &Bytes) {
         let Some(arena) = self.arena.as_ref().filter(|arena| arena.offset_of(body).is_some()) else { return };
-        let Heat { hits, has_huge_pages, .. } = &entry.heat;
-        if has_huge_pages.load(Ordering::Relaxed)
+        let Heat { hits, is_promoted, .. } = &entry.heat;
+        if is_promoted.load(Ordering::Relaxed)
             || hits.fetch_add(1, Ordering::Relaxed) % HITS_FOR_A_COPY != HITS_FOR_A_COPY - 1
         {
             return;
         }
         if body.len() as u64 >= HUGE_PAGE {
-            has_huge_pages.store(arena.has_huge_pages() && arena.move_to_huge_pages(body), Ordering::Relaxed);
+            self.promoter.offer(arena, entry);
         } else if let Some(mut blocks) = self.blocks.try_lock()
             && let Some(block) = self.block_for(body.len() as u64, arena, &mut blocks)
             && block.writer.append(body).is_ok()

@@ -17,6 +17,7 @@ mod interface;
 mod journal;
 mod memory;
 mod page_cache;
+mod promotion;
 mod purge;
 mod recovery;
 mod reservation;
