@@ -108,3 +108,13 @@ fn half_a_header_does_not_hold_up_a_drain() {
     proxy.stop();
     assert_eq!(client.socket.read(&mut [0]).unwrap(), 0);
 }
+
+#[test]
+fn a_large_body_stays_right_while_its_pages_are_moved() {
+    let body = content("large", 0, 5 << 20);
+    let sent = body.clone();
+    let mock = Mock::start(move |_| Reply::fresh(sent.clone()));
+    let proxy = Server::proxy(mock.address, "--threads 2");
+    in_parallel(0..4, |_| (0..10).for_each(|_| assert!(proxy.get("/large").body == body)));
+    assert_eq!(proxy.metric("upstream_requests"), 1);
+}
