@@ -56,9 +56,10 @@ export const players = {
     script: "node_modules/dashjs/dist/modern/umd/dash.all.min.js",
     /** @param {{url: string, settings: object}} source */
     attach({ url, settings }) {
-      const player = (window.player = window.dashjs.MediaPlayer().create());
+      const page = /** @type {any} */ (window);
+      const player = (page.player = page.dashjs.MediaPlayer().create());
       player.updateSettings(settings);
-      player.on("error", (event) => console.error(JSON.stringify(event.error)));
+      player.on("error", (/** @type {{error: object}} */ event) => console.error(JSON.stringify(event.error)));
       player.initialize(document.querySelector("video"), url, true);
     },
   },
@@ -66,9 +67,10 @@ export const players = {
     script: "node_modules/shaka-player/dist/shaka-player.compiled.js",
     /** @param {{url: string, settings: object}} source */
     async attach({ url, settings }) {
-      const player = (window.player = new window.shaka.Player());
+      const page = /** @type {any} */ (window);
+      const player = (page.player = new page.shaka.Player());
       player.configure(settings);
-      player.addEventListener("error", (event) => console.error(JSON.stringify(event.detail)));
+      player.addEventListener("error", (/** @type {{detail: object}} */ event) => console.error(JSON.stringify(event.detail)));
       await player.attach(document.querySelector("video"));
       await player.load(url);
     },

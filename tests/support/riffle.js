@@ -21,7 +21,7 @@ export function start(role, ...flags) {
   return new Promise((resolve, reject) => {
     let admin = "";
     child.once("error", reject).once("exit", (status) => reject(new Error(`riffle ${role} exited with ${status}`)));
-    createInterface(child.stderr).on("line", (line) => {
+    createInterface(/** @type {import("node:stream").Readable} */ (child.stderr)).on("line", (line) => {
       const [, listener, url] = line.match(/(\w+) listening on (\S+)/) ?? [];
       if (listener === "admin") admin = url;
       if (listener === role) resolve({ url, admin, stop });
