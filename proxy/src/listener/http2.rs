@@ -115,7 +115,7 @@ async fn respond(
     }
 }
 
-/// Takes each piece only once the client has room for more.
+/// Holds each piece back until the client has room for more, so a slow client ties up little memory.
 async fn send_piece_by_piece(mut stream: SendStream<Bytes>, mut body: ResponseBody) -> Option<()> {
     loop {
         let next = poll_fn(|context| {

@@ -2,8 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
+use http::header::CONTENT_LENGTH;
 use http::{HeaderMap, HeaderName, StatusCode};
 use riffle_dash::ByteRange;
+use riffle_net::fields;
 use serde::{Deserialize, Serialize};
 
 use super::role::Role;
@@ -81,6 +83,18 @@ pub(crate) struct Variant(pub(crate) Vec<(HeaderName, Option<Vec<u8>>)>);
 impl Head {
     pub(crate) fn range(&self) -> Option<ByteRange> {
         self.slice.map(|slice| slice.range)
+    }
+
+    /// What `Content-Length` says, which for a slice is the size of the whole resource.
+    pub(crate) fn declared_size(&self) -> Option<u64> {
+        fields::text(&self.headers, CONTENT_LENGTH)?.parse().ok()
+    }
+
+    /// How long the caches below may keep a live manifest; `None` for any other response.
+    pub(crate) fn live_lifetime(&self) -> Option<Duration> {
+        let period = self.role.update_period()?;
+        // The header has whole seconds. Rounding down to none would stop every cache below.
+        Some(Duration::from_secs(self.freshness.lifetime.as_secs_f64().ceil() as u64).min(period))
     }
 
     /// Roughly the memory that it takes.

@@ -7,7 +7,6 @@ use http::header::CONTENT_LENGTH;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use riffle_dash::Bitrate;
 use riffle_dash::cmcd::ServerHints;
-use riffle_net::fields;
 
 use super::content::Content;
 use super::head::Head;
@@ -47,8 +46,7 @@ impl Answer {
 
     /// The size of the whole resource, if it is known yet.
     pub(crate) fn size(&self) -> Option<u64> {
-        let declared = || fields::text(&self.head.headers, CONTENT_LENGTH)?.parse().ok();
-        self.head.slice.map(|slice| slice.total).or(self.content.length()).or_else(declared)
+        self.head.slice.map(|slice| slice.total).or(self.content.length()).or_else(|| self.head.declared_size())
     }
 }
 

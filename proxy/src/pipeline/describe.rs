@@ -150,10 +150,8 @@ impl<'a> Description<'a> {
         if self.reason == Forward::Bypass {
             obstacle = obstacle.or(Some("unreadable"));
         }
-        if let Some(period) = head.role.update_period() {
-            // The header has whole seconds. Rounding down to none would stop every cache below.
-            let rounded_up = Duration::from_secs(head.freshness.lifetime.as_secs_f64().ceil() as u64);
-            downstream::limit_lifetime(&mut head.headers, rounded_up.min(period));
+        if let Some(lifetime) = head.live_lifetime() {
+            downstream::limit_lifetime(&mut head.headers, lifetime);
         } else if head.status.as_u16() >= 400 && head.role.identity().is_some() {
             downstream::limit_lifetime(&mut head.headers, Duration::ZERO);
         } else if self.named.is_none() && !head.role.is_manifest() && self.pipeline.titles.is_clock(context.target()) {

@@ -2,7 +2,7 @@
 //! from upstream.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
 use http::{Method, StatusCode};
@@ -186,11 +186,10 @@ async fn forward_head(pipeline: &Pipeline, context: &Context, miss: &Miss) -> Re
     let mut answer = pass::fetch(pipeline, context, miss.reason).await?;
     // A cache below may give its copy of a live manifest the lifetime that a `HEAD` states (RFC 9111, 4.3.5).
     if let Some(entry) = &miss.seen
-        && let Some(period) = entry.head.role.update_period()
+        && let Some(lifetime) = entry.head.live_lifetime()
         && answer.head.status == StatusCode::OK
     {
-        let lifetime = Duration::from_secs(entry.head.freshness.lifetime.as_secs_f64().ceil() as u64);
-        downstream::limit_lifetime(&mut Arc::make_mut(&mut answer.head).headers, lifetime.min(period));
+        downstream::limit_lifetime(&mut Arc::make_mut(&mut answer.head).headers, lifetime);
     }
     Ok(answer)
 }

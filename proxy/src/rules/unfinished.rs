@@ -4,7 +4,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::header::{CONTENT_LENGTH, DATE, LAST_MODIFIED};
+use http::header::{DATE, LAST_MODIFIED};
 use http::{HeaderMap, StatusCode};
 use riffle_net::fields;
 
@@ -60,9 +60,11 @@ pub(crate) fn may_be_growing(
 /// grown, so this origin stamps each response with the time.
 fn is_dated_on_request(earlier: &Head, later: &Head) -> bool {
     let is_dated_now = |head: &Head| unchanged_for(&head.headers).is_some_and(|time| time <= RECHECK);
-    let size = |head: &Head| fields::text(&head.headers, CONTENT_LENGTH)?.parse::<u64>().ok();
     let modified = |head: &Head| fields::date(&head.headers, LAST_MODIFIED);
-    is_dated_now(earlier) && is_dated_now(later) && modified(earlier) < modified(later) && size(earlier) == size(later)
+    is_dated_now(earlier)
+        && is_dated_now(later)
+        && modified(earlier) < modified(later)
+        && earlier.declared_size() == later.declared_size()
 }
 
 /// How long to trust a segment whose body is empty or stops in the middle of a box; `None` if it looks whole. One that
