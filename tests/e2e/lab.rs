@@ -136,6 +136,22 @@ fn every_engine_sees_a_failure_and_a_cut_alike() {
 }
 
 #[test]
+fn on_every_engine_viewers_leave_what_they_are_watching_for_a_premiere() {
+    let dir = tempfile::tempdir().unwrap();
+    let scenario = "catalogue = { titles = 2, segments = 20, segment_duration = '2s', bitrates = '100k' }\n\
+                    demand = { viewers = 3, arrivals = 'regular', interval = 20, premiere_at = 20, premiere_share = 1 }\n\
+                    run = { policies = 'lru', duration = 21, speed = 20, runs = 1 }";
+    let (file, out) = (write(dir.path(), "premiere.toml", scenario), dir.path().join("out"));
+    rows(&format!("lab {file} --engine sim,sockets,netns --set demand.premiere_spread=0 --out {}", out.display()));
+    let viewings = read_csv(&out.join("viewings.csv"));
+    let is_new = |url: &str| url.contains("/title-1/");
+    assert_eq!(viewings.iter().filter(|row| is_new(&row["url"]) && row["viewing"] == "1").count(), 9);
+    for row in viewings.iter().filter(|row| row["viewing"] == "0") {
+        assert!(!is_new(&row["url"]) && row["outcome"] == "left", "{row:?}");
+    }
+}
+
+#[test]
 fn every_engine_plays_size_tables_and_real_folders_from_several_origins() {
     let dir = tempfile::tempdir().unwrap();
     write(dir.path(), "sizes.csv", "duration_s,100k,200k\n1,9000,30000\n1,16000,21000\n");

@@ -1,5 +1,6 @@
 //! `[demand]`: who watches what, and when. It follows from the seed alone, so every policy and engine gets the same.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use rand::rngs::ChaCha8Rng;
@@ -10,6 +11,7 @@ use riffle_player::playback::ViewerBehaviour;
 
 use super::catalogue::Catalogue;
 use super::keys::{Keys, Read};
+use super::premiere::Premiere;
 use super::run::LONGEST;
 use super::title::Title;
 
@@ -28,6 +30,7 @@ pub(crate) struct Demand {
     behaviour: ViewerBehaviour,
     /// How often ranks change, and the share of the titles that then swap theirs.
     shift: Option<(Duration, f64)>,
+    premiere: Option<Premiere>,
     /// Viewers go on coming after the measured time, so that the last measured viewings have company.
     pub(crate) horizon: Duration,
 }
@@ -46,6 +49,8 @@ pub(crate) struct Visit {
     pub(crate) at: Duration,
     pub(crate) title: u32,
     stop_at: Option<Duration>,
+    /// The time at which the viewer turns to a premiere, wherever this viewing has got to.
+    pub(crate) until: Option<Duration>,
 }
 
 /// Each use of chance has a generator of its own, so that changing one key leaves the other draws as they were.
@@ -59,6 +64,7 @@ pub(crate) enum Purpose {
     Access,
     Viewing,
     Policies,
+    Premiere,
 }
 
 impl Purpose {
@@ -69,7 +75,7 @@ impl Purpose {
 }
 
 impl Demand {
-    pub(super) fn read(keys: &Keys<'_>, catalogue: &Catalogue, viewers: usize, end: Duration) -> Read<Self> {
+    pub(super) fn read(keys: &Keys<'_>, catalogue: &Catalogue, viewers: usize, window: &Range<Duration>) -> Read<Self> {
         let demand = keys.table("demand");
         let time = |key| demand.within(key, Duration::from_millis(100)..=LONGEST);
         let mut behaviour = ViewerBehaviour::default();
@@ -96,7 +102,8 @@ impl Demand {
             keep_watching: demand.within("keep_watching", 0.0..=1.0)?.unwrap_or(1.0),
             behaviour,
             shift: shift.transpose()?,
-            horizon: end + 4 * catalogue.longest(),
+            premiere: Premiere::read(&demand, catalogue.len(), window)?,
+            horizon: window.end + 4 * catalogue.longest(),
         };
         read.check(viewers, catalogue.len()).map_err(|(key, cause)| demand.error(key, cause)).map(|()| read)
     }
@@ -118,22 +125,10 @@ impl Demand {
 
     /// Each viewer's visits, in order.
     pub(crate) fn visits(&self, catalogue: &Catalogue, viewers: usize, seed: u64) -> Vec<Vec<Visit>> {
-        let zipf = Zipf::new(catalogue.len().into(), self.zipf).expect("the shape is in range");
-        let by_rank = |viewer| {
-            let (mut titles, mut gaps) = (Purpose::Titles.rng(seed, viewer, 0), Purpose::Arrivals.rng(seed, viewer, 0));
-            let (mut lengths, mut own) = (Purpose::Lengths.rng(seed, viewer, 0), Vec::new());
-            loop {
-                let at = self.next_time(own.last(), catalogue, &mut gaps);
-                if at >= self.horizon {
-                    break own;
-                }
-                let title = titles.sample::<f64, _>(zipf) as u32 - 1;
-                own.push(Visit { at, title, stop_at: self.stop(catalogue.title(title), &mut lengths) });
-            }
-        };
-        let mut visits: Vec<Vec<_>> = (0..viewers).map(by_rank).collect();
+        let mut visits: Vec<_> = (0..viewers).map(|viewer| self.visits_by_rank(catalogue, viewer, seed)).collect();
         if let Some(shift) = self.shift {
-            shift_ranks(&mut visits, catalogue.len(), shift, Purpose::Shifts.rng(seed, 0, 0));
+            let first = if self.premiere.is_some() { Premiere::TITLE + 1 } else { 0 };
+            shift_ranks(&mut visits, first..catalogue.len(), shift, Purpose::Shifts.rng(seed, 0, 0));
         }
         visits
     }
@@ -149,6 +144,31 @@ impl Demand {
         let mut behaviour = self.behaviour;
         behaviour.stop_at = visit.stop_at;
         behaviour
+    }
+
+    /// One viewer's visits, with ranks for titles.
+    fn visits_by_rank(&self, catalogue: &Catalogue, viewer: usize, seed: u64) -> Vec<Visit> {
+        let [mut titles, mut gaps, mut lengths] =
+            [Purpose::Titles, Purpose::Arrivals, Purpose::Lengths].map(|purpose| purpose.rng(seed, viewer, 0));
+        let mut rank_among = |count: u32| {
+            titles.sample::<f64, _>(Zipf::new(count.into(), self.zipf).expect("the shape is in range")) as u32 - 1
+        };
+        let mut turn = self.premiere.and_then(|premiere| premiere.turn(&mut Purpose::Premiere.rng(seed, viewer, 0)));
+        let mut visits = Vec::new();
+        loop {
+            let due = self.next_time(visits.last(), catalogue, &mut gaps);
+            let (at, title) = match turn.take_if(|turn| *turn <= due) {
+                Some(turn) => (turn, Premiere::TITLE),
+                None if self.premiere.is_some_and(|premiere| due < premiere.at) => {
+                    (due, Premiere::TITLE + 1 + rank_among(catalogue.len() - 1))
+                }
+                None => (due, rank_among(catalogue.len())),
+            };
+            if at >= self.horizon {
+                return visits;
+            }
+            visits.push(Visit { at, title, stop_at: self.stop(catalogue.title(title), &mut lengths), until: turn });
+        }
     }
 
     fn next_time(&self, last: Option<&Visit>, catalogue: &Catalogue, rng: &mut ChaCha8Rng) -> Duration {
@@ -174,12 +194,13 @@ impl Demand {
     }
 }
 
-/// Turns the ranks in `visits` into the titles that hold them at the time.
-fn shift_ranks(visits: &mut [Vec<Visit>], titles: u32, (every, share): (Duration, f64), mut rng: ChaCha8Rng) {
+/// Turns the ranks in `visits` into the titles that hold them at the time. Only `titles` change ranks.
+fn shift_ranks(visits: &mut [Vec<Visit>], titles: Range<u32>, (every, share): (Duration, f64), mut rng: ChaCha8Rng) {
     let mut in_order: Vec<_> = visits.iter_mut().flatten().collect();
     in_order.sort_by_key(|visit| visit.at);
-    let (mut holders, mut ranks): (Vec<_>, Vec<_>) = ((0..titles).collect(), (0..titles as usize).collect());
-    let moved = if share > 0.0 { ((share * f64::from(titles)).round() as usize).max(2) } else { 0 };
+    let mut holders: Vec<_> = (0..titles.end).collect();
+    let mut ranks: Vec<_> = titles.map(|title| title as usize).collect();
+    let moved = if share > 0.0 { ((share * ranks.len() as f64).round() as usize).max(2) } else { 0 };
     let mut next_shift = every;
     for visit in in_order {
         while next_shift <= visit.at {

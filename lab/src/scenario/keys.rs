@@ -26,14 +26,16 @@ const OWN_KEYS: &str = "version \
     topology.origins topology.edges topology.siblings \
     node.name node.viewers node.capacity link.between link.rate link.delay \
     links.rate links.delay links.forwarding \
-    access.rate access.delay access.trace access.pattern access.period access.low \
+    access.rate access.delay access.trace access.pattern access.period access.low access.spread \
+    access.variation access.memory access.fade_share access.fade_for access.fade_to access.seed \
     cache.omega cache.capacity cache.epsilon cache.shares cache.edge_shares cache.at cache.eviction cache.ttl \
     cache.without \
     assist.groups assist.caches assist.for assist.high_from assist.window \
     catalogue.titles catalogue.segments catalogue.segment_duration catalogue.bitrates catalogue.sizes catalogue.dir \
     catalogue.scales catalogue.layered \
     demand.viewers demand.zipf demand.arrivals demand.interval demand.keep_watching demand.leave_after \
-    demand.seek_every demand.shift_every demand.shift_share demand.complete \
+    demand.seek_every demand.shift_every demand.shift_share demand.complete demand.premiere_at \
+    demand.premiere_share demand.premiere_spread \
     players.abr players.prebuffer players.cmsd \
     plan.model plan.learn plan.episodes plan.preload \
     run.policies run.baseline run.engine run.runs run.seed run.warm_up run.duration run.speed \

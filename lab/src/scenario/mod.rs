@@ -11,6 +11,7 @@ mod folder;
 mod keys;
 mod network;
 mod planning;
+mod premiere;
 mod run;
 mod setting;
 mod shapes;
@@ -22,6 +23,7 @@ mod tests;
 mod title;
 mod topology;
 mod value;
+mod varying;
 
 use std::time::Duration;
 
@@ -95,7 +97,7 @@ impl Scenario {
             store_and_forward: store_and_forward.unwrap_or(false),
             access: Access::read(&keys.table("access"))?,
             caches: Caches::read(&keys, &mut network, catalogue.bytes())?,
-            demand: Demand::read(&keys, &catalogue, network.homes.len(), run.window.end)?,
+            demand: Demand::read(&keys, &catalogue, network.homes.len(), &run.window)?,
             planning,
             assist: Assist::read(&keys.table("assist"), &network, is_assisted)?,
             changes: events::read(&keys, &network, &run.window)?,

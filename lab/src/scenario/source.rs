@@ -23,7 +23,9 @@ const BUILT_IN: &[(&str, &str)] = built_in!(
     "predictive-16",
     "transcode-16",
     "layered-3",
-    "sabr-4"
+    "sabr-4",
+    "edge",
+    "isp"
 );
 
 /// A scenario as it is written.

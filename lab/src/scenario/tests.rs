@@ -26,6 +26,8 @@ fn the_built_in_scenarios_have_the_papers_numbers() {
         ("transcode-16", [16, 1, 8, 250, 2]),
         ("layered-3", [3, 1, 3, 10_000, 30]),
         ("sabr-4", [11, 1, 4, 50, 70]),
+        ("edge", [1, 1, 1, 400, 2]),
+        ("isp", [5, 1, 4, 600, 5]),
     ];
     for (name, expected) in papers {
         let Scenario { network, catalogue, .. } = read(name, &[]).unwrap();
@@ -136,6 +138,56 @@ fn a_shift_gives_the_top_rank_to_another_title_and_moves_no_arrival() {
 }
 
 #[test]
+fn a_premiere_is_unseen_before_its_time_then_draws_its_share_and_keeps_the_top_rank() {
+    let text = "catalogue.titles = 10\nrun = { warm_up = 1000, duration = 4000 }
+        [demand]\ninterval = 300\nshift_every = 200\nshift_share = 1
+        premiere_at = 1000\npremiere_share = 0.7\npremiere_spread = 10";
+    let Scenario { demand, catalogue, .. } = read(text, &[]).unwrap();
+    let visits = demand.visits(&catalogue, 2000, 1);
+    let due_in = |seconds: std::ops::Range<u64>| {
+        let due = visits.iter().flatten().filter(move |visit| seconds.contains(&visit.at.as_secs()));
+        due.fold((0.0f64, 0.0), |(new, all), visit| (new + f64::from(visit.title == 0), all + 1.0))
+    };
+    assert_eq!(due_in(0..2000).0, 0.0);
+    assert!((due_in(2000..2010).0 / 2000.0 - 0.71).abs() < 0.03);
+    let (new, all) = due_in(2010..5000);
+    assert!((new / all - 0.341).abs() < 0.015);
+    for pair in visits.iter().flat_map(|own| own.windows(2)) {
+        assert!(pair[0].at <= pair[1].at);
+        assert!(pair[0].until == pair[1].until || (pair[0].until, pair[1].title) == (Some(pair[1].at), 0));
+    }
+}
+
+#[test]
+fn varying_last_miles_have_the_statistics_that_their_keys_give() {
+    let lines = |flags: &[&str]| -> Vec<Vec<f64>> {
+        let traces = read("access = { pattern = 'mobile', rate = '10M' }", flags).unwrap().access.traces;
+        traces.iter().map(|trace| (0..600).map(|second| trace.rate_at(second.into()).0 / 1e7).collect()).collect()
+    };
+    let mean = |values: &[f64]| values.iter().sum::<f64>() / values.len() as f64;
+    let near = |value: f64, expected: f64| assert!((value / expected - 1.0).abs() < 0.1, "{value} is not {expected}");
+
+    let still = lines(&["access.spread=9", "access.variation=0", "access.fade_share=0"]);
+    near(mean(&still[0]), 1.0 / 3.0);
+    near(mean(&still[31]), 3.0);
+
+    let rates = lines(&["access.spread=1", "access.variation=0.5", "access.memory=4s", "access.fade_share=0"]).concat();
+    near(mean(&rates), 1.0);
+    let logs: Vec<_> = rates.iter().map(|rate| rate.ln() + 0.125).collect();
+    let covariance = |lag| mean(&logs.iter().zip(&logs[lag..]).map(|(a, b)| a * b).collect::<Vec<_>>());
+    near(covariance(0), 0.25);
+    near(covariance(4), 0.25 / std::f64::consts::E);
+
+    let fading = ["access.variation=0", "access.fade_share=0.2", "access.fade_for=5s", "access.fade_to=0"];
+    let rates = lines(&fading).concat();
+    let faded = rates.iter().filter(|rate| **rate == 0.0).count() as f64;
+    near(faded / rates.len() as f64, 0.2);
+    near(faded / rates.windows(2).filter(|pair| pair[0] > 0.0 && pair[1] == 0.0).count() as f64, 5.0);
+
+    assert!(lines(&[]) == lines(&["run.seed=2"]) && lines(&[]) != lines(&["access.seed=2"]));
+}
+
+#[test]
 fn a_mistake_is_reported_with_its_place() {
     let cases: &[(&str, &[&str], &str)] = &[
         ("[cache]\n\nomgea = 0.2", &[], "s.toml: line 3: unknown key cache.omgea; the nearest is cache.omega"),
@@ -162,6 +214,15 @@ fn a_mistake_is_reported_with_its_place() {
         ("event = [{ at = 1, fail = 'r1' }, { at = 9, fail = 'r1' }]", &[], "still going on"),
         ("links.forwarding = 'store-and-forward'", &[], "needs --engine sim"),
         ("demand = { viewers = 100000, interval = 1 }", &[], "over the limit of 5000000"),
+        ("demand.premiere_share = 0.5", &[], "demand.premiere_share has no effect"),
+        ("demand.premiere_at = '11m'", &[], "demand.premiere_at: it must be from 0ns to 600s"),
+        (
+            "demand.premiere_at = 1\ncatalogue.titles = 1",
+            &[],
+            "line 1: demand.premiere_at: the catalogue needs another",
+        ),
+        ("access.spread = 2", &[], "access.spread has no effect"),
+        ("edge", &["access.fade_for=1s"], "access.fade_for: it must be from 5s to 600s"),
         ("catalogue.dir = 'nowhere'", &[], "catalogue.dir: nowhere: No such file"),
         ("ripple-16", &["topology.routers=4"], "--set topology.routers: topology.routers has no effect"),
     ];
@@ -187,7 +248,7 @@ fn the_manual_has_every_key() {
 }
 
 fn any_settings() -> impl prop::strategy::Strategy<Value = Vec<(&'static str, &'static str)>> {
-    let values = "0 1 2 7 -1 0.5 1e300 nan 18446744073709551615 1ms 5s 1M tree barabasi-albert B r1 [] [1,2] [r1,r2] [origin,r1] true";
+    let values = "0 1 2 7 -1 0.5 1e300 nan 18446744073709551615 1ms 5s 1M tree barabasi-albert B mobile r1 [] [1,2] [r1,r2] [origin,r1] true";
     let keys: Vec<_> = keys::KEYS.iter().map(String::as_str).collect();
     prop::collection::vec(
         (prop::sample::select(keys), prop::sample::select(values.split(' ').collect::<Vec<_>>())),

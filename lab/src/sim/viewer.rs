@@ -136,7 +136,8 @@ impl Watching {
                 trial.scenario.demand.behaviour(visit),
                 trial.rng_of(viewer, viewing),
                 stage.now,
-            ),
+            )
+            .until(visit.until),
             opens,
             downloads: Vec::new(),
             next_report: Duration::MAX,

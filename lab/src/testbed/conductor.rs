@@ -161,6 +161,7 @@ async fn watch(
         let (behaviour, rng) = (trial.scenario.demand.behaviour(visit), trial.rng_of(viewer, viewing));
         let mut watcher = Viewer::new(&url, trial.rule_of(viewer), behaviour, rng);
         watcher.assist = assist.as_ref();
+        watcher.until = visit.until;
         session.watch(watcher, &over).await;
     }
 }

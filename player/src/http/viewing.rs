@@ -47,12 +47,14 @@ pub struct Viewer<'a> {
     pub rng: ChaCha8Rng,
     /// The controller that assists the player, if any.
     pub assist: Option<&'a Assist>,
+    /// The time on the run's clock at which the viewer leaves at the latest.
+    pub until: Option<Duration>,
 }
 
 impl<'a> Viewer<'a> {
     /// A viewer without assistance, who plays a live stream at the delay that its manifest suggests.
     pub fn new(url: &'a Url, rule: &'a RuleSpec, behaviour: ViewerBehaviour, rng: ChaCha8Rng) -> Self {
-        Self { url, rule, habits: behaviour, live_delay: None, rng, assist: None }
+        Self { url, rule, habits: behaviour, live_delay: None, rng, assist: None, until: None }
     }
 }
 
@@ -91,8 +93,8 @@ pub(crate) async fn watch(agent: &Agent, viewer: Viewer<'_>, stop: &Cancellation
     let session = ChaCha8Rng::from_seed(viewer.rng.get_seed()).random();
     (cmcd.session, cmcd.content) = (session, xxh3_64(viewer.url.path().as_bytes()));
     let overlaps = rule.overlap().is_some();
-    let state =
-        State { playback: Playback::new(rule, viewer.habits, viewer.rng, now), layout: None, edge_offset: 0.0, cmcd };
+    let playback = Playback::new(rule, viewer.habits, viewer.rng, now).until(viewer.until);
+    let state = State { playback, layout: None, edge_offset: 0.0, cmcd };
     let viewing = Viewing {
         agent,
         inits: Mutex::default(),

@@ -59,6 +59,8 @@ pub struct Playback {
     layers: Layers,
     /// Nothing plays before this time.
     opens: Duration,
+    /// The viewer leaves at this time at the latest.
+    closes: Duration,
     watched: Duration,
     /// The values of `watched` at which the viewer leaves, and next seeks.
     leave_at: Duration,
@@ -104,6 +106,7 @@ impl Playback {
             audio: Lane::default(),
             layers: Layers::default(),
             opens: now.saturating_add(behaviour.prebuffer),
+            closes: Duration::MAX,
             watched: Duration::ZERO,
             leave_at: exponential(behaviour.leave_after, &mut viewer_rng),
             seek_at: exponential(behaviour.seek_every, &mut viewer_rng),
@@ -117,6 +120,13 @@ impl Playback {
             cut_short: false,
             events: Vec::new(),
         }
+    }
+
+    /// Makes the viewer leave at `time`, if there is one, wherever playback has got to by then.
+    #[must_use]
+    pub fn until(mut self, time: Option<Duration>) -> Self {
+        self.closes = time.map_or(Duration::MAX, |time| time.max(self.now));
+        self
     }
 
     /// What to do next. Call it again after anything but [`Action::Wait`] and [`Action::End`].
@@ -138,7 +148,7 @@ impl Playback {
         if let Some(request) = self.next_layer(programme) {
             return Action::Fetch(request);
         }
-        let mut wake = if self.now < self.opens { self.opens } else { Duration::MAX };
+        let mut wake = if self.now < self.opens { self.opens.min(self.closes) } else { self.closes };
         for track in [Track::Main, Track::Audio] {
             match self.next_request(programme, track) {
                 Ok(request) => return Action::Fetch(request),
@@ -213,6 +223,13 @@ impl Playback {
 
     /// Plays until `now`. The other calls do this themselves.
     pub fn advance(&mut self, now: Duration) {
+        self.play_until(now.min(self.closes));
+        if now >= self.closes && !matches!(self.phase, Phase::Over(_)) {
+            self.phase = Phase::Over(Ending::Left);
+        }
+    }
+
+    fn play_until(&mut self, now: Duration) {
         if self.phase == Phase::Playing {
             let played = now.saturating_sub(self.now).min(self.time_to_next_change());
             self.main.play(played);

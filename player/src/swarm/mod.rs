@@ -98,6 +98,7 @@ async fn play(
             live_delay: workload.live_delay,
             rng,
             assist: workload.assist.as_ref(),
+            until: None,
         };
         let failed = matches!(session.watch(viewer, &stop).await, Ending::Failed { .. });
         if failed && session.id().viewing < workload.viewings {
