@@ -81,8 +81,16 @@ pub(crate) fn planners_at_the_end(
 impl<'a> World<'a> {
     fn new(trial: &'a Trial) -> Self {
         let (delivery, observer) = (Delivery::new(trial), Observer::new(trial));
+        let skips_reports = trial.scenario.changes.is_empty() && trial.assist().is_none();
         let mut world = Self {
-            stage: Stage { trial, delivery, observer, now: Duration::ZERO, origin_name: "origin".into() },
+            stage: Stage {
+                trial,
+                delivery,
+                observer,
+                now: Duration::ZERO,
+                origin_name: "origin".into(),
+                skips_reports,
+            },
             viewers: (0..trial.viewers.len()).map(Viewer::new).collect(),
             timers: Timers::new(trial.viewers.len()),
             roused: (0..trial.viewers.len()).collect(),

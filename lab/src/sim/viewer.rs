@@ -26,6 +26,9 @@ pub(super) struct Stage<'a> {
     pub(super) observer: Observer<'a>,
     pub(super) now: Duration,
     pub(super) origin_name: Arc<str>,
+    /// Whether rules may go without reports that could change nothing. They may not if a download can break and start
+    /// over, or if viewers take advice when they wake.
+    pub(super) skips_reports: bool,
 }
 
 pub(super) struct Viewer {
@@ -240,12 +243,12 @@ impl Watching {
     fn report(&mut self, stage: &mut Stage<'_>) {
         self.next_report = stage.now + REPORT_INTERVAL;
         let oldest = self.downloads.iter().find(|one| one.request.channel == Channel::MAIN);
+        let Some(progress) = oldest.and_then(|one| one.so_far(stage)) else { return };
         let title = stage.trial.scenario.catalogue.title(self.title);
-        if oldest
-            .and_then(|one| one.so_far(stage))
-            .is_some_and(|progress| !self.playback.on_progress(title, Channel::MAIN, &progress, stage.now))
-        {
+        if !self.playback.on_progress(title, Channel::MAIN, &progress, stage.now) {
             self.cancel(Channel::MAIN, stage);
+        } else if stage.skips_reports {
+            self.next_report += REPORT_INTERVAL * self.playback.skip_reports(title, &progress, REPORT_INTERVAL);
         }
     }
 

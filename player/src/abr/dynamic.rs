@@ -94,17 +94,35 @@ impl Rule for Dynamic {
     }
 
     fn on_progress(&mut self, context: &AbrContext<'_>, download: &Download) -> Option<usize> {
-        self.reports += 1;
+        self.reports = self.reports.saturating_add(1);
         let judged = self.abandon
             && context.buffer <= self.target
             && self.reports >= ABANDON_REPORTS
             && download.elapsed >= ABANDON_AFTER;
+        if !judged {
+            return None;
+        }
         let (rate, size) = (download.transfer_kbps(), download.size as f64);
         let lower = context.fit(rate);
         let too_slow = size / 125.0 / rate >= ABANDON_FACTOR * context.segment_seconds();
         let pays = size - download.bytes as f64 > size * context.kbps(lower) / context.kbps(download.level);
         // The next decision has to know of the slowdown, or it would ask for the same level again.
-        (judged && too_slow && pays).then(|| self.on_complete(context, download)).map(|()| lower)
+        (too_slow && pays).then(|| self.on_complete(context, download)).map(|()| lower)
+    }
+
+    fn skip_reports(&mut self, context: &AbrContext<'_>, download: &Download, interval: Duration) -> u32 {
+        let until_short = context.buffer.saturating_sub(self.target).as_secs_f64();
+        let allowed = ABANDON_FACTOR * context.segment_seconds() * download.bytes as f64 / download.size as f64;
+        let until_slow = allowed - download.transfer_time().as_secs_f64();
+        // A little less, so that rounding cannot hide the report at which the time is up.
+        let in_time = (until_short.max(until_slow) / interval.as_secs_f64() - 1e-3) as u32;
+        let skipped = in_time.max((ABANDON_REPORTS - 1).saturating_sub(self.reports));
+        self.reports = self.reports.saturating_add(skipped);
+        skipped
+    }
+
+    fn follows_downloads(&self) -> bool {
+        self.abandon
     }
 
     fn on_complete(&mut self, _: &AbrContext<'_>, download: &Download) {
@@ -149,5 +167,28 @@ mod tests {
         let verdicts: Vec<_> = (0..6).map(|_| rule.on_progress(&context(10.0, 5), &slow)).collect();
         assert_eq!(verdicts, [None, None, None, None, None, Some(1)]);
         assert_eq!(rule.on_progress(&context(19.0, 5), &slow), None);
+    }
+
+    #[test]
+    fn skipping_reports_does_not_move_the_one_that_abandons() {
+        // A download of 8,600 kbit stops for good after `flowing` reports of 100 kbit each.
+        let abandoned_at = |buffer: f64, flowing: u32, skips: bool| {
+            let (mut rule, mut report, mut made) = (example(), 1, 1);
+            loop {
+                let (seconds, kbit) = (f64::from(report) / 10.0, 100.0 * f64::from(report.min(flowing)));
+                let context = context((buffer - seconds).max(0.0), 5);
+                let so_far = Download { size: 8600 * 125, ..download(5, kbit, seconds) };
+                if rule.on_progress(&context, &so_far).is_some() {
+                    break (report, made);
+                }
+                report += 1 + if skips { rule.skip_reports(&context, &so_far, Duration::from_millis(100)) } else { 0 };
+                made += 1;
+            }
+        };
+        for (buffer, flowing) in [(5.0, 1), (5.0, 40), (18.55, 3), (25.0, 20), (60.0, 50)] {
+            let ((report, _), (same, made)) =
+                (abandoned_at(buffer, flowing, false), abandoned_at(buffer, flowing, true));
+            assert!(report == same && made == 2, "{buffer} s: {report} against {same}, after {made}");
+        }
     }
 }

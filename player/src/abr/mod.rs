@@ -36,6 +36,12 @@ pub trait Rule: Send {
         None
     }
 
+    /// How many of the next calls of `on_progress`, one in each `interval`, could not abandon this download even if no
+    /// more of it came. A simulation leaves them out, and the rule counts them as made.
+    fn skip_reports(&mut self, _context: &AbrContext<'_>, _download: &Download, _interval: Duration) -> u32 {
+        0
+    }
+
     /// Whether the rule uses `on_progress`. A simulation is much quicker if it does not.
     fn follows_downloads(&self) -> bool {
         true

@@ -87,8 +87,12 @@ impl Lane {
         self.in_flight.push_back(request);
     }
 
+    pub(super) fn oldest(&self) -> Option<Request> {
+        self.in_flight.front().copied()
+    }
+
     pub(super) fn on_progress(&mut self, progress: &Progress) -> Option<Request> {
-        let request = *self.in_flight.front()?;
+        let request = self.oldest()?;
         self.arrived = progress.bytes as f64 / progress.download(&request).size.max(1) as f64;
         if !progress.playable.is_zero() {
             self.load(request.span.start, (request.span.start + progress.playable).min(request.span.end));

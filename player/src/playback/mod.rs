@@ -203,6 +203,17 @@ impl Playback {
         }
     }
 
+    /// For a driver in virtual time that has just told of the main track's `progress`, and does so in each `interval`:
+    /// how many of the next reports it is to leave out, as they could change nothing.
+    pub fn skip_reports(&mut self, programme: &dyn Programme, progress: &Progress, interval: Duration) -> u32 {
+        match self.main.oldest() {
+            Some(request) if self.rule.overlap().is_none() => self
+                .abr_context(programme, &request)
+                .map_or(0, |context| self.rule.skip_reports(&context, &progress.download(&request), interval)),
+            _ => 0,
+        }
+    }
+
     /// A channel's oldest download is complete.
     pub fn on_complete(&mut self, programme: &dyn Programme, channel: Channel, delivery: Delivery, now: Duration) {
         self.advance(now);
