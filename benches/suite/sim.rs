@@ -1,10 +1,17 @@
-//! What a segment request costs the simulator, and how that grows with the scenario.
+//! What a segment request costs the simulator, and how that grows with the scenario. What a run of `isp` costs.
+
+use std::ffi::OsStr;
+use std::path::Path;
+use std::process::Command;
 
 use riffle_lab::{Options, Source, Study};
 use rustix::time::{ClockId, clock_gettime};
 
+use crate::system::ended_children_cpu_seconds;
+
 const TARGET_PER_SECOND: f64 = 500_000.0;
 const MAX_GROWTH: f64 = 3.0;
+const MIN_ISP_SPEED_UP: f64 = 4.0;
 const ROUNDS: usize = 5;
 /// Without a warm-up, every request is measured too.
 const COMMON: &str = "run.engine=sim run.warm_up=0 run.runs=2";
@@ -12,6 +19,44 @@ const TENFOLD: &str =
     "topology.shape=tree topology.routers=160 demand.viewers=320 catalogue.titles=250 run.duration=2h";
 
 pub(crate) fn run() -> bool {
+    requests() & isp()
+}
+
+/// With `RIFFLE_RELEASED`, the binary that it names runs the same scenario. That needs last miles which both know: the
+/// corpus's 4G traces, or else a rate that swings.
+fn isp() -> bool {
+    let (own, released) = (OsStr::new(env!("CARGO_BIN_EXE_riffle")), std::env::var_os("RIFFLE_RELEASED"));
+    let last_miles = match std::env::var("RIFFLE_CORPUS") {
+        Ok(corpus) if !corpus.is_empty() => format!("access.trace={corpus}/traces/sabre-4g"),
+        _ => "access.pattern=C".to_owned(),
+    };
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, Source::open("isp").unwrap().text).unwrap();
+    println!("\n| Policy | isp (CPU s) | With common last miles | Released | Times as fast |\n|---|---|---|---|---|");
+    let mut met = true;
+    for policy in ["lru", "lfu", "steady"] {
+        print!("| {policy} | {:.1} |", cpu_seconds_of(own, file.path(), &["--policy", policy]));
+        let Some(released) = &released else {
+            println!(" | RIFFLE_RELEASED is not set | |");
+            continue;
+        };
+        let flags = ["--policy", policy, "--set", &last_miles];
+        let [now, then] = [own, released].map(|program| cpu_seconds_of(program, file.path(), &flags));
+        println!(" {now:.1} | {then:.1} | {:.1} |", then / now);
+        met &= then / now >= MIN_ISP_SPEED_UP;
+    }
+    met
+}
+
+fn cpu_seconds_of(program: &OsStr, scenario: &Path, flags: &[&str]) -> f64 {
+    let before = ended_children_cpu_seconds();
+    let output = Command::new(program).arg("lab").arg(scenario).args(flags).output();
+    let output = output.unwrap_or_else(|error| panic!("cannot run {}: {error}", program.display()));
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    ended_children_cpu_seconds() - before
+}
+
+fn requests() -> bool {
     let sizes = [
         ("ripple-16", "run.duration=20h".to_owned()),
         ("ten times, links of 200M", format!("{TENFOLD} links.rate=200M")),

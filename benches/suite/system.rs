@@ -28,10 +28,18 @@ pub(crate) fn family(pid: u32) -> Vec<u32> {
 /// User and system time of a process and its descendants.
 pub(crate) fn cpu_seconds(pid: u32) -> f64 {
     let stats = family(pid).into_iter().flat_map(|member| fs::read_to_string(format!("/proc/{member}/stat")));
-    let ticks = |stat: String| {
-        stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2).map(|n| n.parse::<f64>().unwrap()).sum::<f64>()
-    };
-    stats.map(ticks).sum::<f64>() / rustix::param::clock_ticks_per_second() as f64
+    stats.map(|stat| seconds_in(&stat, 11)).sum()
+}
+
+/// User and system time of the children that this process has waited for.
+pub(crate) fn ended_children_cpu_seconds() -> f64 {
+    seconds_in(&fs::read_to_string("/proc/self/stat").unwrap(), 13)
+}
+
+/// The sum of two times in a process's `stat`, from this field after its name.
+fn seconds_in(stat: &str, first: usize) -> f64 {
+    let fields = stat.rsplit(") ").next().unwrap().split(' ').skip(first).take(2);
+    fields.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / rustix::param::clock_ticks_per_second() as f64
 }
 
 /// To files and sockets alike.

@@ -4,6 +4,9 @@ use sfv::{List, ListEntry, Parser};
 
 use crate::fields::text_of;
 
+/// The `detail` of a cache's entry, and the outcome, at the first use of something that the cache fetched unasked.
+pub const PREFETCHED: &str = "prefetched";
+
 /// Where the bytes of a response came from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -12,6 +15,8 @@ pub enum Source {
     Hit(String),
     /// The cache with this name shared a fetch that another request had started.
     Collapsed(String),
+    /// The origin sent them to the cache with this name ahead of any request, and this is their first use.
+    Prefetched(String),
     /// The origin sent them for this request.
     Origin,
 }
@@ -33,35 +38,42 @@ impl Source {
     }
 
     /// Reads the header's lines, joined by commas. Entries before the last hit describe the request that filled that
-    /// cache, so the list is read from the client's end. A malformed header says nothing.
+    /// cache, so the list is read from the client's end. A malformed header says nothing. The first use of a
+    /// prefetch is put down to whoever answered that prefetch.
     fn of(header: &str) -> Self {
         let list: List = Parser::new(header).parse().unwrap_or_default();
-        let spared_the_origin = |entry: &ListEntry| {
+        let answered = |entry: &ListEntry| {
             let ListEntry::Item(item) = entry else { return None };
             let name = text_of(&item.bare_item)?.to_owned();
             let flag = |key: &str| item.params.get(key).and_then(|value| value.as_boolean()) == Some(true);
             let status = item.params.get("fwd-status").and_then(|value| value.as_integer()).map(i64::from);
+            if item.params.get("detail").and_then(text_of) == Some(PREFETCHED) {
+                return Some(Self::Prefetched(name));
+            }
             if flag("hit") || status == Some(304) {
                 return Some(Self::Hit(name));
             }
             flag("collapsed").then_some(Self::Collapsed(name))
         };
-        list.iter().rev().find_map(spared_the_origin).unwrap_or(Self::Origin)
+        let sources = || list.iter().rev().filter_map(answered);
+        let spared_the_origin = sources().find(|source| !matches!(source, Self::Prefetched(_)));
+        spared_the_origin.or_else(|| sources().next()).unwrap_or(Self::Origin)
     }
 
     /// The name of the cache, or `origin`.
     pub fn name(&self) -> &str {
         match self {
-            Self::Hit(name) | Self::Collapsed(name) => name,
+            Self::Hit(name) | Self::Collapsed(name) | Self::Prefetched(name) => name,
             Self::Origin => "origin",
         }
     }
 
-    /// `hit`, `collapsed` or `miss`.
+    /// `hit`, `collapsed`, `prefetched` or `miss`.
     pub fn outcome(&self) -> &'static str {
         match self {
             Self::Hit(_) => "hit",
             Self::Collapsed(_) => "collapsed",
+            Self::Prefetched(_) => PREFETCHED,
             Self::Origin => "miss",
         }
     }
@@ -93,6 +105,7 @@ mod tests {
     #[test]
     fn finds_the_cache_that_answered() {
         let hit = |name: &str| Source::Hit(name.to_owned());
+        let prefetched = |name: &str| Source::Prefetched(name.to_owned());
         let cases = [
             ("", Source::Origin),
             ("core; fwd=uri-miss; stored, edge; fwd=uri-miss", Source::Origin),
@@ -100,6 +113,11 @@ mod tests {
             ("core; hit, \"edge 1\"; hit", hit("edge 1")),
             ("edge; fwd=stale; fwd-status=304", hit("edge")),
             ("core; fwd=uri-miss, edge; fwd=uri-miss; collapsed", Source::Collapsed("edge".to_owned())),
+            ("core; fwd=uri-miss, edge; hit; detail=prefetched", prefetched("edge")),
+            ("edge; fwd=uri-miss; collapsed; detail=prefetched", prefetched("edge")),
+            ("core; hit; detail=prefetched, edge; fwd=uri-miss", prefetched("core")),
+            ("core; hit; detail=prefetched, edge; hit; detail=prefetched", prefetched("edge")),
+            ("core; hit, edge; hit; detail=prefetched", hit("core")),
             ("edge; hit=?0", Source::Origin),
             ("HIT from edge", Source::Origin),
         ];

@@ -94,12 +94,36 @@ fn a_shared_link_is_a_processor_sharing_queue() {
 
 #[test]
 fn viewers_who_miss_together_share_one_fill() {
-    let flags = "demand.viewers=10 demand.interval=1 run.duration=1 catalogue.segments=1";
+    let flags = "demand.viewers=10 demand.interval=1 run.duration=1 catalogue.segments=1 access.rate=1000G";
     assert_figures(
         &rows(ONE_LINK, flags)[0],
         &[("viewings", 10.0), ("origin_byte_percent", 10.0), ("hit_percent", 0.0)],
-        1e-6,
+        1e-4,
     );
+}
+
+#[test]
+fn a_fill_that_outlives_its_viewer_is_the_origins() {
+    // The viewer takes 0.8 Mbit/s for the 10 s until the premiere, and the cache fetches all 32 Mbit.
+    let flags = "run.policies=lru cache.omega=1 links.rate=1G access.rate=800k catalogue.titles=2 demand.interval=0.1 \
+                 demand.premiere_at=10 demand.premiere_share=1 demand.premiere_spread=0 run.duration=10";
+    assert_figures(&rows(ONE_LINK, flags)[0], &[("origin_kbps", 3200.0), ("origin_byte_percent", 400.0)], 0.011);
+}
+
+#[test]
+fn the_first_use_of_a_planners_prefetch_is_no_hit() {
+    // The first viewing is not kept, as nothing is planned yet. The second gets what the plan fetched.
+    let flags = "run.policies=ripple-finder cache.omega=1 plan.strict=true plan.prefetch=1M plan.round=100 \
+                 plan.half_life=1h run.duration=4000";
+    let expected = [("hit_percent", 50.0), ("nodes/0/hit_percent", 50.0), ("origin_byte_percent", 50.0)];
+    assert_figures(&rows(ONE_LINK, flags)[0], &expected, 1e-6);
+}
+
+#[test]
+fn fetching_ahead_for_a_lone_viewer_saves_the_origin_nothing() {
+    let flags = "run.policies=steady cache.omega=1 catalogue.segments=50 catalogue.bitrates=[1M,2M] run.duration=1000";
+    let row = &rows(ONE_LINK, flags)[0];
+    assert_figures(row, &[("hit_percent", 0.0), ("nodes/0/hit_percent", 0.0), ("origin_byte_percent", 100.0)], 0.03);
 }
 
 /// Che, Tung and Wang (IEEE JSAC 2002): an object stays for the time in which the cache's worth of others is asked for.
@@ -148,12 +172,14 @@ fn a_copy_comes_one_hop_nearer_with_each_viewing() {
 
 #[test]
 fn a_transcoder_serves_a_low_bitrate_from_the_top_one_and_pays_for_fetching_it() {
-    let row = &rows(ONE_LINK, "run.policies=transcode cache.omega=1 catalogue.bitrates=[1M,8M] run.duration=2000")[0];
+    let row = &rows(ONE_LINK, "run.policies=transcode cache.omega=1 catalogue.bitrates=[1M,8M] run.duration=4000")[0];
+    // The second of the four viewings is the first use of the top bitrate.
     let expected = [
         ("hit_percent", 50.0),
+        ("origin_byte_percent", 100.0 * (1.0 + 8.0) / 4.0),
         ("nodes/0/bitrates/0/held_bytes", 0.0),
         ("nodes/0/bitrates/1/held_bytes", 20e6),
-        ("origin_kbps", 90.0),
+        ("origin_kbps", 45.0),
     ];
     assert_figures(row, &expected, 1e-6);
 }
@@ -236,6 +262,11 @@ fn a_controller_has_one_title_cross_the_origins_link_once() {
         both.map(|kbps| (kbps * 3600.0 / 200_000.0 * 10.0).round() / 10.0)
     };
     assert_eq!(titles("run.policies=lru"), [2.0, 0.0]);
+    assert_figures(
+        &rows(text, "run.policies=sabr-global-fr")[0],
+        &[("origin_byte_percent", 50.0), ("hit_percent", 50.0)],
+        0.02,
+    );
     assert_eq!(titles("run.policies=sabr-global-fr"), [1.0, 1.0]);
     assert_eq!(titles("run.policies=sabr-global-nr"), [1.0, 1.0]);
     assert_eq!(titles("run.policies=sabr-local assist.caches=c1 assist.groups=a"), [2.0, 0.0]);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use riffle_dash::MediaKind;
+use riffle_dash::cache_status::PREFETCHED;
 use serde::{Deserialize, Serialize};
 
 /// An event, with its time and the viewing that it belongs to.
@@ -132,7 +133,8 @@ pub struct SegmentEvent {
     pub buffer_s: f64,
     /// Seconds by which playback was behind the live edge.
     pub latency_s: Option<f64>,
-    /// `hit`, `collapsed` or `miss`; empty where there is no network, and where that is told layer by layer.
+    /// `hit`, `collapsed`, `prefetched` or `miss`; empty where there is no network, and where that is told layer by
+    /// layer.
     pub cache: Cow<'static, str>,
     /// The cache's name, or `origin`.
     pub served_by: Arc<str>,
@@ -170,6 +172,13 @@ impl Record {
     /// A record of an event at `time` into the run.
     pub fn new(time: Duration, id: ViewingId, event: Event) -> Self {
         Self { time_s: seconds(time), id, event }
+    }
+}
+
+impl SegmentEvent {
+    /// Whether the origin sent it for this request, or ahead of it with no other use in between.
+    pub fn is_from_origin(&self) -> bool {
+        matches!(&*self.cache, "miss" | PREFETCHED)
     }
 }
 

@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::support::{FIXTURES, Mock, Process, Reply, Server, eventually, in_parallel, riffle};
-use crate::{ON_DEMAND, manifest};
+use crate::{ON_DEMAND, manifest, read_csv};
 
 pub(crate) const SECRET: &str = "what the neighbours share";
 const LADDER: [u64; 3] = [1_000_000, 4_000_000, 16_000_000];
@@ -238,6 +238,51 @@ fn a_plan_is_prefetched_only_if_asked() {
         (watch(&eager, LADDER[1]), watch(&lazy, LADDER[1]), watch(&lazy, LADDER[1])),
         ["edge", "origin", "edge"].map(all_from).into()
     );
+}
+
+/// A proxy that has fetched the middle bitrate of the title ahead, after passing it on once.
+fn with_prefetched_title(upstream: SocketAddr, flags: &str) -> Server {
+    let edge = planner("edge", upstream, &format!("--policy ripple-finder --strict --prefetch 50M {flags}"));
+    watch(&edge, LADDER[1]);
+    eventually("it has fetched its plan", || edge.metric("stored_objects{class=\"4M-8M\"}") == 10);
+    edge
+}
+
+#[test]
+fn the_first_use_of_a_prefetch_is_the_origins_for_players_metrics_and_log() {
+    let (origin, dir) = (Server::origin(CATALOGUE), tempfile::tempdir().unwrap());
+    let (log, out) = (dir.path().join("access.log"), dir.path().join("out"));
+    let edge = with_prefetched_title(origin.address, &format!("--access-log {}", log.display()));
+    assert!(edge.ask("HEAD /title-1/video-4000000/1.m4s").is_hit(), "this gets no body, and so is no use");
+    let play = || {
+        let url = edge.url("/title-1/manifest.mpd");
+        let played = riffle(&format!("play {url} --abr fixed:level=1 --json --out {}", out.display())).with_status(0);
+        let first = read_csv(&out.join("segments.csv")).remove(0);
+        json!([played.figure("origin_byte_percent"), played.figure("hit_percent"), first["cache"], first["served_by"]])
+    };
+    assert_eq!([play(), play()], [json!([100.0, 0.0, "prefetched", "edge"]), json!([0.0, 100.0, "hit", "edge"])]);
+
+    let sent = |cache: &str| edge.metric(&format!(r#"sent_bytes_total{{class="4M-8M",cache="{cache}"}}"#));
+    eventually("each use is counted", || [sent("prefetched"), sent("hit")] == [1_000_000; 2]);
+    let figures = status(&edge);
+    assert_eq!(
+        json!([figures["sent_bytes"], figures["received_bytes"]]),
+        json!([edge.metric("sent_bytes"), edge.metric("received_bytes")])
+    );
+    edge.stop();
+    assert_eq!(fs::read_to_string(log).unwrap().matches(r#""cache":"prefetched""#).count(), 10);
+}
+
+#[test]
+fn a_prefetch_that_the_parent_answered_is_the_parents_hit() {
+    let origin = Server::origin(CATALOGUE);
+    let core = Server::proxy(origin.address, "--name core --policy lru");
+    let edge = with_prefetched_title(core.address, "");
+    let entries = || {
+        let status = edge.get("/title-1/video-4000000/1.m4s").header("cache-status");
+        status.split([';', ',']).filter(|part| !part.contains("ttl=")).collect::<String>()
+    };
+    assert_eq!([entries(), entries()], ["core hit edge hit detail=prefetched", "edge hit"]);
 }
 
 #[test]

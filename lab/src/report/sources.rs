@@ -32,7 +32,7 @@ impl Sources {
         if segment.cache.is_empty() || !segment.main {
             return;
         }
-        let mut server = &*segment.served_by;
+        let mut server = if segment.is_from_origin() { ORIGIN } else { &*segment.served_by };
         if server != ORIGIN && !self.caches.iter().any(|known| known == server) {
             server = if self.caches.len() < MAX_SERVERS { server } else { OTHERS };
             self.caches.extend((!self.caches.iter().any(|known| known == server)).then(|| server.to_owned()));

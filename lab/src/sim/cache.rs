@@ -21,6 +21,8 @@ pub(super) struct Cache {
     core: CacheCore<(Bitrate, ByteSize)>,
     /// The objects that are arriving, whether the core has admitted them or not.
     fills: HashMap<ObjectId, FlowId>,
+    /// The objects whose last fill was for no viewer and has had no use yet, with who answered it.
+    unused: HashMap<ObjectId, Answerer>,
     pub(super) pacer: Option<Pacer>,
     pub(super) room: ByteSize,
     pub(super) transcoder: Option<Transcoder>,
@@ -35,6 +37,16 @@ struct View<'a> {
     catalogue: &'a Catalogue,
 }
 
+/// Who answers a request, by node.
+#[derive(Clone, Copy)]
+pub(super) enum Answerer {
+    Hit(usize),
+    Collapsed(usize),
+    /// The origin, through a prefetch of this node's that has had no other use.
+    Prefetched(usize),
+    Origin,
+}
+
 pub(super) enum Found {
     Whole,
     Arriving(FlowId),
@@ -45,6 +57,7 @@ impl Cache {
         Self {
             core: CacheCore::new(assignment.policy, &assignment.settings),
             fills: HashMap::default(),
+            unused: HashMap::default(),
             pacer: assignment.policy.pacer(&assignment.settings),
             room: assignment.settings.capacity,
             transcoder: assignment.transcoder.map(Transcoder::new),
@@ -74,6 +87,16 @@ impl Cache {
         self.core.admit(&Candidate::new(*object), (bitrate, object.size), SystemTime::UNIX_EPOCH, context);
         self.forget_removed();
         self.fills.insert(object.id, fill);
+        self.unused.remove(&object.id);
+    }
+
+    pub(super) fn on_prefetch(&mut self, id: ObjectId, source: Answerer) {
+        self.unused.insert(id, source);
+    }
+
+    /// Who answered the prefetch of an object, if nothing has used it until now.
+    pub(super) fn first_use(&mut self, id: ObjectId) -> Option<Answerer> {
+        self.unused.remove(&id)
     }
 
     pub(super) fn on_fill_finished(&mut self, id: ObjectId, key: Option<SegmentKey>) {

@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use riffle_controller::Question;
 use riffle_dash::TitleId;
+use riffle_dash::cache_status::PREFETCHED;
 use riffle_dash::cmcd::ServerHints;
 use riffle_player::event::{Ending, Event, Record, ViewingId};
 use riffle_player::playback::{self, ADVICE_INTERVAL, Action, Channel, Playback, Progress, Request};
 use riffle_player::programme::Track;
 
-use super::delivery::{Answerer, Delivery, News};
+use super::cache::Answerer;
+use super::delivery::{Delivery, News};
 use super::flows::FlowId;
 use crate::trial::{Observer, Trial};
 
@@ -222,6 +224,7 @@ impl Watching {
         let (cache, served_by) = match download.answerer {
             Answerer::Hit(node) => ("hit", &scenario.network.nodes[node].name),
             Answerer::Collapsed(node) => ("collapsed", &scenario.network.nodes[node].name),
+            Answerer::Prefetched(node) => (PREFETCHED, &scenario.network.nodes[node].name),
             Answerer::Origin => ("miss", &stage.origin_name),
         };
         let mut delivery =

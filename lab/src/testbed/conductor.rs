@@ -49,7 +49,7 @@ pub(super) trait Testbed {
 
     async fn set_rate(&mut self, link: usize, rate: Bitrate) -> Result<(), BoxError>;
 
-    /// The bits that each hop has carried.
+    /// The bits that each hop and then each last mile has carried.
     async fn carried(&mut self) -> Result<Vec<f64>, BoxError>;
 
     /// What is held outside the proxies, by node and bitrate.

@@ -44,7 +44,7 @@ struct Watching {
 /// What an engine reads off its links and caches.
 #[derive(Default)]
 pub(crate) struct Readings {
-    /// The bits that each hop had carried at the start of the measured time, and at its end.
+    /// The bits that each hop and then each last mile had carried at the start of the measured time, and at its end.
     pub(crate) carried: [Vec<f64>; 2],
     /// Bytes at the end of the measured time, by node and bitrate.
     pub(crate) held: Vec<(usize, Bitrate, u64)>,
@@ -146,16 +146,20 @@ impl<'a> Observer<'a> {
         let (trial, scenario) = (self.trial, &self.trial.scenario);
         let seconds = (scenario.run.window.end - scenario.run.window.start).as_secs_f64();
         let [before, after] = readings.carried;
-        let ways_kbps: Vec<_> =
+        let mut ways_kbps: Vec<_> =
             before.iter().zip(after).map(|(before, after)| rounded((after - before) / seconds / 1e3)).collect();
+        let viewers_kbps: f64 = ways_kbps.drain(scenario.network.hops().count().min(ways_kbps.len())..).sum();
         for (node, bitrate, bytes) in readings.held {
             self.nodes[node].held_bytes[scenario.catalogue.class_of(bitrate)] += bytes;
         }
         self.by_edge.iter().for_each(|(node, tally)| self.nodes[*node].viewers = Some(tally.row("", "").figures));
         let mut means = self.tally.row(&trial.rules().label, scenario.run.engine.name());
         let from_origins = scenario.network.hops().filter(|hop| hop.from < scenario.network.origins);
-        means.figures[Metric::OriginLoad] =
-            Some(rounded(from_origins.filter_map(|hop| ways_kbps.get(hop.number)).sum()));
+        let origin_kbps: f64 = from_origins.filter_map(|hop| ways_kbps.get(hop.number)).sum();
+        means.figures[Metric::OriginLoad] = Some(rounded(origin_kbps));
+        // Only the links see the bytes that no viewer got: unused prefetches, and fills whose viewers had left.
+        means.figures[Metric::OriginBytePercent] =
+            (viewers_kbps > 0.0).then(|| rounded(100.0 * origin_kbps / viewers_kbps));
         means.policy = Some(trial.strategy.name().to_owned());
         let warnings = [
             (cut_short, "the network could not serve the demand: some measured viewings were stopped or never began"),
@@ -199,9 +203,10 @@ impl<'a> Observer<'a> {
         let climb =
             |node: usize| std::iter::successors(Some(node), move |node| Some(routes.arrival(origin, *node)?.from));
         let (home, is_server) = (scenario.network.homes[viewer], |node: &usize| nodes[*node].name == segment.served_by);
-        let node = match &*segment.cache {
-            "miss" => origin,
-            _ => climb(home).find(is_server).or_else(|| (0..nodes.len()).find(is_server)).unwrap_or(origin),
+        let node = if segment.is_from_origin() {
+            origin
+        } else {
+            climb(home).find(is_server).or_else(|| (0..nodes.len()).find(is_server)).unwrap_or(origin)
         };
         let (mut hops, is_off_path) = (0, !climb(home).any(|asked| asked == node));
         let is_next_to = |asked: usize| {

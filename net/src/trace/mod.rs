@@ -21,6 +21,8 @@ const NEVER: f64 = 1e12;
 pub struct Trace {
     name: String,
     steps: Vec<Step>,
+    /// The latency, if every step has the same.
+    steady_latency: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -100,10 +102,7 @@ impl Trace {
 
     /// The latency of a request that is made at `start`.
     pub fn latency_at(&self, start: Duration) -> Duration {
-        match self.steps[..] {
-            [Step { latency: 0.0, .. }] => Duration::ZERO,
-            _ => self.after_latency(start) - start,
-        }
+        self.steady_latency.unwrap_or_else(|| self.after_latency(start) - start)
     }
 
     /// When a request that is made at `start` has spent its latency. Across steps, each takes its share, as in Sabre.
@@ -134,7 +133,10 @@ impl Trace {
         let steps: Vec<_> = given.into_iter().filter(|(seconds, ..)| *seconds > 0.0).map(step).collect();
         match steps.last() {
             Some(last) if !(1e-3..1e9).contains(&last.end) => Err("a trace must last from 1 ms to 30 years".to_owned()),
-            Some(last) if last.bits_at_end >= last.end => Ok(Self { name: String::new(), steps }),
+            Some(last) if last.bits_at_end >= last.end => {
+                let is_steady = steps.iter().all(|step| step.latency == last.latency);
+                Ok(Self { name: String::new(), steady_latency: is_steady.then(|| duration(last.latency)), steps })
+            }
             _ => Err("the trace carries no data, so nothing could ever be fetched".to_owned()),
         }
     }
@@ -146,7 +148,14 @@ impl Trace {
     /// The step at a time, and that time within the round.
     fn locate(&self, time: f64) -> (usize, f64) {
         let within = time % self.last().end;
-        (self.steps.partition_point(|step| step.end <= within), within)
+        // Where steps are of about one length, as most are, the step is next to this guess.
+        let guess = (within / self.last().end * self.steps.len() as f64) as usize;
+        let near = guess.saturating_sub(2)..(guess + 3).min(self.steps.len());
+        let position = match self.steps[near.clone()].iter().position(|step| step.end > within) {
+            Some(place) if place > 0 || near.start == 0 => near.start + place,
+            _ => self.steps.partition_point(|step| step.end <= within),
+        };
+        (position, within)
     }
 
     fn bits_until(&self, time: f64) -> f64 {
@@ -177,6 +186,17 @@ mod tests {
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn the_step_at_a_time_is_found_however_uneven_the_steps(
+            lengths in prop::collection::vec(prop::sample::select(vec![1usize, 1, 1, 2, 30]), 1..40),
+        ) {
+            let trace = Trace::from_steps((1..).zip(&lengths).map(|(rate, length)| (*length as f64, f64::from(rate), 0.0))).unwrap();
+            let rates = (1..).zip(&lengths).flat_map(|(rate, length)| std::iter::repeat_n(rate, *length));
+            for (second, rate) in (0..).zip(rates) {
+                prop_assert_eq!(trace.rate_at(f64::from(second)).0, f64::from(rate));
+            }
+        }
 
         #[test]
         fn a_transfer_ends_where_counting_second_by_second_does(

@@ -88,7 +88,7 @@ pub struct Progress {
 pub struct Delivery {
     /// The download's size and timing.
     pub progress: Progress,
-    /// `hit`, `collapsed` or `miss`.
+    /// `hit`, `collapsed`, `prefetched` or `miss`.
     pub cache: &'static str,
     /// The cache's name, or `origin`.
     pub served_by: Arc<str>,

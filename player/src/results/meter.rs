@@ -224,7 +224,7 @@ impl Sources {
             self.segments += 1;
             self.hits += u64::from(segment.cache == "hit");
             self.bytes += segment.bytes as f64;
-            self.origin_bytes += if segment.cache == "miss" { segment.bytes as f64 } else { 0.0 };
+            self.origin_bytes += if segment.is_from_origin() { segment.bytes as f64 } else { 0.0 };
         }
     }
 }

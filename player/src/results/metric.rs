@@ -27,7 +27,7 @@ pub enum Metric {
     Fairness,
     /// The rate at which segments came, in kbit/s.
     Throughput,
-    /// The percentage of segments that some cache held.
+    /// The percentage of segments that some cache held, the first use of a prefetch from the origin aside.
     HitPercent,
     /// The percentage of bytes that the origin had to send.
     OriginBytePercent,

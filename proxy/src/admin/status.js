@@ -5,7 +5,7 @@
  *            requests: Record<string, number>}} Holding
  * @typedef {{rounds: number, planners_above: number[], segments: number, solver: string | null}} Plan
  * @typedef {{name: string, policy: string, capacity_bytes: number, stored_bytes: number, titles: number,
- *            connections: number, plan: Plan | null, classes: Holding[],
+ *            sent_bytes: number, received_bytes: number, connections: number, plan: Plan | null, classes: Holding[],
  *            upstreams: {url: string, up: boolean}[]}} Status
  */
 
@@ -42,9 +42,11 @@ function row(holding, largest) {
 /** @param {Status} status */
 function draw(status) {
   document.title = byId("name").textContent = status.name;
+  const upstreamShare = status.sent_bytes ? ` (${Math.round((100 * status.received_bytes) / status.sent_bytes)}%)` : "";
   byId("summary").replaceChildren(
     `${size(status.stored_bytes)} of ${size(status.capacity_bytes)} held · policy: ${status.policy} · ` +
-      `titles: ${status.titles} · connections: ${status.connections}`,
+      `titles: ${status.titles} · connections: ${status.connections} · ` +
+      `sent: ${size(status.sent_bytes)} · from upstream: ${size(status.received_bytes)}${upstreamShare}`,
   );
   byId("plan").hidden = byId("planned").hidden = !status.plan;
   if (status.plan) {

@@ -33,6 +33,8 @@ pub(super) fn json(admin: &Admin) -> Value {
         "policy": admin.cache.policy.name(),
         "capacity_bytes": admin.cache.capacity.0,
         "stored_bytes": holdings.iter().map(|held| held.bytes).sum::<u64>(),
+        "sent_bytes": admin.metrics.sent_bytes(),
+        "received_bytes": admin.metrics.received_bytes.get(),
         "titles": admin.titles.count(),
         "connections": admin.metrics.open_connections.load(Ordering::Relaxed),
         "plan": admin.planning.as_ref().map(|planning| planning.status()),

@@ -1,5 +1,6 @@
 //! A response without its body, in the form in which it is stored and shared. `rules` has the decisions about it.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use http::header::CONTENT_LENGTH;
@@ -8,6 +9,7 @@ use riffle_dash::ByteRange;
 use riffle_net::fields;
 use serde::{Deserialize, Serialize};
 
+use super::prefetch::Prefetch;
 use super::role::Role;
 
 /// What a head takes without its headers. It is fixed, so that a full cache folder fits its capacity in every release.
@@ -27,6 +29,8 @@ pub(crate) struct Head {
     /// When the upstream was last asked for it, by our clock. Unlike its age, this does not count a parent's time.
     pub(crate) checked: SystemTime,
     pub(crate) notes: Notes,
+    /// Set if the proxy fetched it for no client. The disk format does not keep this.
+    pub(crate) prefetch: Option<Arc<Prefetch>>,
 }
 
 /// What the proxy has done to a response or found out about it. This is part of the disk format.

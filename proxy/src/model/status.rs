@@ -1,6 +1,7 @@
 //! What became of a request: for `Cache-Status` (RFC 9211), the metrics and the log.
 
 use http::HeaderValue;
+use riffle_dash::cache_status::PREFETCHED;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -8,6 +9,8 @@ pub(crate) enum Outcome {
     Stale,
     Revalidated,
     Collapsed,
+    /// The first use of something that the proxy fetched for no client, whether it is stored or still arriving.
+    Prefetched,
     Miss,
     /// Forwarded, and not for storing.
     Pass,
@@ -44,11 +47,19 @@ pub(crate) struct CacheStatus {
 pub(crate) const TOO_LARGE: &str = "too-large";
 
 impl Outcome {
-    pub(crate) const ALL: [Self; 7] =
-        [Self::Hit, Self::Stale, Self::Revalidated, Self::Collapsed, Self::Miss, Self::Pass, Self::Error];
+    pub(crate) const ALL: [Self; 8] = [
+        Self::Hit,
+        Self::Stale,
+        Self::Revalidated,
+        Self::Collapsed,
+        Self::Prefetched,
+        Self::Miss,
+        Self::Pass,
+        Self::Error,
+    ];
 
     pub(crate) fn name(self) -> &'static str {
-        ["hit", "stale", "revalidated", "collapsed", "miss", "pass", "error"][self as usize]
+        ["hit", "stale", "revalidated", "collapsed", PREFETCHED, "miss", "pass", "error"][self as usize]
     }
 }
 
@@ -61,6 +72,11 @@ impl CacheStatus {
 
     pub(crate) fn forwarded(outcome: Outcome, reason: Forward) -> Self {
         Self { outcome, forwarded: Some(reason), ..Self::HIT }
+    }
+
+    /// This hit, or this share in a fetch, as the first use of a prefetch.
+    pub(crate) fn prefetched(self) -> Self {
+        Self { outcome: Outcome::Prefetched, detail: Some(PREFETCHED), ..self }
     }
 
     pub(crate) fn entry(self, name: &str, ttl: i64) -> HeaderValue {
@@ -81,6 +97,7 @@ impl CacheStatus {
         match self.outcome {
             Outcome::Revalidated => write(&["; fwd-status=304"]),
             Outcome::Collapsed => write(&["; collapsed"]),
+            Outcome::Prefetched if self.forwarded.is_some() => write(&["; collapsed"]),
             _ if self.stored => write(&["; stored"]),
             _ => {}
         }

@@ -11,7 +11,7 @@ use super::state::Pipeline;
 use super::stored::Stored;
 use crate::context::Context;
 use crate::filters::Findings;
-use crate::model::{Answer, CacheStatus, Content, Forward, Head, Notes, Role, Slice, Variant};
+use crate::model::{Answer, CacheStatus, Content, Forward, Head, Notes, Prefetch, Role, Slice, Variant};
 use crate::rules::variant::{IGNORED_PARAMETERS, SITE};
 use crate::rules::{self, downstream, headers, may_store, unfinished};
 use crate::titles::Named;
@@ -71,6 +71,9 @@ impl<'a> Description<'a> {
         let head = Head::new(received.status, shared, role, born(received), &self.context.settings().config.cache);
         let mut head = Head { variant, slice, checked: received.requested, notes: findings.notes, ..head };
         head.recheck_after(findings.notes.recheck_after);
+        if self.context.is_subrequest {
+            head.prefetch = Some(Arc::new(Prefetch::new(own.get_all(headers::CACHE_STATUS))));
+        }
         // A chunked body is made on request, and its end shows that it is finished.
         if let Some(size) = received.length {
             self.note_doubts(&mut head, slice.map_or(size, |slice| slice.total), previous);

@@ -16,6 +16,7 @@ use super::stored::{Stored, is_outdated, is_server_trouble};
 use super::{pass, refusals, reply};
 use crate::context::Context;
 use crate::model::{Answer, CacheStatus, Content, Failure, Forward, Head, Outcome, Response};
+use crate::rules::headers::CACHE_STATUS;
 use crate::rules::{Trouble, Verdict, downstream};
 use crate::store::{Entry, ReadError};
 
@@ -45,13 +46,28 @@ pub(super) async fn obtain(
     context: &Arc<Context>,
     slice: Option<ByteRange>,
 ) -> Result<Answer, Failure> {
-    let answer = match from_store(pipeline, context, slice).await {
+    let mut answer = match from_store(pipeline, context, slice).await {
         Ok(answer) => answer,
         Err(_) if context.directives.only_if_cached => return Err(Failure::NOT_CACHED),
         Err(miss) => Box::pin(from_upstream(pipeline, context, slice, miss)).await?,
     };
     pipeline.filters.on_lookup(context, &answer);
+    note_first_use(context, &mut answer);
     Ok(answer)
+}
+
+/// The first client to get the body of a prefetch is told so, and how the caches above answered that prefetch.
+fn note_first_use(context: &Context, answer: &mut Answer) {
+    if let Some(prefetch) = &answer.head.prefetch
+        && matches!(answer.status.outcome, Outcome::Hit | Outcome::Collapsed)
+        && !context.is_subrequest
+        && context.method() == Method::GET
+        && matches!(reply::select(context, answer), Selection::Whole | Selection::Part(_))
+        && let Some(upstream_status) = prefetch.first_use()
+    {
+        answer.status = answer.status.prefetched();
+        answer.own.get_or_insert_default().extend(upstream_status.iter().map(|line| (CACHE_STATUS, line.clone())));
+    }
 }
 
 async fn from_store(

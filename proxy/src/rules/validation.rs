@@ -21,7 +21,7 @@ impl Head {
     ) -> Self {
         let freshness = Freshness::new(status, &headers, &role, born, defaults);
         let (variant, notes) = Default::default();
-        Self { status, headers, variant, slice: None, role, freshness, checked: born, notes }
+        Self { status, headers, variant, slice: None, role, freshness, checked: born, notes, prefetch: None }
     }
 
     /// The same response in another role, with the lifetime that goes with that.

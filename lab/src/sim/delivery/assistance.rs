@@ -9,6 +9,7 @@ use riffle_placement::{Context, Object, Path};
 
 use super::state::{Delivery, Receiver, Transfer};
 use crate::scenario::{Assist, Hop, Piece};
+use crate::sim::cache::Answerer;
 use crate::sim::flows::FlowId;
 
 impl Delivery<'_> {
@@ -26,7 +27,8 @@ impl Delivery<'_> {
 
     /// One interval's samples, forecasts and reports.
     pub(super) fn assist(&mut self, now: Duration) {
-        let carried = self.carried(now.as_secs_f64());
+        let mut carried = self.carried(now.as_secs_f64());
+        carried.truncate(self.last_mile(0));
         let Some(assistance) = &mut self.assistance else { return };
         assistance.next_round += assistance.assist.config.interval;
         carried.iter().enumerate().for_each(|(way, bits)| assistance.controller.count(way, (bits / 8.0) as u64, now));
@@ -112,6 +114,7 @@ impl Delivery<'_> {
         let mut context = Context::new(now, &mut self.rng);
         context.path.insert(Path::default()).unasked = true;
         self.caches[node].on_fill_opened(fill, &object, &mut context);
+        self.on_prefetch(node, object.id, Answerer::Hit(holder));
     }
 
     fn path(&self, cache: usize, node: usize) -> Vec<Hop> {

@@ -6,9 +6,9 @@ use riffle_dash::Hops;
 use riffle_placement::planning::{NodeId, Request};
 use riffle_placement::{Context, Object, Path};
 
-use super::state::{Answerer, Delivery, Receiver, Transfer};
+use super::state::{Delivery, Receiver, Transfer};
 use crate::scenario::Piece;
-use crate::sim::cache::Found;
+use crate::sim::cache::{Answerer, Found};
 use crate::sim::flows::FlowId;
 
 impl Delivery<'_> {
@@ -75,6 +75,7 @@ impl Delivery<'_> {
         };
         reader.inspect(|top| self.flows.release(*top, first_byte));
         let (mut path, mut context) = (Path::default(), Context::new(now, &mut self.rng));
+        let prefetcher = if self.chain.is_empty() { None } else { asker };
         while let Some((fill, node, below)) = self.chain.pop() {
             (path.below, path.origin, path.unasked) = (below, origin, asker == Some(node));
             context.path = Some(path);
@@ -83,6 +84,9 @@ impl Delivery<'_> {
                 *distance = path.above.caches;
             }
             path.above = path.above.through(self.caches[node].room);
+        }
+        if let Some(node) = prefetcher {
+            self.on_prefetch(node, object.id, answerer);
         }
         answerer
     }

@@ -14,9 +14,9 @@ use riffle_dash::Bitrate;
 use riffle_dash::cmcd::ServerHints;
 use riffle_placement::planning::{Fill, Planner};
 
-pub(super) use self::state::{Answerer, Delivery, News};
+pub(super) use self::state::{Delivery, News};
 use self::state::{Receiver, Transfer};
-use super::cache::Cache;
+use super::cache::{Answerer, Cache};
 use super::flows::{FlowId, Notice};
 use super::planning::Task;
 use super::timers::to_duration;
@@ -42,7 +42,7 @@ impl Delivery<'_> {
             match transcoder.on_request(top, now) {
                 Verdict::Serve => {
                     self.flows.release(flow, sent);
-                    return (flow, object.size.0, Answerer::Hit(edge), ServerHints::default());
+                    return (flow, object.size.0, self.credit(Answerer::Hit(edge), top.id), ServerHints::default());
                 }
                 Verdict::PassAndFetch if top.id != object.id => {
                     _ = self.climb(None, edge, catalogue.top(piece), &top, now, sent)
@@ -53,8 +53,9 @@ impl Delivery<'_> {
         let (top, node, sent) =
             self.relay(flow, edge, &cache.map(|name| self.ways_from(name, edge)).unwrap_or_default(), &object, sent);
         let answerer = self.climb(Some(top), node, piece, &object, now, sent);
+        let source = self.credit(answerer, object.id);
         let hints = if self.is_paced { self.pace(viewer, piece, answerer, now) } else { None };
-        (flow, object.size.0, answerer, hints.unwrap_or_default())
+        (flow, object.size.0, source, hints.unwrap_or_default())
     }
 
     /// The viewer has gone, and so do the fills that nobody else wants.

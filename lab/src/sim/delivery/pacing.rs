@@ -6,8 +6,9 @@ use riffle_dash::cmcd::ServerHints;
 use riffle_dash::{MediaKind, SegmentIdentity};
 use riffle_placement::steady::UpstreamId;
 
-use super::state::{Answerer, Delivery};
+use super::state::Delivery;
 use crate::scenario::Piece;
+use crate::sim::cache::Answerer;
 use crate::sim::timers::to_duration;
 
 impl Delivery<'_> {

@@ -10,7 +10,7 @@ use riffle_placement::ObjectId;
 use riffle_placement::planning::NodeId;
 
 use crate::scenario::{Assignment, Assist, Network, Piece, Purpose, Routing, Scenario};
-use crate::sim::cache::Cache;
+use crate::sim::cache::{Answerer, Cache};
 use crate::sim::flows::{FlowId, Flows, Link};
 use crate::sim::planning::Planners;
 use crate::trial::Trial;
@@ -51,14 +51,6 @@ pub(super) enum Receiver {
     },
     /// A router that passes on what it has from a peer, and keeps nothing.
     Relay(usize),
-}
-
-/// Who answers a request.
-#[derive(Clone, Copy)]
-pub(in crate::sim) enum Answerer {
-    Hit(usize),
-    Collapsed(usize),
-    Origin,
 }
 
 /// What happened to a viewer's flow.
@@ -131,9 +123,26 @@ impl<'a> Delivery<'a> {
         2 * self.scenario.access.delay + viewer.last_mile.latency_at(viewer.offset + now)
     }
 
-    /// The bits that each way has carried.
+    /// The bits that each way and then each last mile has carried.
     pub(in crate::sim) fn carried(&self, now: f64) -> Vec<f64> {
-        self.flows.carried(now)[..2 * self.round_trips.len()].to_vec()
+        self.flows.carried(now)
+    }
+
+    /// Whom a request that `answerer` has answered is put down to. That differs at the first use of a prefetch.
+    pub(super) fn credit(&mut self, answerer: Answerer, id: ObjectId) -> Answerer {
+        match answerer {
+            Answerer::Hit(node) | Answerer::Collapsed(node) => self.caches[node].first_use(id).unwrap_or(answerer),
+            Answerer::Prefetched(_) | Answerer::Origin => answerer,
+        }
+    }
+
+    /// Notes that `node` has opened a fill for no viewer, which `answerer` feeds.
+    pub(super) fn on_prefetch(&mut self, node: usize, id: ObjectId, answerer: Answerer) {
+        let source = match self.credit(answerer, id) {
+            Answerer::Prefetched(_) | Answerer::Origin => Answerer::Prefetched(node),
+            cache => cache,
+        };
+        self.caches[node].on_prefetch(id, source);
     }
 
     pub(in crate::sim) fn held(&self) -> Vec<(usize, Bitrate, u64)> {

@@ -137,7 +137,9 @@ impl Testbed for Namespaces {
         for node in 0..network.nodes.len() {
             sent.push(self.fabric.sent(node).await?);
         }
-        Ok(network.hops().map(|hop| sent[hop.from].get(&hop.link()).copied().unwrap_or(0.0)).collect())
+        let last_miles = network.homes.iter().copied().zip(network.links.len()..);
+        let cables = network.hops().map(|hop| (hop.from, hop.link())).chain(last_miles);
+        Ok(cables.map(|(node, cable)| sent[node].get(&cable).copied().unwrap_or(0.0)).collect())
     }
 }
 

@@ -186,7 +186,7 @@ impl Testbed for Loopback {
     }
 
     async fn carried(&mut self) -> Result<Vec<f64>, BoxError> {
-        Ok(self.trial.scenario.network.hops().map(|hop| self.links[hop.number].carried_bits()).collect())
+        Ok(self.links.iter().map(Shaping::carried_bits).collect())
     }
 
     fn held_elsewhere(&self) -> Vec<(usize, Bitrate, u64)> {
