@@ -203,7 +203,8 @@ fn a_transcoder_works_on_sockets_as_in_the_simulator() {
         let held = [0, 1].map(|class| &row["nodes"][1]["bitrates"][class]["held_bytes"]);
         assert_eq!(json!([row["hit_percent"], held]), json!([50.0, [0, 75_000]]), "{}", row["engine"]);
         // Four viewings at the low bitrate cost the origin one at each, and the top one is twice as large.
-        assert!((72.0..78.0).contains(&row["origin_byte_percent"].as_f64().unwrap()), "{row}");
+        // On sockets each viewing also gets a manifest and headers.
+        assert!((68.0..76.0).contains(&row["origin_byte_percent"].as_f64().unwrap()), "{row}");
     }
 }
 
