@@ -189,7 +189,7 @@ mod tests {
         for (buffer, flowing) in [(5.0, 1), (5.0, 15), (18.55, 3), (25.0, 10), (60.0, 20)] {
             let ((report, _), (same, made)) =
                 (abandoned_at(buffer, flowing, false), abandoned_at(buffer, flowing, true));
-            assert!(report == same && made <= 4, "{buffer} s: {report} against {same}, after {made}");
+            assert!(report == same && 2 * made < report, "{buffer} s: {report} against {same}, after {made}");
         }
     }
 }
