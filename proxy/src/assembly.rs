@@ -73,7 +73,11 @@ impl Assembly {
             filters.add(Arc::new(HandDown(store.clone())));
         }
         if let Some(planning) = planning.clone() {
-            filters.add(Arc::new(PlanningFilter { planning, peer_timeout: config.plan.peer_timeout }));
+            filters.add(Arc::new(PlanningFilter {
+                planning,
+                store: store.clone(),
+                peer_timeout: config.plan.peer_timeout,
+            }));
         }
         let has_hints = pacing.is_some() || forecasts.is_some();
         if let Some(pacing) = pacing {

@@ -14,7 +14,7 @@ pub(crate) struct Args {
     /// A TOML file, or a built-in name
     #[arg(required_unless_present = "list")]
     scenario: Option<String>,
-    /// The policies to compare: those of riffle proxy, and transcode
+    /// The policies to compare: those of riffle proxy, transcode, and the installed nginx and varnish
     #[arg(long, value_name = "A,B")]
     policy: Vec<String>,
     /// The policy that the others are set against [default: the first]

@@ -25,6 +25,7 @@ mod players;
 mod ranges;
 mod results;
 mod rewriting;
+mod rivals;
 mod sharing;
 mod steady;
 #[path = "../support/mod.rs"]

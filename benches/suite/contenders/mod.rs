@@ -30,6 +30,10 @@ pub(crate) enum Kind {
 
 pub(crate) const CACHES: [Kind; 4] = [Kind::Riffle, Kind::Nginx, Kind::Varnish, Kind::TrafficServer];
 
+/// What the lab's nginx and Varnish have too.
+const NGINX_TUNING: &str = include_str!("../../../lab/src/testbed/rivals/nginx-tuning.conf");
+const VARNISH_TUNING: &str = include_str!("../../../lab/src/testbed/rivals/varnish-tuning.args").trim_ascii();
+
 const VARNISH_LOG: &str = r#"{"time":"%t","client":"%h","protocol":"%H","method":"%m","url":"%U%q","range":"%{Range}i","user_agent":"%{User-Agent}i","status":%s,"cache":"%{Varnish:hitmiss}x","bytes":%b,"seconds":%D}"#;
 
 /// What a cache is tuned for.
@@ -141,6 +145,7 @@ fn riffle(Setup { origin, capacity, on_disk, tls, logs, .. }: Setup, address: So
 
 fn nginx(setup: Setup, address: SocketAddr, dir: &Path, buffers: bool) -> Command {
     let config = include_str!("nginx.conf")
+        .replace("TUNING", NGINX_TUNING)
         .replace("LISTEN", &format!("{address}{}", if setup.tls { " ssl http2" } else { "" }))
         .replace("ACCESS_LOG", if setup.logs { "logs/access.log json buffer=64k" } else { "off" })
         .replace("ORIGIN", &setup.origin.to_string())
@@ -164,10 +169,9 @@ fn varnish(Setup { origin, capacity, on_disk, live, logs, .. }: Setup, address: 
     let store = if on_disk.is_some() { format!("file,{dir}/store/objects") } else { "malloc".to_owned() };
     let unlogged = if logs { "-RespHeader" } else { "-ReqHeader,-RespHeader,-Timestamp" };
     let tuning = format!(
-        "-p thread_pools=1 -p thread_pool_min={threads} -p listen_depth=4096 -p timeout_idle=60 -p fetch_chunksize=128k -p vsl_mask={unlogged}"
+        "{VARNISH_TUNING} -p thread_pool_min={threads} -p timeout_idle=60 -p fetch_chunksize=128k -p vsl_mask={unlogged}"
     );
-    let arguments =
-        format!("-F -j none -T none -n {dir}/varnish -a {address} -b {origin} -s {store},{} {tuning}", capacity.0);
+    let arguments = format!("-n {dir}/varnish -a {address} -b {origin} -s {store},{} {tuning}", capacity.0);
     if !logs {
         return pinned(MEASURED_CORE, "/usr/sbin/varnishd", &arguments);
     }

@@ -14,7 +14,6 @@ use super::spelling::nearest;
 use super::topology;
 use super::value::Value;
 
-const TRANSCODE: &str = "transcode";
 const MAX_CAPACITY: ByteSize = ByteSize(1 << 48);
 
 /// What all the routers of a run do.
@@ -23,7 +22,18 @@ pub(crate) enum Strategy {
     Deployed(PolicyKind),
     /// See [`crate::transcode`].
     Transcode,
+    Rival(Rival),
 }
+
+/// Another cache, which runs as the program that is installed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Rival {
+    Nginx,
+    Varnish,
+}
+
+/// The strategies that `riffle proxy` does not have.
+const LAB_ONLY: [Strategy; 3] = [Strategy::Transcode, Strategy::Rival(Rival::Nginx), Strategy::Rival(Rival::Varnish)];
 
 /// The `[cache]` settings that only some policies use.
 pub(crate) struct Caches {
@@ -41,6 +51,8 @@ pub(crate) struct Assignment {
     pub(crate) settings: Settings,
     /// The room of a transcoder in front of the proxy.
     pub(crate) transcoder: Option<ByteSize>,
+    /// The room of a rival that takes the proxy's place. Where there is no room, the proxy forwards.
+    pub(crate) rival: Option<ByteSize>,
 }
 
 impl Caches {
@@ -84,6 +96,7 @@ impl Caches {
             let mut assignment = Assignment::forwarding();
             match strategy {
                 Strategy::Transcode => assignment.transcoder = edge_room,
+                Strategy::Rival(_) => assignment.rival = (node.capacity.0 > 0).then_some(node.capacity),
                 Strategy::Deployed(policy) => {
                     let room = if policy.name() == "edge-only" { edge_room.unwrap_or_default() } else { node.capacity };
                     (assignment.policy, assignment.settings.capacity) = (policy, policy.room_in(room));
@@ -103,11 +116,11 @@ impl Assignment {
     /// The assignment of a router whose cache has failed.
     pub(crate) fn forwarding() -> Self {
         let policy = "none".parse().expect("none is registered");
-        Self { policy, settings: Settings::new(ByteSize(0)), transcoder: None }
+        Self { policy, settings: Settings::new(ByteSize(0)), transcoder: None, rival: None }
     }
 
     pub(crate) fn room(&self) -> ByteSize {
-        self.transcoder.unwrap_or(self.settings.capacity)
+        self.transcoder.or(self.rival).unwrap_or(self.settings.capacity)
     }
 }
 
@@ -120,22 +133,37 @@ impl Strategy {
         matches!(self, Self::Deployed(policy) if policy.replication().is_some())
     }
 
+    pub(crate) fn rival(self) -> Option<Rival> {
+        if let Self::Rival(rival) = self { Some(rival) } else { None }
+    }
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Deployed(policy) => policy.name(),
-            Self::Transcode => TRANSCODE,
+            Self::Transcode => "transcode",
+            Self::Rival(rival) => rival.name(),
+        }
+    }
+}
+
+impl Rival {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Nginx => "nginx",
+            Self::Varnish => "varnish",
         }
     }
 }
 
 impl Value for Strategy {
     fn read(text: &str) -> Result<Self, String> {
-        if text.eq_ignore_ascii_case(TRANSCODE) {
-            return Ok(Self::Transcode);
+        if let Some(own) = LAB_ONLY.into_iter().find(|own| text.eq_ignore_ascii_case(own.name())) {
+            return Ok(own);
         }
         PolicyKind::from_str(text).map(Self::Deployed).map_err(|error| {
-            let meant = nearest(text, PolicyKind::all().map(PolicyKind::name).chain([TRANSCODE]));
-            format!("{error}, {TRANSCODE}; the nearest is {meant}")
+            let own = LAB_ONLY.map(Self::name);
+            let meant = nearest(text, PolicyKind::all().map(PolicyKind::name).chain(own));
+            format!("{error}, {}; the nearest is {meant}", own.join(", "))
         })
     }
 }

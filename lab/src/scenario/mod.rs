@@ -28,7 +28,7 @@ use std::time::Duration;
 use self::access::Access;
 pub(crate) use self::assist::Assist;
 use self::caches::Caches;
-pub(crate) use self::caches::{Assignment, Strategy};
+pub(crate) use self::caches::{Assignment, Rival, Strategy};
 pub(crate) use self::catalogue::{Catalogue, Content, Piece};
 use self::demand::Demand;
 pub(crate) use self::demand::{Purpose, Visit};
@@ -78,6 +78,12 @@ impl Scenario {
             return Err(keys
                 .table("run")
                 .error("policies", "riffle proxy does not transcode; use --engine sim or sockets"));
+        }
+        if let Some(rival) = run.strategies.iter().find_map(|strategy| strategy.rival())
+            && run.engine != Engine::Sockets
+        {
+            let cause = format!("{} is a real program, which runs only with --engine sockets", rival.name());
+            return Err(keys.table("run").error("policies", cause));
         }
         let is_assisted = run.strategies.iter().any(|strategy| strategy.is_assisted());
         if is_assisted && run.engine == Engine::Netns {

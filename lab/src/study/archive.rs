@@ -1,6 +1,6 @@
 //! A study's folder of results. `docs/formats.md` describes the files.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -15,6 +15,8 @@ use crate::trial::{Finished, NodeUse, Outcome};
 
 const OUTCOMES: &str = "runs.jsonl";
 const TABLE: &str = "runs.csv";
+/// The folder for the configurations of nginx and Varnish.
+const RIVALS: &str = "rivals";
 const MAX_LINE: ByteSize = ByteSize::mib(64);
 
 /// A folder that is being written. Each trial is added whole, so a study that is killed keeps those that had ended.
@@ -37,6 +39,7 @@ impl Archive {
         let mut files = Files::create(path, std::slice::from_ref(info))?;
         let outcomes =
             File::create(path.join(OUTCOMES)).map_err(|error| FileError::new(&path.join(OUTCOMES), error))?;
+        remove_configurations(&path.join(RIVALS))?;
         files.flush(Some(&Comparison::new(plan.clone(), info.clone(), Vec::new()).to_json()))?;
         Ok(Self { path: path.to_owned(), files, outcomes })
     }
@@ -49,6 +52,11 @@ impl Archive {
     }
 
     pub(super) fn add_outcome(&mut self, outcome: &Outcome) -> Result<(), FileError> {
+        for (name, text) in configurations(outcome) {
+            let file = self.path.join(RIVALS).join(format!("run-{}-{name}", outcome.run));
+            let written = fs::create_dir_all(self.path.join(RIVALS)).and_then(|()| fs::write(&file, text));
+            written.map_err(|error| FileError::new(&file, error))?;
+        }
         let line = serde_json::to_string(outcome).expect("every key is a string") + "\n";
         self.outcomes.write_all(line.as_bytes()).map_err(|error| FileError::new(&self.path.join(OUTCOMES), error))
     }
@@ -76,6 +84,24 @@ impl Stored {
     }
 }
 
+fn configurations(outcome: &Outcome) -> impl Iterator<Item = (&String, &String)> {
+    outcome.rival.iter().flat_map(|rival| &rival.configurations)
+}
+
+fn is_configuration(name: &str) -> bool {
+    let stem = name.strip_suffix(".conf").or(name.strip_suffix(".vcl"));
+    stem.is_some_and(|stem| stem.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c)))
+}
+
+/// Those of an earlier study would be taken for this one's.
+fn remove_configurations(folder: &Path) -> Result<(), FileError> {
+    let is_ours = |name: &str| name.strip_prefix("run-").is_some_and(is_configuration);
+    let files = folder.read_dir().into_iter().flatten().flatten();
+    files
+        .filter(|old| is_ours(&old.file_name().to_string_lossy()))
+        .try_for_each(|old| fs::remove_file(old.path()).map_err(|error| FileError::new(&old.path(), error)))
+}
+
 fn read_outcomes(path: &Path, plan: &Plan, complete: bool) -> Result<Vec<Outcome>, FileError> {
     let mut outcomes = Vec::new();
     let trials: Vec<_> = plan.trials().collect();
@@ -89,7 +115,8 @@ fn read_outcomes(path: &Path, plan: &Plan, complete: bool) -> Result<Vec<Outcome
         by_class && (nodes.len(), ways_kbps.len()) == (point.nodes.len(), 2 * point.links.len())
     };
     let check = |outcome: &Outcome| {
-        fits(outcome).then_some(()).ok_or_else(|| "the run is not one of this scenario's".to_owned())
+        let is_sound = fits(outcome) && configurations(outcome).all(|(name, _)| is_configuration(name));
+        is_sound.then_some(()).ok_or_else(|| "the run is not one of this scenario's".to_owned())
     };
     read_lines(path, MAX_LINE, !complete, check, |outcome| {
         outcomes.push(outcome);

@@ -41,13 +41,11 @@ impl Comparison {
             let (mut row, policy) = (mean_of(runs), &point.policies[combination.policy]);
             row.label = (!point.swept.is_empty()).then(|| format!("{policy}, {}", point.label()));
             runs.iter().flat_map(|run| &run.failures).for_each(|failure| failures.add(failure));
-            let doubted: Vec<_> = runs.iter().filter_map(|run| run.warnings.first()).collect();
+            let doubted: Vec<_> = runs.iter().filter(|run| !run.warnings.is_empty()).collect();
             let name = format!("{}, {}", row.label.as_ref().unwrap_or(policy), row.abr);
-            warnings.extend(
-                doubted
-                    .first()
-                    .map(|warning| format!("{name}, in {} of {} runs: {warning}", doubted.len(), runs.len())),
-            );
+            warnings.extend(doubted.first().map(|run| {
+                format!("{name}, in {} of {} runs: {}", doubted.len(), runs.len(), run.warnings.join("; and "))
+            }));
             rows.push(row);
         }
         info.players = plan

@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use super::plan::{Combination, Point};
 use super::statistics::estimate;
-use crate::trial::{NodeUse, Outcome, Turns};
+use crate::trial::{HeldOverTime, NodeUse, Outcome, Turns};
 
 #[derive(Serialize)]
 pub(crate) struct Detail {
@@ -22,6 +22,9 @@ pub(crate) struct Detail {
     /// Which solver a central planner ran, and which constraints that kept.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) solver: Option<String>,
+    /// The version of nginx or Varnish.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) program: Option<String>,
     /// What each router served and held.
     pub(crate) nodes: Vec<Router>,
     /// The directions that carried anything.
@@ -48,6 +51,9 @@ pub(crate) struct Router {
     #[serde(flatten)]
     pub(crate) all: Use,
     pub(crate) bitrates: Vec<Use>,
+    /// Of nginx or Varnish: the mean over the runs, and the highest peak.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) held: Option<HeldOverTime>,
     #[serde(skip_serializing_if = "Option::is_none")]
     viewers: Option<Viewers>,
 }
@@ -105,10 +111,12 @@ impl Detail {
             set: point.swept.iter().map(|(key, text)| (key.clone(), value(text))).collect(),
             requests: total(runs.iter().map(|run| &run.requests)),
             solver: runs.iter().find_map(|run| run.solver.clone()),
+            program: runs.iter().find_map(|run| Some(run.rival.as_ref()?.version.clone())),
             versus: Versus::new(&point.baseline, runs, baseline, |run| Some(run.means.figures)),
             nodes: routers
                 .map(|place| Router {
                     viewers: Viewers::new(point, place, runs, baseline),
+                    held: held_over_time(place, runs),
                     ..Router::new(point, place, &runs.iter().map(|run| &run.nodes[place]).collect::<Vec<_>>())
                 })
                 .collect(),
@@ -184,6 +192,7 @@ impl Router {
             name: point.nodes[place].name.to_string(),
             capacity_bytes: runs[0].capacity_bytes,
             viewers: None,
+            held: None,
             all: over(0..point.classes_kbps.len(), None),
             bitrates: point
                 .classes_kbps
@@ -202,6 +211,12 @@ impl LinkUse {
         let [from, to] = [hop % 2, 1 - hop % 2].map(|end| point.nodes[link.ends[end]].name.to_string());
         Self { link: hop / 2, from, to, kbps: rounded(kbps), percent: rounded(100.0 * kbps / link.rate_kbps) }
     }
+}
+
+fn held_over_time(place: usize, runs: &[&Outcome]) -> Option<HeldOverTime> {
+    let each: Vec<_> = runs.iter().filter_map(|run| run.rival.as_ref()?.held.get(&place)).collect();
+    let peak_bytes = each.iter().map(|held| held.peak_bytes).max()?;
+    Some(HeldOverTime { mean_bytes: total(each.iter().map(|held| &held.mean_bytes)) / each.len() as u64, peak_bytes })
 }
 
 fn directions(point: &Point, class: usize, runs: &[&Outcome]) -> Vec<Direction> {

@@ -30,7 +30,7 @@ use self::training::Training;
 use crate::scenario::{Engine, Scenario, ScenarioError, Setting, Source};
 use crate::sim;
 use crate::testbed::netns::{self, Job};
-use crate::testbed::{Budget, sockets};
+use crate::testbed::{Budget, Installed, sockets};
 use crate::trial::{Finished, Preloaded, Trial};
 
 /// A study that has been checked, and is ready to [`run`](Self::run).
@@ -85,6 +85,7 @@ struct Setup {
     scenario: Arc<Scenario>,
     settings: Vec<Setting>,
     budget: Option<Budget>,
+    rivals: Vec<Installed>,
     training: Option<Training>,
     /// The model that the training has given for each rule.
     models: Vec<Arc<Model>>,
@@ -101,8 +102,9 @@ impl Study {
         let (mut points, mut setups) = (Vec::new(), Vec::new());
         for chosen in Setting::points(settings)? {
             let scenario = Scenario::read(&source, &chosen)?;
-            let budget =
-                Budget::of(&scenario).map_err(|cause| ScenarioError::new(format_args!("{}: {cause}", source.name)))?;
+            let refusal = |cause| ScenarioError::new(format_args!("{}: {cause}", source.name));
+            let budget = Budget::of(&scenario).map_err(refusal)?;
+            let rivals = Installed::for_scenario(&scenario).map_err(refusal)?;
             let values = |swept: bool| {
                 let own = chosen.iter().zip(settings).filter(|(_, all)| (all.values.len() > 1) == swept);
                 own.map(|(one, _)| (one.key.clone(), one.values[0].clone())).collect()
@@ -119,6 +121,7 @@ impl Study {
                 preloaded,
                 settings: chosen,
                 budget,
+                rivals,
                 training,
                 models: Vec::new(),
             });
@@ -250,11 +253,12 @@ impl Study {
         mut on_progress: impl FnMut(f64),
     ) -> Result<Option<Finished>, BoxError> {
         let (trial, Combination { point, rules, policy }) = (self.trial(slot), slot.1.0);
-        let Setup { scenario, settings, budget, .. } = &self.setups[point];
+        let Setup { scenario, settings, budget, rivals, .. } = &self.setups[point];
         let &Budget { speed, wall_time } = budget.as_ref().expect("an engine with real bytes has a budget");
         let on_progress = |time: Duration| on_progress(time.div_duration_f64(wall_time * speed).min(0.99));
         if scenario.run.engine == Engine::Sockets {
-            return sockets::run(trial, speed, stop, on_progress);
+            let rival = rivals.iter().find(|installed| Some(installed.rival) == trial.strategy.rival());
+            return sockets::run(trial, rival, speed, stop, on_progress);
         }
         let job = Job {
             source: self.plan.sources[0].clone(),

@@ -38,8 +38,8 @@ pub(super) trait Testbed {
         None
     }
 
-    /// Starts a router, in place of the one that is there. Tells where its admin listener is.
-    async fn start_router(&mut self, router: Router<'_>) -> Result<SocketAddr, BoxError>;
+    /// Starts a router, in place of the one that is there. Tells where its admin listener is, if it is a Riffle.
+    async fn start_router(&mut self, router: Router<'_>) -> Result<Option<SocketAddr>, BoxError>;
 
     /// Gives a running router other routes.
     async fn reroute(&mut self, router: Router<'_>) -> Result<(), BoxError>;
@@ -228,7 +228,7 @@ impl<'a, T: Testbed> Conductor<'a, T> {
     async fn start_router(&mut self, node: usize) -> Result<(), BoxError> {
         let admin = self.testbed.start_router(self.router(node)).await?;
         self.admins.retain(|(other, _)| *other != node);
-        self.admins.push((node, admin));
+        self.admins.extend(admin.map(|admin| (node, admin)));
         Ok(())
     }
 

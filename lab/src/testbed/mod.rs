@@ -5,7 +5,11 @@ mod conductor;
 mod control;
 mod controller;
 pub(crate) mod netns;
+mod pieces;
+mod programs;
+mod rivals;
 mod router;
 pub(crate) mod sockets;
 
 pub(crate) use self::budget::Budget;
+pub(crate) use self::rivals::Installed;

@@ -16,7 +16,8 @@ use crate::scenario::{Assignment, Hop, Scenario};
 
 /// What a proxy charges for an object beyond its body, at most. A scenario's capacities are of media alone.
 const OVERHEAD_PER_OBJECT: f64 = 8192.0;
-const RESERVE: ByteSize = ByteSize::mib(64);
+/// The room for manifests and initialization segments.
+pub(super) const RESERVE: ByteSize = ByteSize::mib(64);
 
 pub(super) struct Router<'a> {
     pub(super) scenario: &'a Scenario,
@@ -42,6 +43,8 @@ pub(super) struct Wiring {
     pub(super) upstream_timeout: Duration,
     /// The file that holds the trial's model.
     pub(super) model: Option<PathBuf>,
+    /// Whether the proxy is in this process, and so can be told to count only bodies against its capacity.
+    pub(super) is_embedded: bool,
 }
 
 impl Router<'_> {
@@ -57,7 +60,7 @@ impl Router<'_> {
         config.trusted_proxies = vec![wiring.neighbours];
         config.admin.listen = Some(wiring.admin);
         config.admin.token = Some(SECRET.to_owned());
-        config.cache = self.cache();
+        config.cache = self.cache(wiring.is_embedded);
         config.limits.upstream_timeout = wiring.upstream_timeout;
         config.limits.idle_timeout = Duration::from_secs(3600);
         config.limits.drain_timeout = Duration::ZERO;
@@ -76,10 +79,12 @@ impl Router<'_> {
         config
     }
 
-    fn cache(&self) -> Cache {
+    fn cache(&self, bodies_only: bool) -> Cache {
         let Assignment { policy, settings, .. } = &self.assignment;
-        let room = settings.capacity.0 as f64 * (1.0 + OVERHEAD_PER_OBJECT / self.scenario.catalogue.mean_size());
+        let overhead = if bodies_only { 0.0 } else { OVERHEAD_PER_OBJECT };
+        let room = settings.capacity.0 as f64 * (1.0 + overhead / self.scenario.catalogue.mean_size());
         let mut cache = Cache::default();
+        cache.bodies_only = bodies_only;
         cache.capacity = ByteSize(room as u64 + RESERVE.0);
         cache.reserve = Some(RESERVE);
         cache.transit = ByteSize::mib(2048);
@@ -186,6 +191,7 @@ mod tests {
                 neighbours: address.ip().into(),
                 upstream_timeout: Duration::from_secs(15) / 7,
                 model: None,
+                is_embedded: false,
             });
             riffle_proxy::Proxy::check(&config).unwrap();
             assert_eq!(config.plan.filter, if config.cache.policy.plans() { 0.3 } else { 0.2 });

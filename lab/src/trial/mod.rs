@@ -6,6 +6,6 @@ mod preloaded;
 mod setup;
 
 pub(crate) use self::observer::{Finished, Observer, Readings};
-pub(crate) use self::outcome::{NodeUse, Outcome, Turns};
+pub(crate) use self::outcome::{HeldOverTime, NodeUse, Outcome, RivalRun, Turns};
 pub(crate) use self::preloaded::{Preloaded, PreloadedCache};
 pub(crate) use self::setup::{Milestone, Trial};

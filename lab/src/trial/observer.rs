@@ -176,6 +176,7 @@ impl<'a> Observer<'a> {
             failures: self.failures.list(),
             warnings: warnings.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.to_owned()).collect(),
             machine: None,
+            rival: None,
             solver: readings.solver,
         };
         Finished { outcome, viewings: self.viewings, records: self.records }

@@ -1,5 +1,7 @@
 //! The figures of one trial: a line of `runs.jsonl`.
 
+use std::collections::BTreeMap;
+
 use riffle_player::results::{Failure, Figures, Machine, Row};
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +28,27 @@ pub(crate) struct Outcome {
     /// The solver of a central planner's last plan.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) solver: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) rival: Option<RivalRun>,
+}
+
+/// What a run with nginx or Varnish at its routers has besides.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct RivalRun {
+    /// The program's name and version, in its own words.
+    pub(crate) version: String,
+    /// By node.
+    pub(crate) held: BTreeMap<usize, HeldOverTime>,
+    /// The text of each router's configuration by the name of its file, if the trial is logged.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) configurations: BTreeMap<String, String>,
+}
+
+/// The bytes of media in a cache over the measured time, while it was up.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct HeldOverTime {
+    pub(crate) mean_bytes: u64,
+    pub(crate) peak_bytes: u64,
 }
 
 /// What one node served and held. Each list is indexed by bitrate class.

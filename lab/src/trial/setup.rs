@@ -72,6 +72,11 @@ impl Trial {
         Self { scenario, number: 0, strategy, seed, logged: false, assignments, viewers, preloaded: None, rules }
     }
 
+    /// The same viewers under another strategy.
+    pub(crate) fn under(&self, strategy: Strategy) -> Self {
+        Self::new(Arc::clone(&self.scenario), strategy, self.rules, self.seed)
+    }
+
     pub(crate) fn set_model(&mut self, model: &Arc<Model>) {
         self.assignments.iter_mut().for_each(|assignment| assignment.settings.tuning.model = Some(Arc::clone(model)));
     }

@@ -106,6 +106,10 @@ pub struct Cache {
     /// How long a stale response may stand in for an unreachable upstream if the origin does not say.
     #[serde(with = "spelling")]
     pub stale_if_error: Duration,
+    /// Whether only bodies count against the capacity, and not headers and bookkeeping. It is for experiments, and no
+    /// file can set it: many small responses could then take any amount of memory.
+    #[serde(skip)]
+    pub bodies_only: bool,
 }
 
 /// The `[controller]` table.
@@ -329,6 +333,7 @@ impl Default for Cache {
             segment_ttl: Duration::from_secs(3600),
             manifest_ttl: Duration::from_secs(10),
             stale_if_error: Duration::from_secs(300),
+            bodies_only: false,
         }
     }
 }

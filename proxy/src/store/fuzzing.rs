@@ -20,7 +20,7 @@ pub fn fuzz_object_file(bytes: &[u8]) {
         head.freshness.judge(&asked, now);
         head.freshness.may_stand_in(Trouble::ServerError, &asked, now);
         let _ = (born(&head.headers, now, now), may_store(&HeaderMap::new(), &head, false, now), key.without_query());
-        Store::charge(&key, &head, 0);
+        Store::footprint(&key, &head, 0);
         assert!(head.slice.is_none_or(|slice| slice.range.first() < slice.end()));
 
         let mut written = Vec::new();

@@ -52,6 +52,7 @@ pub(crate) struct Store {
     pub(super) unread: Mutex<Vec<u64>>,
     /// Keyed at random, so that nobody can craft two URLs with one id.
     ids: RandomState,
+    bodies_only: bool,
 }
 
 impl Store {
@@ -72,6 +73,7 @@ impl Store {
             disk,
             unread: Mutex::new(files.unwrap_or_default()),
             ids: RandomState::new(),
+            bodies_only: config.bodies_only,
         });
         store.recover(config);
         Ok(store)
@@ -180,7 +182,12 @@ impl Store {
     }
 
     /// The capacity that a response with a body of `size` takes.
-    pub(crate) fn charge(key: &Key, head: &Head, size: u64) -> u64 {
+    pub(crate) fn charge(&self, key: &Key, head: &Head, size: u64) -> u64 {
+        if self.bodies_only { size.max(1) } else { Self::footprint(key, head, size) }
+    }
+
+    /// The memory that such a response takes.
+    pub(super) fn footprint(key: &Key, head: &Head, size: u64) -> u64 {
         Memory::footprint(size) + head.weight() + key.len() as u64 + ENTRY_OVERHEAD
     }
 

@@ -30,7 +30,7 @@ impl Store {
         path: Option<Path>,
     ) -> Option<Reservation> {
         let id = self.id_of(key, head);
-        let charge = Self::charge(key, head, size);
+        let charge = self.charge(key, head, size);
         let ticket = self.edit(|index| {
             index.remove_superseded(key, head);
             index.admit(id, charge, &head.role, path)

@@ -115,6 +115,7 @@ impl<'a> Drawing<'a> {
             classes => (0..point.classes_kbps.len()).map(|class| figures::class_name(point, class)).collect::<Vec<_>>(),
             columns => entries.iter().map(|entry| context! { name => entry.name, colour => entry.colour % 8, row => entry.row }).collect::<Vec<_>>(),
             solvers => entries.iter().zip(&rows).filter_map(|(entry, (_, detail))| Some((&entry.name, detail.solver.as_ref()?))).collect::<Vec<_>>(),
+            programs => distinct(rows.iter().filter_map(|(_, detail)| detail.program.as_deref())),
             learning => point.rules.iter().zip(&point.learning_curves).map(|(rule, curve)| self.keep(&["learning", &label, rule], figures::learning(&format!("Reward of an episode, with {rule}"), curve))).collect::<Vec<_>>(),
             lines => measured.map(line).collect::<Vec<_>>(),
             levels => riffle_player::results::time_at_levels(rows.iter().map(|(row, _)| *row)),
@@ -130,6 +131,7 @@ impl<'a> Drawing<'a> {
         let routers = detail.nodes.iter().take(MAX_LISTED).map(|router| context! {
             name => router.name,
             held => format!("{} of {}", ByteSize(router.all.held_bytes), ByteSize(router.capacity_bytes)),
+            over_time => router.held.map(|held| format!("mean {}, peak {}", ByteSize(held.mean_bytes), ByteSize(held.peak_bytes))),
             hits => [&router.all].into_iter().chain(&router.bitrates).map(|class| percent(class.hit_percent)).collect::<Vec<_>>(),
         });
         let mut links: Vec<_> = detail.links.iter().collect();

@@ -21,8 +21,9 @@ use riffle_player::event::Record;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use self::processes::{Namespaces, search_path};
+use self::processes::Namespaces;
 use super::conductor::{conduct, in_fresh_runtime};
+use super::programs::search_path;
 use crate::scenario::{Scenario, Setting, Source};
 use crate::trial::{Finished, Observer, Outcome, Readings, Trial};
 

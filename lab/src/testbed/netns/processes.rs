@@ -18,6 +18,7 @@ use tokio::process::{Child, ChildStderr};
 use super::fabric::{self, Fabric, Limiter};
 use crate::scenario::{Content, Hop};
 use crate::testbed::conductor::Testbed;
+use crate::testbed::programs::search_path;
 use crate::testbed::router::{Router, Wiring};
 use crate::trial::Trial;
 
@@ -89,8 +90,14 @@ impl Namespaces {
         let (listen, admin) = ((Ipv4Addr::UNSPECIFIED, PORT).into(), self.admin(router.node));
         let upstream_timeout = (UPSTREAM_TIMEOUT / self.speed).max(Duration::from_secs(1));
         let model = self.trial.model().filter(|_| self.trial.strategy.learns()).map(|_| Fabric::scratch_file(MODEL));
-        let config =
-            router.config(Wiring { listen, admin, neighbours: fabric::NETWORK.parse()?, upstream_timeout, model });
+        let config = router.config(Wiring {
+            listen,
+            admin,
+            neighbours: fabric::NETWORK.parse()?,
+            upstream_timeout,
+            model,
+            is_embedded: false,
+        });
         let file = Fabric::scratch_file(&format!("{}.toml", router.name()));
         Ok(std::fs::write(&file, toml::to_string(&config)?).map(|()| file)?)
     }
@@ -105,10 +112,10 @@ impl Testbed for Namespaces {
         (Fabric::address(self.trial.scenario.network.links.len() + viewer, 0), PORT).into()
     }
 
-    async fn start_router(&mut self, router: Router<'_>) -> Result<SocketAddr, BoxError> {
+    async fn start_router(&mut self, router: Router<'_>) -> Result<Option<SocketAddr>, BoxError> {
         let arguments =
             vec!["proxy".into(), "--threads=1".into(), "--config".into(), self.write_config(&router)?.into()];
-        self.launch(router.node, arguments, "proxy listening").await.map(|()| self.admin(router.node))
+        self.launch(router.node, arguments, "proxy listening").await.map(|()| Some(self.admin(router.node)))
     }
 
     async fn reroute(&mut self, router: Router<'_>) -> Result<(), BoxError> {
@@ -193,9 +200,4 @@ async fn follow_traces(trial: Arc<Trial>, edge: usize, mut limiter: Limiter, clo
         clock.sleep_until(now + TRACE_STEP).await;
     }
     Ok(())
-}
-
-/// `PATH` with the folders of `ip` and `tc`, which users' paths often lack.
-pub(super) fn search_path() -> String {
-    format!("{}:/usr/bin:/bin:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or("/usr/local/bin".to_owned()))
 }

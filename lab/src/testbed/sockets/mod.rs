@@ -22,8 +22,10 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use self::bypasses::Bypasses;
 use self::relay::{Relay, Shaping};
-use self::transcoding::{Front, Pieces};
+use self::transcoding::Front;
 use super::conductor::{PATIENCE, Testbed, conduct, in_fresh_runtime};
+use super::pieces::Pieces;
+use super::rivals::{Fleet, Installed};
 use super::router::{Router, Wiring};
 use crate::scenario::{Change, Content, Hop, Scenario};
 use crate::trial::{Finished, Trial};
@@ -43,6 +45,7 @@ struct Loopback {
     links: Arc<[Shaping]>,
     routers: HashMap<usize, Running>,
     pieces: OnceLock<Arc<Pieces>>,
+    rivals: Option<Arc<Fleet>>,
 }
 
 struct Running {
@@ -51,15 +54,28 @@ struct Running {
     _stop: DropGuard,
 }
 
-/// Runs a trial; `None` if it was stopped.
+/// Runs a trial; `None` if it was stopped. `rival` is the program that it needs, if any.
 pub(crate) fn run(
     trial: Trial,
+    rival: Option<&Installed>,
     speed: u32,
     stop: &CancellationToken,
     on_progress: impl FnMut(Duration),
 ) -> Result<Option<Finished>, BoxError> {
     let trial = Arc::new(trial);
-    in_fresh_runtime(async { conduct(&trial, Loopback::new(Arc::clone(&trial))?, speed, stop, on_progress).await })
+    in_fresh_runtime(async {
+        let mut testbed = Loopback::new(Arc::clone(&trial))?;
+        let Some(rival) = rival else { return conduct(&trial, testbed, speed, stop, on_progress).await };
+        let start = Fleet::start(&trial, rival, speed, |hop| testbed.upstream(hop), stop);
+        let Some(fleet) = stop.run_until_cancelled(start).await.transpose()?.map(Arc::new) else { return Ok(None) };
+        testbed.rivals = Some(Arc::clone(&fleet));
+        let mut finished = tokio::select! {
+            finished = conduct(&trial, testbed, speed, stop, on_progress) => finished?,
+            error = fleet.failure() => return Err(error),
+        };
+        finished.iter_mut().for_each(|finished| fleet.conclude(&mut finished.outcome));
+        Ok(finished)
+    })
 }
 
 impl Loopback {
@@ -94,7 +110,18 @@ impl Loopback {
             links: Arc::default(),
             routers: HashMap::new(),
             pieces: OnceLock::new(),
+            rivals: None,
         })
+    }
+
+    /// Breaks the connections of a router, and leads new ones to it: its viewers' to `entrance`, others to `address`.
+    fn connect(&self, node: usize, address: SocketAddr, entrance: SocketAddr) {
+        let network = &self.trial.scenario.network;
+        for hop in network.hops().filter(|hop| [hop.from, hop.to].contains(&node)) {
+            self.relays[hop.number].redirect((hop.from == node).then_some(address));
+        }
+        let own_viewers = self.last_miles().iter().zip(&network.homes).filter(|(_, home)| **home == node);
+        own_viewers.for_each(|(relay, _)| relay.redirect(Some(entrance)));
     }
 
     fn last_miles(&self) -> &[Arc<Relay>] {
@@ -115,7 +142,13 @@ impl Testbed for Loopback {
         Some(self.bypasses.as_ref()?.address(cache, from))
     }
 
-    async fn start_router(&mut self, router: Router<'_>) -> Result<SocketAddr, BoxError> {
+    async fn start_router(&mut self, router: Router<'_>) -> Result<Option<SocketAddr>, BoxError> {
+        let is_rival = router.assignment.rival.is_some();
+        if let Some(address) = self.rivals.as_ref().and_then(|fleet| fleet.relieve(router.node, is_rival)) {
+            self.connect(router.node, address, address);
+            self.routers.remove(&router.node);
+            return Ok(None);
+        }
         let (proxy, stop, network) =
             (Proxy::start(config(&router)).await?, CancellationToken::new(), &router.scenario.network);
         let (address, admin, reloader) =
@@ -135,18 +168,16 @@ impl Testbed for Loopback {
             (listener, entrance) = bind(ANY_PORT)?;
             tokio::spawn(serve(listener, stop.clone(), move |request| Arc::clone(&server).respond(request)));
         }
-        for hop in network.hops().filter(|hop| [hop.from, hop.to].contains(&router.node)) {
-            self.relays[hop.number].redirect((hop.from == router.node).then_some(address));
-        }
-        let own_viewers = self.last_miles().iter().zip(&network.homes).filter(|(_, home)| **home == router.node);
-        own_viewers.for_each(|(relay, _)| relay.redirect(Some(entrance)));
+        self.connect(router.node, address, entrance);
         self.bypasses.iter_mut().for_each(|bypasses| bypasses.on_start(router.node, address, network));
         self.routers.insert(router.node, Running { reloader, front, _stop: stop.drop_guard() });
-        Ok(admin)
+        Ok(Some(admin))
     }
 
     async fn reroute(&mut self, router: Router<'_>) -> Result<(), BoxError> {
-        Ok(self.routers[&router.node].reloader.reload(config(&router)).map(drop)?)
+        // A scenario in which a rival's routes would change has been refused.
+        let Some(running) = self.routers.get(&router.node) else { return Ok(()) };
+        Ok(running.reloader.reload(config(&router)).map(drop)?)
     }
 
     fn begin(&mut self, clock: Clock) {
@@ -176,6 +207,9 @@ impl Testbed for Loopback {
         for (relay, listener) in self.waiting.drain(..) {
             tokio::spawn(relay.serve(listener, Arc::clone(&self.links)));
         }
+        if let Some(fleet) = &self.rivals {
+            tokio::spawn(Arc::clone(fleet).sample(clock));
+        }
     }
 
     /// The rate itself follows from the link's trace.
@@ -195,6 +229,7 @@ impl Testbed for Loopback {
             .flat_map(|(node, front)| {
                 front.transcoder.lock().held().map(|(bitrate, bytes)| (node, bitrate, bytes)).collect::<Vec<_>>()
             })
+            .chain(self.rivals.iter().flat_map(|fleet| fleet.held()))
             .collect()
     }
 }
@@ -206,6 +241,7 @@ fn config(router: &Router<'_>) -> Config {
         neighbours: ANY_PORT.ip().into(),
         upstream_timeout: PATIENCE,
         model: None,
+        is_embedded: true,
     };
     let mut config = router.config(wiring);
     config.plan.learnt.clone_from(&router.assignment.settings.tuning.model);

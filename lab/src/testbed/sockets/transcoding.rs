@@ -1,7 +1,6 @@
 //! A [`Transcoder`] as a server in front of an edge's proxy. An unshaped fetch from the origin stands in for the
 //! transcoding, which is taken to cost nothing.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,17 +11,15 @@ use http::{HeaderMap, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Either, Empty};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
-use riffle_dash::{ByteSize, Resource};
-use riffle_net::client::{Client, Dialer, parse_url};
+use riffle_dash::ByteSize;
+use riffle_net::client::{Client, Dialer};
 use riffle_net::tls::Trust;
 use riffle_net::{BoxError, fields};
 
 use crate::scenario::Piece;
+use crate::testbed::pieces::{Pieces, address_of};
 use crate::transcode::{Transcoder, Verdict};
 use crate::trial::Trial;
-
-/// Every segment, by its path at a router and its `Range`.
-pub(super) struct Pieces(HashMap<(String, Option<String>), Piece>);
 
 pub(super) struct Front {
     trial: Arc<Trial>,
@@ -33,18 +30,6 @@ pub(super) struct Front {
     client: Client<Empty<Bytes>>,
     started: Instant,
     pub(super) transcoder: Mutex<Transcoder>,
-}
-
-impl Pieces {
-    pub(super) fn of(trial: &Trial) -> Self {
-        let catalogue = &trial.scenario.catalogue;
-        Self(
-            (0..catalogue.len())
-                .flat_map(|title| catalogue.pieces(title))
-                .map(|piece| (address_of(trial, piece), piece))
-                .collect(),
-        )
-    }
 }
 
 impl Front {
@@ -67,8 +52,7 @@ impl Front {
         let (mut request, _) = request.into_parts();
         request.headers.remove(HOST);
         let (target, catalogue) = (request.uri.to_string(), &self.trial.scenario.catalogue);
-        let key = (target.clone(), fields::text(&request.headers, RANGE).map(str::to_owned));
-        let top = self.pieces.0.get(&key).map(|piece| catalogue.top(*piece));
+        let top = self.pieces.find(&target, fields::text(&request.headers, RANGE)).map(|piece| catalogue.top(piece));
         let verdict = top.map(|top| self.transcoder.lock().on_request(catalogue.object(top), self.started.elapsed()));
         let mut response = match verdict {
             Some(Verdict::Serve) => {
@@ -106,11 +90,4 @@ impl Front {
         *request.headers_mut() = headers;
         Ok(self.client.request(request).await?)
     }
-}
-
-/// A piece's path and `Range`, as a player would send them.
-fn address_of(trial: &Trial, piece: Piece) -> (String, Option<String>) {
-    let Resource { url, range } = trial.scenario.catalogue.resource(piece);
-    let url = parse_url(&format!("http://router{}", trial.path_of(piece.title, &url))).expect("any path will do");
-    (url[url::Position::BeforePath..url::Position::AfterQuery].to_owned(), range.map(|range| format!("bytes={range}")))
 }

@@ -20,6 +20,7 @@ use crate::store::Store;
 
 pub(crate) struct PlanningFilter {
     pub(crate) planning: Arc<Planning>,
+    pub(crate) store: Arc<Store>,
     pub(crate) peer_timeout: Duration,
 }
 
@@ -80,7 +81,7 @@ impl Filter for PlanningFilter {
         self.planning.note_request(Request {
             origin: context.route().number,
             segment,
-            size: ByteSize(Store::charge(&context.key, head, size)),
+            size: ByteSize(self.store.charge(&context.key, head, size)),
             edge: edge.map(NodeId),
             hit: answer.status.outcome == Outcome::Hit,
         });
