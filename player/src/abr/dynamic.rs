@@ -28,6 +28,8 @@ pub(super) struct Dynamic {
     target: Duration,
     safety: f64,
     abandon: bool,
+    /// The first segment has the highest bitrate up to this.
+    initial_kbps: f64,
     throughput: DoubleAverage,
     /// While BOLA is in charge: the seconds added to the real buffer so that it starts where the throughput left off.
     virtual_buffer: Option<f64>,
@@ -40,6 +42,7 @@ impl Dynamic {
             target: settings.duration("buffer", 18)?,
             safety: settings.number("safety", 0.9, 0.01..=1.0)?,
             abandon: settings.flag("abandon", true)?,
+            initial_kbps: settings.bitrate("initial")?.map_or(FIRST_GUESS_KBPS, |bitrate| bitrate.kbps()),
             throughput: DoubleAverage::default(),
             virtual_buffer: None,
             reports: 0,
@@ -72,7 +75,7 @@ impl Rule for Dynamic {
     fn choose(&mut self, context: &AbrContext<'_>) -> Choice {
         self.reports = 0;
         let Some((current, throughput)) = context.current.zip(self.throughput.lower()) else {
-            return context.current.unwrap_or_else(|| context.fit(FIRST_GUESS_KBPS)).into();
+            return context.current.unwrap_or_else(|| context.fit(self.initial_kbps)).into();
         };
         let (buffer, target) = (context.buffer.as_secs_f64(), self.target.as_secs_f64());
         let by_throughput = context.fit_estimate(throughput, |kbps| self.safety * kbps);

@@ -23,6 +23,8 @@ use crate::trial::{Outcome, RivalRun, Trial};
 
 /// How often the caches are read in the measured time.
 const SAMPLES: u32 = 100;
+/// Below this mean size in bytes, one of nginx's usual buffers would be a noticeable part of a segment.
+const SMALL_SEGMENT: f64 = 256e3;
 
 pub(crate) struct Fleet {
     trial: Arc<Trial>,
@@ -81,6 +83,8 @@ impl Fleet {
                 upstreams: (0..network.origins).filter_map(|origin| next_towards(origin, node)).collect(),
                 speed,
                 viewers: network.homes.iter().filter(|home| passes(**home, node)).count(),
+                hops: (0..network.origins).map(|origin| routes.climb(origin, node).count()).max().unwrap_or(0),
+                has_small_segments: trial.scenario.catalogue.mean_size() < SMALL_SEGMENT,
                 folder: std::path::absolute(folder.path())?,
             };
             let started = Cache::start(installed, &site, folder, Ledger::new(Arc::clone(&bitrates))).await;

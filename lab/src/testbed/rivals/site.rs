@@ -26,6 +26,9 @@ pub(super) struct Site {
     pub(super) speed: u32,
     /// The viewers whose requests can reach it.
     pub(super) viewers: usize,
+    /// The most hops from it to an origin.
+    pub(super) hops: usize,
+    pub(super) has_small_segments: bool,
     /// The folder for its files, which is removed with it.
     #[serde(skip)]
     pub(super) folder: PathBuf,
