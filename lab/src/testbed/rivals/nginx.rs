@@ -21,9 +21,9 @@ const FILE_HEADER: u64 = 740;
 /// The most that is read of a file to find where its body begins.
 const MAX_FILE_HEADER: u64 = 4096;
 /// The cache manager makes a pass whenever one part in so many of the room has been stored.
-const PASSES_PER_ROOM: u64 = 200;
-/// A new cache manager is left alone for this long, so that it gets to make its pass.
-const PASS_TIME: Duration = Duration::from_millis(10);
+const PASSES_PER_ROOM: u64 = 100;
+/// A new cache manager is left alone for this long, so that it makes its pass and the passes cost little.
+const PASS_TIME: Duration = Duration::from_millis(40);
 /// A key takes 128 bytes of shared memory, and nginx evicts early when that is nearly used up. This is enough for
 /// segments of 1 KiB.
 const ROOM_PER_BYTE_OF_KEYS: u64 = 6;
