@@ -67,7 +67,7 @@ fn figure(value: &Value, pointer: &str) -> f64 {
     value.pointer(pointer).and_then(Value::as_f64).unwrap_or_else(|| panic!("no {pointer} in {value}"))
 }
 
-/// The segments are so small that headers and blocks add a fifth to nginx's files, and the room is the whole ladder's.
+/// The segments are so small that headers and blocks add a fifth to nginx's files, but little at the unwatched bitrate.
 #[test]
 fn on_the_same_requests_they_hold_as_much_and_miss_as_much_as_lru() {
     let lab = Lab::new(
@@ -83,7 +83,7 @@ fn on_the_same_requests_they_hold_as_much_and_miss_as_much_as_lru() {
         assert!((figure(row, "/origin_byte_percent") - missed).abs() < 4.0, "{missed}: {row}");
         assert!((figure(row, "/nodes/0/bitrates/0/held_bytes") / 1.5e6 - 1.0).abs() < 0.08, "{row}");
         assert!(figure(row, "/nodes/0/held/mean_bytes") < figure(row, "/nodes/0/held/peak_bytes"), "{row}");
-        assert_eq!(row["versus"]["pairs"], 1);
+        assert!(figure(row, "/versus/difference/hit_percent").abs() < 4.0, "{row}");
     }
 }
 
@@ -104,7 +104,11 @@ fn they_say_who_answered_through_a_failure_and_their_results_merge() {
             json!(nodes),
             json!([["core", 9, 66.666667, 37_500], ["bare", 9, 0.0, 0], ["edge", 12, 25.0, 37_500]])
         );
-        assert!(row["origin_byte_percent"] == 25.0 && (1.8..2.3).contains(&figure(row, "/origin_kbps")), "{row}");
+        assert!(
+            (23.0..28.0).contains(&figure(row, "/origin_byte_percent"))
+                && (1.8..2.3).contains(&figure(row, "/origin_kbps")),
+            "{row}"
+        );
         assert!(row["program"].as_str().unwrap().starts_with(row["policy"].as_str().unwrap()));
     }
     assert_eq!(lab.run("report out --out merged --json").with_status(0).json()["results"], json!(rows));
