@@ -67,7 +67,8 @@ impl Front {
         let (mut request, _) = request.into_parts();
         request.headers.remove(HOST);
         let (target, catalogue) = (request.uri.to_string(), &self.trial.scenario.catalogue);
-        let top = self.pieces.find(&target, fields::text(&request.headers, RANGE)).map(|piece| catalogue.top(piece));
+        let piece = self.pieces.find(&target, fields::text(&request.headers, RANGE));
+        let top = piece.map(|piece| catalogue.top(piece));
         let verdict = top.map(|top| self.transcoder.lock().on_request(catalogue.object(top), self.started.elapsed()));
         let mut response = match verdict {
             Some(Verdict::Serve) => {
@@ -83,7 +84,7 @@ impl Front {
             }
             (Some((Verdict::PassAndFetch, top)), _) => {
                 let id = catalogue.object(top).id;
-                if self.pieces.0[&key] == top {
+                if piece == Some(top) {
                     self.unused.lock().remove(&id);
                 } else {
                     self.unused.lock().insert(id);
