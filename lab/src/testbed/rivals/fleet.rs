@@ -97,7 +97,7 @@ impl Fleet {
         });
         let nodes = network.routers().chain(recovering).filter(|node| trial.assignments[*node].rival.is_some());
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let mut starts = std::pin::pin!(stream::iter(nodes).map(|node| start(node)).buffered(cores));
+        let mut starts = std::pin::pin!(stream::iter(nodes).map(start).buffered(cores));
         let mut fleet = Self {
             trial: Arc::clone(trial),
             installed: installed.clone(),
