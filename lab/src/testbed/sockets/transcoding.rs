@@ -1,7 +1,7 @@
 //! A [`Transcoder`] as a server in front of an edge's proxy. An unshaped fetch from the origin stands in for the
 //! transcoding, which is taken to cost nothing.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,19 +12,17 @@ use http::{HeaderMap, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Either, Empty};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
+use riffle_dash::ByteSize;
 use riffle_dash::cache_status::PREFETCHED;
-use riffle_dash::{ByteSize, Resource};
-use riffle_net::client::{Client, Dialer, parse_url};
+use riffle_net::client::{Client, Dialer};
 use riffle_net::tls::Trust;
 use riffle_net::{BoxError, fields};
 use riffle_placement::ObjectId;
 
 use crate::scenario::Piece;
+use crate::testbed::pieces::{Pieces, address_of};
 use crate::transcode::{Transcoder, Verdict};
 use crate::trial::Trial;
-
-/// Every segment, by its path at a router and its `Range`.
-pub(super) struct Pieces(HashMap<(String, Option<String>), Piece>);
 
 pub(super) struct Front {
     trial: Arc<Trial>,
@@ -37,18 +35,6 @@ pub(super) struct Front {
     pub(super) transcoder: Mutex<Transcoder>,
     /// The top bitrates that were fetched beside a lower one, and have not been used yet.
     unused: Mutex<HashSet<ObjectId>>,
-}
-
-impl Pieces {
-    pub(super) fn of(trial: &Trial) -> Self {
-        let catalogue = &trial.scenario.catalogue;
-        Self(
-            (0..catalogue.len())
-                .flat_map(|title| catalogue.pieces(title))
-                .map(|piece| (address_of(trial, piece), piece))
-                .collect(),
-        )
-    }
 }
 
 impl Front {
@@ -81,8 +67,8 @@ impl Front {
         let (mut request, _) = request.into_parts();
         request.headers.remove(HOST);
         let (target, catalogue) = (request.uri.to_string(), &self.trial.scenario.catalogue);
-        let key = (target.clone(), fields::text(&request.headers, RANGE).map(str::to_owned));
-        let top = self.pieces.0.get(&key).map(|piece| catalogue.top(*piece));
+        let piece = self.pieces.find(&target, fields::text(&request.headers, RANGE));
+        let top = piece.map(|piece| catalogue.top(piece));
         let verdict = top.map(|top| self.transcoder.lock().on_request(catalogue.object(top), self.started.elapsed()));
         let mut response = match verdict {
             Some(Verdict::Serve) => {
@@ -98,7 +84,7 @@ impl Front {
             }
             (Some((Verdict::PassAndFetch, top)), _) => {
                 let id = catalogue.object(top).id;
-                if self.pieces.0[&key] == top {
+                if piece == Some(top) {
                     self.unused.lock().remove(&id);
                 } else {
                     self.unused.lock().insert(id);
@@ -130,11 +116,4 @@ impl Front {
         *request.headers_mut() = headers;
         Ok(self.client.request(request).await?)
     }
-}
-
-/// A piece's path and `Range`, as a player would send them.
-fn address_of(trial: &Trial, piece: Piece) -> (String, Option<String>) {
-    let Resource { url, range } = trial.scenario.catalogue.resource(piece);
-    let url = parse_url(&format!("http://router{}", trial.path_of(piece.title, &url))).expect("any path will do");
-    (url[url::Position::BeforePath..url::Position::AfterQuery].to_owned(), range.map(|range| format!("bytes={range}")))
 }
