@@ -25,6 +25,8 @@ import libcachesim
 POLICIES = "LRU,LFU,ARC,S3FIFO,Sieve,WTinyLFU,LIRS,LHD,GDSF,TwoQ,SLRU,LeCaR,Cacheus,Hyperbolic,Belady"
 # libCacheSim's "oracleGeneral" record: seconds, object, size, and the place of the object's next request or -1.
 RECORD = struct.Struct("<IQIq")
+# WTinyLFU's sketch takes an eighth of the capacity in memory. Above this capacity it is given sizes in a larger unit.
+MAX_SKETCHED = 1 << 29
 
 
 class Request(NamedTuple):
@@ -52,7 +54,7 @@ def read_log(path: Path, run: str | None) -> list[Request]:
     return sorted(requests, key=lambda request: request.seconds)
 
 
-def records(requests: list[Request]) -> list[bytes]:
+def records(requests: list[Request], unit: int) -> list[bytes]:
     sizes: dict[str, int] = {}
     for request in requests:
         sizes[request.url] = max(request.size, sizes.get(request.url, 0))
@@ -62,9 +64,20 @@ def records(requests: list[Request]) -> list[bytes]:
     for place in range(len(requests), 0, -1):
         seconds, url, _ = requests[place - 1]
         elapsed = int(seconds - requests[0].seconds)
-        packed.append(RECORD.pack(elapsed, objects[url], sizes[url], next_place.get(url, -1)))
+        packed.append(RECORD.pack(elapsed, objects[url], -(-sizes[url] // unit), next_place.get(url, -1)))
         next_place[url] = place
     return packed[::-1]
+
+
+def write_traces(requests: list[Request], warm: int, unit: int, folder: str) -> list[Path]:
+    """A file with the first `warm` requests, if there are any, and a file with the rest."""
+    packed = records(requests, unit)
+    traces = []
+    for name, part in [("warm-up", packed[:warm]), ("counted", packed[warm:])]:
+        if part:
+            traces.append(Path(folder, f"{name}-{unit}"))
+            traces[-1].write_bytes(b"".join(part))
+    return traces
 
 
 def replay(policy: str, capacity: int, objects: int, traces: list[Path], answer: Connection) -> None:
@@ -107,17 +120,15 @@ def main() -> None:
     warm = sum(request.seconds < requests[0].seconds + flags.warm_up for request in requests)
     if warm == len(requests):
         parser.error(f"{flags.log} has no request to count")
-    packed = records(requests)
     objects = len({request.url for request in requests})
     percent: dict[str, float | None] = {}
     with tempfile.TemporaryDirectory() as folder:
-        traces = []
-        for name, part in [("warm-up", packed[:warm]), ("counted", packed[warm:])]:
-            if part:
-                traces.append(Path(folder, name))
-                traces[-1].write_bytes(b"".join(part))
+        traces: dict[int, list[Path]] = {}
         for policy in flags.policy.split(","):
-            missed = replay_apart(policy, flags.capacity, objects, traces, flags.timeout)
+            unit = 1 + flags.capacity // MAX_SKETCHED if policy == "WTinyLFU" else 1
+            if unit not in traces:
+                traces[unit] = write_traces(requests, warm, unit, folder)
+            missed = replay_apart(policy, flags.capacity // unit, objects, traces[unit], flags.timeout)
             percent[policy] = None
             if missed is not None:
                 percent[policy] = round(100 * (missed.requests if flags.requests else missed.bytes), 6)
