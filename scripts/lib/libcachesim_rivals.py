@@ -25,8 +25,8 @@ import libcachesim
 POLICIES = "LRU,LFU,ARC,S3FIFO,Sieve,WTinyLFU,LIRS,LHD,GDSF,TwoQ,SLRU,LeCaR,Cacheus,Hyperbolic,Belady"
 # libCacheSim's "oracleGeneral" record: seconds, object, size, and the place of the object's next request or -1.
 RECORD = struct.Struct("<IQIq")
-# WTinyLFU's sketch takes an eighth of the capacity in memory. Above this capacity it is given sizes in a larger unit.
-MAX_SKETCHED = 1 << 29
+# WTinyLFU's sketch takes some 50 bytes for each byte of capacity. Above this capacity, it gets sizes in a larger unit.
+MAX_SKETCHED = 1 << 23
 
 
 class Request(NamedTuple):
@@ -64,7 +64,8 @@ def records(requests: list[Request], unit: int) -> list[bytes]:
     for place in range(len(requests), 0, -1):
         seconds, url, _ = requests[place - 1]
         elapsed = int(seconds - requests[0].seconds)
-        packed.append(RECORD.pack(elapsed, objects[url], -(-sizes[url] // unit), next_place.get(url, -1)))
+        size = max(round(sizes[url] / unit), 1)
+        packed.append(RECORD.pack(elapsed, objects[url], size, next_place.get(url, -1)))
         next_place[url] = place
     return packed[::-1]
 
