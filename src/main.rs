@@ -43,6 +43,8 @@ enum Command {
     Plan(commands::plan::Args),
     /// Merge or compare folders of results
     Report(commands::report::Args),
+    /// Replay access logs through cache policies, to see what each size of cache would save
+    Analyze(commands::analyze::Args),
     /// Print a script that completes commands and flags in a shell
     Completions(commands::completions::Args),
     /// Write the man pages
@@ -64,6 +66,7 @@ fn main() -> ExitCode {
         Command::LabHost => commands::lab::host(),
         Command::Plan(args) => commands::plan::run(args),
         Command::Report(args) => commands::report::run(args),
+        Command::Analyze(args) => commands::analyze::run(args),
         Command::Completions(args) => commands::completions::run(args, Cli::command()),
         Command::Man(args) => commands::man::run(args, Cli::command()),
     })

@@ -36,6 +36,14 @@ pub(crate) fn of_study() -> impl FnMut(Progress) {
     }
 }
 
+pub(crate) fn of_analysis() -> impl FnMut(riffle_analyze::Progress) {
+    let mut line = Line::new();
+    move |riffle_analyze::Progress { requests, replayed, replays, .. }| match replays {
+        0 => line.show(0.0, format!("{requests} requests read")),
+        _ => line.show(replayed as f64 / replays as f64, format!("{replayed} of {replays} replays done")),
+    }
+}
+
 impl Line {
     fn new() -> Self {
         let style = ProgressStyle::with_template("{bar:10} {elapsed:>3} {wide_msg}").expect("the template is valid");

@@ -1,3 +1,4 @@
+pub(crate) mod analyze;
 pub(crate) mod completions;
 pub(crate) mod controller;
 pub(crate) mod demo;

@@ -1,5 +1,6 @@
 //! Results on standard output; everything else on standard error.
 
+pub(crate) mod analysis;
 pub(crate) mod manifest;
 pub(crate) mod placement;
 

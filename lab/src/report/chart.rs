@@ -1,6 +1,6 @@
 //! Axes, grids and line charts.
 
-use super::svg::{Anchor, Svg, series_colour};
+use super::svg::{Anchor, CHARACTER_WIDTH, SOFT, Svg, series_colour};
 
 /// The width of a chart with its labels.
 pub(super) const WIDTH: f64 = 460.0;
@@ -17,6 +17,20 @@ pub(super) type Point = (f64, f64);
 pub(super) struct Tick {
     pub(super) at: f64,
     pub(super) label: String,
+}
+
+/// A value on the x axis at which every curve was measured.
+pub(super) struct Stop<'a> {
+    pub(super) at: f64,
+    pub(super) label: &'a str,
+}
+
+pub(super) struct Series {
+    pub(super) name: String,
+    pub(super) colour: usize,
+    pub(super) dash: usize,
+    /// The index of a stop, and the value there between the ends of its interval.
+    pub(super) points: Vec<(usize, [f64; 3])>,
 }
 
 pub(super) struct Axis {
@@ -54,6 +68,43 @@ pub(super) fn line_chart(title: &str, x_label: &str, series: &[Vec<Point>], stal
     }
     svg.text((LEFT + PLOT_WIDTH / 2.0, bottom + 31.0), Anchor::Middle, x_label);
     svg.finish(bottom + 40.0)
+}
+
+/// Draws a curve with dots and intervals for each series, and a key.
+pub(super) fn curves(title: &str, x_label: &str, stops: &[Stop<'_>], series: &[Series]) -> String {
+    let (left, right, bottom) = (LEFT, WIDTH - 30.0, TOP + PLOT_HEIGHT);
+    let (low, high) =
+        stops.iter().fold((f64::MAX, f64::MIN), |(low, high), stop| (low.min(stop.at), high.max(stop.at)));
+    let x = |place: usize| left + 12.0 + (stops[place].at - low) / (high - low).max(1e-12) * (right - left - 24.0);
+    let axis = Axis::around(series.iter().flat_map(|series| &series.points).flat_map(|(_, interval)| *interval));
+    let (y, mut svg) = (|value| bottom - axis.place(value, PLOT_HEIGHT), Svg::new(title, WIDTH));
+    grid(&mut svg, axis.ticks(y), left, right);
+    let (mut by_position, mut taken_until): (Vec<_>, _) = ((0..stops.len()).collect(), f64::MIN);
+    by_position.sort_by(|a, b| stops[*a].at.total_cmp(&stops[*b].at));
+    for place in by_position {
+        let half = CHARACTER_WIDTH * stops[place].label.chars().count() as f64 / 2.0 + 2.0;
+        svg.line(&[(x(place), bottom), (x(place), bottom + 4.0)], SOFT, 1.0, 0);
+        if x(place) - half >= taken_until {
+            svg.text((x(place), bottom + 16.0), Anchor::Middle, stops[place].label);
+            taken_until = x(place) + half;
+        }
+    }
+    svg.text(((left + right) / 2.0, bottom + 31.0), Anchor::Middle, x_label);
+    for Series { colour, dash, points, .. } in series {
+        let mut spots: Vec<_> = points.iter().map(|(place, interval)| (x(*place), interval.map(y))).collect();
+        spots.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let colour = series_colour(*colour);
+        svg.line(&spots.iter().map(|(x, [_, mean, _])| (*x, *mean)).collect::<Vec<_>>(), colour, 1.8, *dash);
+        for (x, [low, mean, high]) in spots {
+            svg.line(&[(x, low), (x, high)], colour, 1.2, 0);
+            svg.dot((x, mean), colour);
+        }
+    }
+    let height = svg.legend(
+        bottom + 50.0,
+        series.iter().map(|series| (series.name.clone(), series_colour(series.colour).to_owned(), Some(series.dash))),
+    );
+    svg.finish(height)
 }
 
 /// Draws a horizontal line from `left` to `right` at each tick, with its label.

@@ -3,8 +3,8 @@
 use riffle_dash::Bitrate;
 use riffle_player::results::{Metric, Row};
 
-use crate::report::chart::{Axis, PLOT_HEIGHT, TOP, WIDTH, grid, line_chart};
-use crate::report::svg::{Anchor, CHARACTER_WIDTH, SOFT, Svg, series_colour};
+use crate::report::chart::{self, Axis, Series, Stop, TOP, WIDTH, line_chart};
+use crate::report::svg::{Anchor, CHARACTER_WIDTH, Svg, series_colour};
 use crate::study::Point;
 
 const BAR_PITCH: f64 = 20.0;
@@ -53,46 +53,17 @@ pub(super) fn bars(metric: Metric, entries: &[Entry<'_>]) -> String {
 
 /// `values` are those of the swept `key`. Quantities stand at their own distances, and anything else evenly.
 pub(super) fn curves(metric: Metric, key: &str, values: &[&str], curves: &[Curve<'_>]) -> String {
-    let (left, right, bottom) = (48.0, WIDTH - 30.0, TOP + PLOT_HEIGHT);
     let positions: Vec<_> = values
         .iter()
         .map(|value| quantity(value))
         .collect::<Option<_>>()
         .unwrap_or_else(|| (0..values.len()).map(|place| place as f64).collect());
-    let (low, high) = positions.iter().fold((f64::MAX, f64::MIN), |(low, high), at| (low.min(*at), high.max(*at)));
-    let x = |place: usize| left + 12.0 + (positions[place] - low) / (high - low).max(1e-12) * (right - left - 24.0);
-    let axis = Axis::around(
-        curves.iter().flat_map(|curve| &curve.rows).filter_map(|(_, row)| interval(row, metric)).flatten(),
-    );
-    let (y, mut svg) = (|value| bottom - axis.place(value, PLOT_HEIGHT), Svg::new(metric.title(), WIDTH));
-    grid(&mut svg, axis.ticks(y), left, right);
-    let (mut by_position, mut taken_until): (Vec<_>, _) = ((0..values.len()).collect(), f64::MIN);
-    by_position.sort_by(|a, b| positions[*a].total_cmp(&positions[*b]));
-    for place in by_position {
-        let half = CHARACTER_WIDTH * values[place].chars().count() as f64 / 2.0 + 2.0;
-        svg.line(&[(x(place), bottom), (x(place), bottom + 4.0)], SOFT, 1.0, 0);
-        if x(place) - half >= taken_until {
-            svg.text((x(place), bottom + 16.0), Anchor::Middle, values[place]);
-            taken_until = x(place) + half;
-        }
-    }
-    svg.text(((left + right) / 2.0, bottom + 31.0), Anchor::Middle, key);
-    for Curve { colour, dash, rows, .. } in curves {
-        let mut spots: Vec<_> =
-            rows.iter().filter_map(|(place, row)| Some((x(*place), interval(row, metric)?.map(y)))).collect();
-        spots.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let colour = series_colour(*colour);
-        svg.line(&spots.iter().map(|(x, [_, mean, _])| (*x, *mean)).collect::<Vec<_>>(), colour, 1.8, *dash);
-        for (x, [low, mean, high]) in spots {
-            svg.line(&[(x, low), (x, high)], colour, 1.2, 0);
-            svg.dot((x, mean), colour);
-        }
-    }
-    let height = svg.legend(
-        bottom + 50.0,
-        curves.iter().map(|curve| (curve.name.clone(), series_colour(curve.colour).to_owned(), Some(curve.dash))),
-    );
-    svg.finish(height)
+    let stops: Vec<_> = positions.into_iter().zip(values).map(|(at, label)| Stop { at, label }).collect();
+    let series = |Curve { name, colour, dash, rows }: &Curve<'_>| {
+        let points = rows.iter().filter_map(|(place, row)| Some((*place, interval(row, metric)?))).collect();
+        Series { name: name.clone(), colour: *colour, dash: *dash, points }
+    };
+    chart::curves(metric.title(), key, &stops, &curves.iter().map(series).collect::<Vec<_>>())
 }
 
 /// The reward of each episode of a training.
