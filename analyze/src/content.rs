@@ -24,6 +24,7 @@ pub(crate) struct Content {
     pub(crate) tracks: Vec<Track>,
 }
 
+#[derive(Clone, Copy)]
 pub(crate) struct Item {
     pub(crate) id: u64,
     pub(crate) size: u64,
@@ -58,6 +59,8 @@ pub(crate) struct Track {
 /// A request for one object that a cache could hold.
 pub(crate) struct Access {
     pub(crate) object: Object,
+    /// The index of its item, unless it is a slice or a version of that.
+    pub(crate) index: Option<usize>,
     /// The time since the first request.
     pub(crate) now: Duration,
     /// Whether a miss brings the body, so that it can be stored.
@@ -95,14 +98,15 @@ impl Trace {
         let mut versions = HashMap::default();
         let mut now = Duration::ZERO;
         let mut last = None;
-        self.spool.for_each(|entry| {
+        self.content.follow(&self.spool, |entry, item| {
             let silence = entry.time - last.replace(entry.time).unwrap_or(entry.time);
             now += Duration::from_micros(silence.min(MAX_SILENCE) as u64);
-            let mut is_hit = entry.answer != Answer::Uncacheable;
+            let mut is_hit = item.is_some();
             let mut origin_bytes = if is_hit { 0 } else { entry.bytes };
-            if is_hit {
-                self.content.objects_of(&entry, &mut versions, |object, sent| {
-                    let outcome = cache(&Access { object, now, has_body: entry.answer == Answer::Body });
+            if let Some(item) = item {
+                self.content.objects_of(entry, item, &mut versions, |object, sent| {
+                    let index = (object.id.0 == item.id).then_some(entry.object as usize);
+                    let outcome = cache(&Access { object, index, now, has_body: entry.answer == Answer::Body });
                     is_hit &= outcome == Outcome::Hit;
                     origin_bytes += match outcome {
                         Outcome::Hit => 0,
@@ -122,10 +126,29 @@ impl Trace {
 }
 
 impl Content {
+    /// Hands over each request in order, with its item if it is cacheable.
+    pub(crate) fn follow(&self, spool: &Spool, mut take: impl FnMut(&Entry, Option<&Item>)) -> io::Result<()> {
+        let mut items = Vec::new();
+        spool.for_each_chunk(|entries| {
+            // Items lie all over memory. In a loop of their own, the waits for them overlap.
+            items.clear();
+            items.extend(entries.iter().filter_map(|entry| self.items.get(entry.object as usize)).copied());
+            for (place, entry) in entries.iter().enumerate() {
+                take(entry, if entry.answer == Answer::Uncacheable { None } else { items.get(place) });
+            }
+        })
+    }
+
     /// Gives the objects that a request needs, each with the bytes that were sent of it. `versions` has the size of
     /// each manifest when it was last sent.
-    fn objects_of(&self, entry: &Entry, versions: &mut HashMap<u32, u64>, mut take: impl FnMut(Object, u64)) {
-        let Item { id, size, meaning } = self.items[entry.object as usize];
+    fn objects_of(
+        &self,
+        entry: &Entry,
+        item: &Item,
+        versions: &mut HashMap<u32, u64>,
+        mut take: impl FnMut(Object, u64),
+    ) {
+        let Item { id, size, meaning } = *item;
         let plain = |id, size| Object::new(ObjectId(id), ByteSize(size), None);
         match meaning {
             Meaning::Plain | Meaning::Init => take(plain(id, size), entry.bytes),

@@ -17,11 +17,14 @@ use crate::summary::{Share, Traffic};
 
 /// The requests of a log without times are taken to be this far apart.
 const UNDATED_GAP: i64 = SECOND / 100;
+const MAX_WAITING: usize = 128;
 
 pub(crate) struct Intake<'a> {
     options: &'a Options,
     keys: Keys<'a>,
     pub(crate) objects: Objects,
+    /// Requests whose objects have yet to be looked up.
+    waiting: Vec<Entry>,
     pub(crate) spool: Spool,
     pub(crate) logs: Vec<Log>,
     traffic: Traffic,
@@ -43,6 +46,7 @@ impl<'a> Intake<'a> {
             options,
             keys: Keys::new(&options.ignored),
             objects: Objects::default(),
+            waiting: Vec::new(),
             spool: Spool::new()?,
             logs: Vec::new(),
             traffic: Traffic::default(),
@@ -63,12 +67,12 @@ impl<'a> Intake<'a> {
         let mut outcome = Ok(());
         let log = Log::read(path.display().to_string(), source, *format, fields, |request| {
             outcome = self.take(request, &mut latest);
-            if self.traffic.requests % (1 << 16) == 0 {
+            if self.traffic.requests.is_multiple_of(1 << 16) {
                 progress(self.traffic.requests);
             }
             outcome.is_ok()
         });
-        outcome.and_then(|()| self.spool.end_log())?;
+        outcome.and_then(|()| self.settle()).and_then(|()| self.spool.end_log())?;
         self.logs.push(log.map_err(|error| FileError::new(path, error))?);
         Ok(())
     }
@@ -126,10 +130,7 @@ impl<'a> Intake<'a> {
         let mut entry = Entry { time, bytes: request.bytes, answer: request.answer, object: 0, viewer: 0 };
         if request.answer != Answer::Uncacheable {
             let key = self.keys.of(request.host, request.path, request.query);
-            entry.object = self
-                .objects
-                .note(&key, request, time)
-                .ok_or_else(|| io::Error::other("there are over 2^32 objects"))?;
+            self.objects.note(&key, request, time);
             let session = request.cmcd.or(key.cmcd).and_then(|keys| session_in(keys, &self.session_finders));
             entry.viewer = match (session, request.viewer) {
                 (Some(session), _) => xxh3_64(session) as u32,
@@ -137,7 +138,15 @@ impl<'a> Intake<'a> {
                 (None, [client, agent]) => xxh3_64_with_seed(client.as_bytes(), xxh3_64(agent.as_bytes())) as u32,
             };
         }
-        self.spool.push(entry)
+        self.waiting.push(entry);
+        if self.waiting.len() == MAX_WAITING { self.settle() } else { Ok(()) }
+    }
+
+    fn settle(&mut self) -> io::Result<()> {
+        let objects = self.objects.settle().ok_or_else(|| io::Error::other("there are over 2^32 objects"))?;
+        let cacheable = self.waiting.iter_mut().filter(|entry| entry.answer != Answer::Uncacheable);
+        cacheable.zip(objects).for_each(|(entry, object)| entry.object = object);
+        self.waiting.drain(..).try_for_each(|entry| self.spool.push(entry))
     }
 
     fn count(&mut self, request: &Request<'_>) {
@@ -155,8 +164,12 @@ impl<'a> Intake<'a> {
     }
 
     fn explain_emptiness(&self) -> Error {
+        // A cause that names the way out says more than a title above the header does.
         let log = self.logs.iter().find(|log| log.bad_lines > 0).or(self.logs.first());
-        let cause = match (log.and_then(|log| log.first_bad_lines.first()), self.run) {
+        let cause = match (
+            log.and_then(|log| log.first_bad_lines.iter().min_by_key(|bad| !bad.cause.contains("--field"))),
+            self.run,
+        ) {
             (_, Some(run)) if self.other_runs > 0 => format!("there is no row of run {run}"),
             (Some(bad), _) => format!("no line describes a request; line {}: {}", bad.line, bad.cause),
             (None, _) => "there is no request in it".to_owned(),

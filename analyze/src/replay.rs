@@ -16,26 +16,29 @@ use riffle_placement::{Context, Path, PolicyKind, Settings};
 use crate::belady::{Belady, Future};
 use crate::content::{Access, Outcome, Tally, Trace};
 use crate::options::Policy;
+use crate::summary::Share;
 
 /// Each replay under way holds a cache's index, so this also bounds the memory.
 const MAX_THREADS: usize = 8;
 
 /// A cache that never evicts: what it comes to, and the number and the bytes of the objects that it ends up with.
 pub(crate) fn unlimited(trace: &Trace) -> io::Result<(Tally, u64, u64)> {
-    let mut held = HashSet::with_capacity_and_hasher(trace.content.items.len(), Default::default());
-    let mut bytes = 0u64;
-    let tally = trace.replay(|Access { object, has_body, .. }| {
-        if held.contains(&object.id) {
+    let mut held_items = vec![false; trace.content.items.len()];
+    let mut held_others = HashSet::default();
+    let mut held = Share::default();
+    let tally = trace.replay(|&Access { object, index, has_body, .. }| {
+        if index.map_or_else(|| held_others.contains(&object.id), |index| held_items[index]) {
             return Outcome::Hit;
         }
-        if !has_body {
-            return Outcome::Passed;
+        match index {
+            _ if !has_body => return Outcome::Passed,
+            Some(index) => held_items[index] = true,
+            None => drop(held_others.insert(object.id)),
         }
-        held.insert(object.id);
-        bytes = bytes.saturating_add(object.size.0);
+        held.add(object.size.0);
         Outcome::Stored
     })?;
-    Ok((tally, held.len() as u64, bytes))
+    Ok((tally, held.requests, held.bytes))
 }
 
 /// Replays each policy at its capacity, several at a time. `progress` hears how many are done.
@@ -71,20 +74,23 @@ pub(crate) fn each(trace: &Trace, caches: &[(Policy, u64)], mut progress: impl F
 fn real(trace: &Trace, kind: PolicyKind, capacity: u64) -> io::Result<Tally> {
     let mut core = CacheCore::new(kind, &Settings::new(ByteSize(capacity))).with_max_offer(ByteSize(capacity));
     let mut rng = ChaCha8Rng::seed_from_u64(1);
-    trace.replay(|Access { object, now, has_body }| {
-        let mut context = Context::new(*now, &mut rng);
+    // Whether each item is held. The core knows too, but asking it takes much longer.
+    let mut held = vec![false; trace.content.items.len()];
+    trace.replay(|&Access { object, index, now, has_body }| {
+        let mut context = Context::new(now, &mut rng);
         context.path = Some(Path::default());
-        while core.expire_one(*now) {}
+        while core.expire_one(now) {}
+        core.drain_removed().flatten().for_each(|index: usize| held[index] = false);
         core.count(object.id, object.segment.as_ref(), false, &mut context);
-        if core.get(object.id).is_some() {
+        if index.map_or_else(|| core.get(object.id).is_some(), |index| held[index]) {
             return Outcome::Hit;
         }
         // No object has a deadline, so any wall time will do.
-        if !has_body || core.admit(&Candidate::new(*object), (), SystemTime::UNIX_EPOCH, &mut context).is_none() {
+        if !has_body || core.admit(&Candidate::new(object), index, SystemTime::UNIX_EPOCH, &mut context).is_none() {
             return Outcome::Passed;
         }
         core.complete(object.id, None);
-        core.drain_removed().for_each(drop);
+        index.into_iter().for_each(|index| held[index] = true);
         Outcome::Stored
     })
 }

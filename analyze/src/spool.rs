@@ -5,7 +5,6 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::collections::binary_heap::PeekMut;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::ops::Range;
@@ -14,6 +13,7 @@ use std::os::unix::fs::FileExt;
 use crate::log::Answer;
 
 const BATCH: usize = 1 << 16;
+const CHUNK: usize = 256;
 const ENTRY_SIZE: usize = 24;
 /// The batches share buffers for this many entries while they are merged, within the bounds for each.
 const MERGE_BUFFER: usize = 1 << 15;
@@ -26,7 +26,7 @@ pub(crate) struct Entry {
     pub(crate) time: i64,
     pub(crate) bytes: u64,
     pub(crate) answer: Answer,
-    /// The index of the object, unless the answer is uncacheable.
+    /// The index of the object; 0 if the answer is uncacheable.
     pub(crate) object: u32,
     /// A hash of who asked; 0 if the log does not say.
     pub(crate) viewer: u32,
@@ -82,22 +82,29 @@ impl Spool {
         Some((self.batches.first()?.times.0, self.batches.iter().map(|batch| batch.times.1).max()?))
     }
 
-    pub(crate) fn for_each(&self, mut take: impl FnMut(Entry)) -> io::Result<()> {
+    /// Hands over all the entries in order, some hundreds at a time.
+    pub(crate) fn for_each_chunk(&self, mut take: impl FnMut(&[Entry])) -> io::Result<()> {
         let share = (MERGE_BUFFER / self.batches.len().max(1)).clamp(BATCH_BUFFER.0, BATCH_BUFFER.1) as u64;
         let mut cursors = Vec::new();
         let mut heads = BinaryHeap::new();
         for (place, batch) in self.batches.iter().enumerate() {
             let mut cursor = Cursor { unread: batch.entries.clone(), buffer: Vec::new(), at: 0 };
-            heads.extend(cursor.peek(&self.file, share)?.map(|entry| Reverse((entry.time, place))));
+            heads.extend(cursor.entries(&self.file, share)?.next().map(|entry| Reverse((entry.time, place))));
             cursors.push(cursor);
         }
-        while let Some(mut head) = heads.peek_mut() {
-            let cursor = &mut cursors[head.0.1];
-            cursor.peek(&self.file, share)?.into_iter().for_each(&mut take);
-            cursor.at += ENTRY_SIZE;
-            match cursor.peek(&self.file, share)? {
-                Some(next) => head.0.0 = next.time,
-                None => drop(PeekMut::pop(head)),
+        let mut chunk = Vec::new();
+        while let Some(Reverse((_, place))) = heads.pop() {
+            // Batches hardly overlap, so one mostly goes on for long before another has its turn.
+            let turn_ends = heads.peek().map_or((i64::MAX, usize::MAX), |next| next.0);
+            let cursor = &mut cursors[place];
+            let before = chunk.len();
+            let entries = cursor.entries(&self.file, share)?.take(CHUNK - before);
+            chunk.extend(entries.take_while(|entry| (entry.time, place) < turn_ends));
+            cursor.at += (chunk.len() - before) * ENTRY_SIZE;
+            heads.extend(cursor.entries(&self.file, share)?.next().map(|entry| Reverse((entry.time, place))));
+            if chunk.len() == CHUNK || heads.is_empty() {
+                take(&chunk);
+                chunk.clear();
             }
         }
         Ok(())
@@ -116,8 +123,8 @@ impl Spool {
 }
 
 impl Cursor {
-    #[inline]
-    fn peek(&mut self, file: &File, share: u64) -> io::Result<Option<Entry>> {
+    /// The entries in the buffer from the cursor on. There are none only at the end of the batch.
+    fn entries(&mut self, file: &File, share: u64) -> io::Result<impl Iterator<Item = Entry>> {
         if self.at == self.buffer.len() {
             let count = share.min(self.unread.end - self.unread.start);
             self.buffer.resize(count as usize * ENTRY_SIZE, 0);
@@ -125,20 +132,27 @@ impl Cursor {
             self.unread.start += count;
             self.at = 0;
         }
-        Ok(self.buffer[self.at..].as_chunks().0.first_chunk().map(Entry::decode))
+        Ok(self.buffer[self.at..].as_chunks().0.as_chunks().0.iter().map(Entry::decode))
     }
 }
 
 impl Entry {
     fn encode(self) -> [[u8; 8]; 3] {
         let ids = u64::from(self.object) << 32 | u64::from(self.viewer);
-        [self.time as u64, self.bytes << 2 | self.answer as u64, ids].map(u64::to_ne_bytes)
+        [self.time.to_ne_bytes(), (self.bytes << 2 | self.answer as u64).to_ne_bytes(), ids.to_ne_bytes()]
     }
 
-    fn decode(words: &[[u8; 8]; 3]) -> Self {
-        let [time, bytes, ids] = words.map(u64::from_ne_bytes);
+    #[inline]
+    fn decode(&[time, bytes, ids]: &[[u8; 8]; 3]) -> Self {
+        let (bytes, ids) = (u64::from_ne_bytes(bytes), u64::from_ne_bytes(ids));
         let answer = [Answer::Body, Answer::Empty, Answer::Uncacheable][(bytes & 3) as usize];
-        Self { time: time as i64, bytes: bytes >> 2, answer, object: (ids >> 32) as u32, viewer: ids as u32 }
+        Self {
+            time: i64::from_ne_bytes(time),
+            bytes: bytes >> 2,
+            answer,
+            object: (ids >> 32) as u32,
+            viewer: ids as u32,
+        }
     }
 }
 
@@ -165,7 +179,7 @@ mod tests {
         spool.end_log().unwrap();
 
         let mut read = Vec::new();
-        spool.for_each(|entry| read.push(entry)).unwrap();
+        spool.for_each_chunk(|chunk| read.extend_from_slice(chunk)).unwrap();
         entries.sort_by_key(|entry| entry.time);
         assert!(read == entries);
         assert_eq!(spool.times(), Some((-5, 998)));

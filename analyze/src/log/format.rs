@@ -101,7 +101,7 @@ impl Parser {
     fn fill_record(&mut self, line: &str) -> Result<Format, String> {
         let object = line.trim_start_matches(['[', ',', ' ', '\t']);
         match self.forced {
-            Some(Format::Riffle | Format::Json) => return self.read_json(object),
+            Some(Format::Riffle | Format::Json) => return self.read_json(&line[line.find('{').unwrap_or(0)..]),
             Some(Format::Nginx | Format::Varnish) => {
                 return Ok(combined::read(line, &mut self.record).map(|()| Format::Nginx)?);
             }

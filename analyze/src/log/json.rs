@@ -8,23 +8,27 @@ use super::fields::{Column, Names, Record};
 
 /// Members that lie deeper are skipped.
 const MAX_DEPTH: usize = 4;
+/// Further members are looked up anew on every line.
+const MAX_REMEMBERED: usize = 256;
+/// A longer name is no field's, and is cut so that deep paths stay short.
+const MAX_NAME: usize = 64;
 
 /// Lines mostly have the same members in the same order, so the meaning of each is kept in that order.
 #[derive(Default)]
 pub(super) struct Json {
     members: Vec<Member>,
-    /// The names of the objects around the member that is being read, each followed by a dot.
-    path: String,
     /// The place in `members` at which the search for the next name starts.
     place: usize,
     /// Whether the line has a member that only CloudFront writes.
     pub(super) is_cloudfront: bool,
 }
 
-#[derive(Default)]
 struct Member {
-    path: String,
+    /// The place of the member whose object it is in.
+    parent: Option<usize>,
     name: String,
+    /// The names from the outermost member to this one, joined by dots.
+    path: String,
     column: Option<Column>,
 }
 
@@ -39,11 +43,15 @@ struct Value<'a> {
 }
 
 /// Reads the name of a member, and gives its place.
-struct Name<'a>(&'a mut Json, &'a Names);
+struct Name<'a> {
+    json: &'a mut Json,
+    names: &'a Names,
+    parent: Option<usize>,
+}
 
 impl Json {
     pub(super) fn read(&mut self, line: &str, names: &Names, record: &mut Record) -> Result<(), String> {
-        self.path.clear();
+        self.members.truncate(MAX_REMEMBERED);
         (self.place, self.is_cloudfront) = (0, false);
         let mut reader = serde_json::Deserializer::from_str(line);
         let read = Value { json: self, names, record, member: None, depth: 0 }.deserialize(&mut reader);
@@ -116,14 +124,9 @@ impl<'de> Visitor<'de> for Value<'_> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {
         let Self { json, names, record, member, depth } = self;
-        let outer = json.path.len();
-        if let Some(member) = member {
-            json.path.extend([&json.members[member].name, "."]);
-        }
-        while let Some(place) = members.next_key_seed(Name(json, names))? {
+        while let Some(place) = members.next_key_seed(Name { json, names, parent: member })? {
             members.next_value_seed(Value { json, names, record, member: Some(place), depth: depth + 1 })?;
         }
-        json.path.truncate(outer);
         Ok(())
     }
 }
@@ -144,20 +147,15 @@ impl Visitor<'_> for Name<'_> {
     }
 
     fn visit_str<E: Error>(self, name: &str) -> Result<usize, E> {
-        /// Further names are looked up anew on every line.
-        const MAX_REMEMBERED: usize = 256;
-        /// A longer name is no field's, and is cut so that deep paths stay short.
-        const MAX_NAME: usize = 64;
-
-        let Self(json, names) = self;
+        let Self { json, names, parent } = self;
         let name = &name[..name.floor_char_boundary(MAX_NAME)];
         json.is_cloudfront |= name == "cs-uri-stem";
-        let is_same = |place: &usize| json.members[*place].name == name && json.members[*place].path == json.path;
-        let found = (json.place..json.members.len()).chain(0..json.place).find(is_same);
-        let place = found.unwrap_or_else(|| {
-            json.members.truncate(MAX_REMEMBERED);
-            let column = names.find(&format!("{}{name}", json.path));
-            json.members.push(Member { path: json.path.clone(), name: name.to_owned(), column });
+        let remembered = json.members.len().min(MAX_REMEMBERED);
+        let start = json.place.min(remembered);
+        let is_same = |place: &usize| json.members[*place].parent == parent && json.members[*place].name == name;
+        let place = (start..remembered).chain(0..start).find(is_same).unwrap_or_else(|| {
+            let path = parent.map_or_else(|| name.to_owned(), |parent| format!("{}.{name}", json.members[parent].path));
+            json.members.push(Member { parent, name: name.to_owned(), column: names.find(&path), path });
             json.members.len() - 1
         });
         json.place = place + 1;

@@ -6,8 +6,8 @@ use foldhash::{HashMap, HashSet};
 use riffle_dash::{MediaKind, Part, TitleId};
 
 use super::draft::median;
-use crate::content::{Content, Meaning};
-use crate::log::{Answer, SECOND};
+use crate::content::{Content, Item, Meaning};
+use crate::log::SECOND;
 use crate::objects::mix;
 use crate::spool::Spool;
 use crate::summary::Share;
@@ -16,6 +16,8 @@ use crate::summary::Share;
 const TRAILS: usize = 1 << 15;
 /// The pace is measured over this many consecutive segments, which evens out bursts and clocks of whole seconds.
 const STRETCH: u32 = 16;
+/// A viewer takes a new place after this many segments.
+const PART: u64 = 64;
 const MAX_PACES: usize = 63;
 /// Up to this many are counted exactly.
 const MAX_DISTINCT: usize = 1 << 15;
@@ -49,20 +51,19 @@ impl Audience {
     pub(super) fn follow(spool: &Spool, content: &Content) -> io::Result<Self> {
         let mut audience = Self::default();
         let mut trails = vec![Trail::default(); TRAILS];
-        spool.for_each(|entry| {
-            if entry.answer == Answer::Uncacheable {
-                return;
-            }
-            let meaning = content.items[entry.object as usize].meaning;
+        content.follow(spool, |entry, item| {
+            let Some(&Item { meaning, .. }) = item else { return };
             if matches!(meaning, Meaning::Manifest | Meaning::Init | Meaning::Segment { .. }) {
                 audience.recognised.add(entry.bytes);
             }
             let Meaning::Segment { track, part: Part::Media(number) } = meaning else { return };
             let identity = &content.tracks[track as usize].identity;
             let viewing = mix(identity.title.0, entry.viewer.into());
-            let name = |number: u64| mix(viewing ^ identity.kind as u64, number);
-            let own = name(number);
-            let mut trail = trails[own as usize % TRAILS];
+            // Viewers behind one address mostly have places of their own, as they are at different parts of the title.
+            let place = mix(viewing ^ identity.kind as u64, number / PART);
+            let own = place.wrapping_add(number);
+            let slot = &mut trails[place as usize % TRAILS];
+            let mut trail = *slot;
             if trail.expected != own {
                 trail = Trail { since: entry.time, ..Trail::default() };
                 if entry.viewer != 0 {
@@ -76,9 +77,7 @@ impl Audience {
                 }
                 trail = Trail { since: entry.time, ..Trail::default() };
             }
-            trails[own as usize % TRAILS].expected = 0;
-            let expected = name(number.wrapping_add(1));
-            trails[expected as usize % TRAILS] = Trail { expected, segments: trail.segments + 1, ..trail };
+            *slot = Trail { expected: own.wrapping_add(1), segments: trail.segments + 1, ..trail };
         })?;
         Ok(audience)
     }

@@ -130,6 +130,11 @@ impl<'a> Name<'a> {
         own.clone().find(|place| !is_marked(place)).or(own.next())
     }
 
+    /// Whether it is a segment with one number, which needs no vote.
+    fn is_plain(&self) -> bool {
+        self.is_surely_segment && self.count == 1 && self.candidates[0].0 >= self.file
+    }
+
     /// A hash of the file's name without its numbers.
     fn shape(&self) -> u64 {
         let letters = self.stem[self.file..].bytes().filter(|byte| !byte.is_ascii_digit());
@@ -142,7 +147,7 @@ impl<'a> Name<'a> {
 impl Votes {
     /// Takes the names in the order in which each was first asked for.
     pub(super) fn hear(&mut self, host: u32, name: &Name<'_>) {
-        if name.count == 0 || name.count == 1 && name.is_surely_segment && name.suggestion().is_some() {
+        if name.count == 0 || name.is_plain() {
             return;
         }
         let tally = self.shapes.entry(name.shape()).or_default();
@@ -162,6 +167,9 @@ impl Votes {
 
     /// Where the position is in the name, and its value; `None` if the file is no segment.
     pub(super) fn position(&self, name: &Name<'_>) -> Option<(Range<usize>, u64)> {
+        if name.is_plain() {
+            return name.candidate(0);
+        }
         let suggested = name.suggestion();
         let unheard = Tally::default();
         let tally = self.shapes.get(&name.shape()).unwrap_or(&unheard);
