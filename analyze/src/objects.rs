@@ -32,6 +32,7 @@ pub(crate) struct Object {
 pub(crate) enum Role {
     Manifest,
     Init,
+    Segment,
     Unknown,
 }
 
@@ -87,6 +88,8 @@ impl Objects {
             role: match request.class {
                 "manifest" => Role::Manifest,
                 "init" => Role::Init,
+                // The other classes are ranges of bitrates.
+                class if class.starts_with(|c: char| c.is_ascii_digit()) => Role::Segment,
                 _ => Role::Unknown,
             },
             cmcd: target.end..self.noted_text.len(),

@@ -1,5 +1,6 @@
 //! Benchmarks, for Linux with two cores or more. Run them with `scripts/bench`.
 
+mod analyze;
 mod contenders;
 mod controller;
 mod deployed;
@@ -21,7 +22,7 @@ use std::process::ExitCode;
 /// Prints its figures, and tells whether its target was met.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 15] = [
+const BENCHMARKS: [(&str, Benchmark); 16] = [
     ("deployed", deployed::run),
     ("hits", serving::hits),
     ("tls", serving::tls),
@@ -34,6 +35,7 @@ const BENCHMARKS: [(&str, Benchmark); 15] = [
     ("soak", soak::run),
     ("swarm", swarm::run),
     ("sim", sim::run),
+    ("analyze", analyze::run),
     ("controller", controller::run),
     ("forecast", forecast::run),
     ("engines", engines::run),

@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::time::Duration;
 
+use riffle_analyze::{Options, analyze};
 use riffle_net::trace::Trace;
 use riffle_player::programme::SizeTable;
 use tempfile::NamedTempFile;
@@ -21,6 +22,19 @@ pub(crate) fn sizes(input: &[u8]) {
         let rows = table.sizes();
         assert!(!rows.is_empty() && rows.iter().all(|row| !row.is_empty() && row.len() == rows[0].len()));
     }
+}
+
+pub(crate) fn log(input: &[u8]) {
+    let mut options = Options::default();
+    options.policies = ["lru", "steady", "belady"].map(|name| name.parse().unwrap()).into();
+    options.capacities = ["30%", "100%"].map(|size| size.parse().unwrap()).into();
+    let Ok(summary) = analyze(&[file(input).path().to_owned()], &options, drop) else { return };
+    for row in &summary.results {
+        assert!(row.requests == summary.traffic.requests && row.hits <= summary.unlimited.hits);
+        assert!(row.origin_byte_percent.is_finite());
+    }
+    assert_eq!(summary.curve("lru").last().unwrap().origin_bytes, summary.unlimited.origin_bytes);
+    assert!(summary.describe_input().iter().chain(&summary.describe_results()).all(|sentence| sentence.ends_with('.')));
 }
 
 fn file(content: &[u8]) -> NamedTempFile {

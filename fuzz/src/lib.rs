@@ -11,7 +11,7 @@ mod messages;
 pub type Check = fn(&[u8]);
 
 /// Every target, by name.
-pub const TARGETS: [(&str, Check); 10] = [
+pub const TARGETS: [(&str, Check); 11] = [
     ("mpd", manifests::mpd),
     ("template", manifests::template),
     ("sidx", manifests::sidx),
@@ -19,6 +19,7 @@ pub const TARGETS: [(&str, Check); 10] = [
     ("signalling", headers::signalling),
     ("trace", files::trace),
     ("sizes", files::sizes),
+    ("log", files::log),
     ("message", messages::exchange),
     ("openflow", riffle_controller::fuzz_switch),
     ("object", riffle_proxy::fuzz_object_file),

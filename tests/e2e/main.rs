@@ -1,6 +1,7 @@
 //! End to end: the `riffle` binary, on loopback sockets.
 
 mod admin;
+mod analyze;
 mod caching;
 mod chain;
 mod cli;

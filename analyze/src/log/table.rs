@@ -10,6 +10,7 @@ pub(super) const CLOUDFRONT: &str = "#Fields: date time x-edge-location sc-bytes
     cs-protocol cs-bytes time-taken x-forwarded-for ssl-protocol ssl-cipher x-edge-response-result-type \
     cs-protocol-version fle-status fle-encrypted-fields c-port time-to-first-byte x-edge-detailed-result-type \
     sc-content-type sc-content-len sc-range-start sc-range-end";
+/// Of those that give equally many known columns, the first counts.
 const SEPARATORS: [u8; 5] = *b",\t;| ";
 
 pub(super) struct Table {
@@ -51,7 +52,7 @@ impl Table {
             return None;
         }
         let header = header.trim_start_matches(['#', ' ']);
-        let candidates = SEPARATORS.into_iter().filter(|separator| header.as_bytes().contains(separator));
+        let candidates = SEPARATORS.into_iter().rev().filter(|separator| header.as_bytes().contains(separator));
         let tables = candidates.filter_map(|separator| {
             let mut columns = Vec::new();
             let mut splitter = Splitter::new(separator);

@@ -45,7 +45,7 @@ pub(crate) fn recognise(
         let meaning = match object.role {
             Role::Manifest => Meaning::Manifest,
             Role::Init => Meaning::Init,
-            Role::Unknown => Meaning::Plain,
+            Role::Segment | Role::Unknown => Meaning::Plain,
         };
         Item { id: object.id(), size: object.size, meaning }
     };
@@ -137,7 +137,7 @@ fn draft_tracks(objects: &Objects, items: &mut [Item]) -> Vec<Draft> {
         if !matches!(items[index].meaning, Meaning::Plain) || pieces.contains_key(&(index as u32)) {
             continue;
         }
-        match Name::new(objects.path(index)) {
+        match Name::new(objects.path(index), object.role) {
             Some(name) if name.is_init() => items[index].meaning = Meaning::Init,
             Some(name) => votes.hear(object.host, &name),
             None => {}
@@ -150,7 +150,7 @@ fn draft_tracks(objects: &Objects, items: &mut [Item]) -> Vec<Draft> {
         if !matches!(item.meaning, Meaning::Plain) {
             continue;
         }
-        let found = match (pieces.get(&index), Name::new(objects.path(index as usize))) {
+        let found = match (pieces.get(&index), Name::new(objects.path(index as usize), object.role)) {
             (Some(&Piece::Download { first, file_size }), _) => {
                 (item.id, item.meaning) = (object.file, Meaning::Download { first, file_size });
                 None

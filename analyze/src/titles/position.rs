@@ -1,6 +1,6 @@
 //! Which number in a URL is the segment's position: its `$Number$` or its `$Time$`.
 //!
-//! The name suggests one. The logs can overrule it, as the position is the number that goes up by steps while all the
+//! The name suggests one. The logs can overrule it, as the position is the number that goes up by even steps while all the
 //! rest of the URL stays the same.
 
 use std::ops::Range;
@@ -8,7 +8,7 @@ use std::ops::Range;
 use foldhash::HashMap;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::objects::mix;
+use crate::objects::{Role, mix};
 
 /// Endings that only segments have.
 const SEGMENTS: [&str; 16] = [
@@ -53,7 +53,7 @@ struct Tally {
 
 impl<'a> Name<'a> {
     /// `None` if it is not media.
-    pub(super) fn new(path: &'a str) -> Option<Self> {
+    pub(super) fn new(path: &'a str, role: Role) -> Option<Self> {
         let file = memchr::memrchr(b'/', path.as_bytes()).map_or(0, |slash| slash + 1);
         let is_fragment =
             path.get(file..file + FRAGMENTS.len()).is_some_and(|start| start.eq_ignore_ascii_case(FRAGMENTS));
@@ -63,7 +63,7 @@ impl<'a> Name<'a> {
             None => (path, ""),
         };
         let is_among = |endings: &[&str]| endings.iter().any(|known| known.eq_ignore_ascii_case(ending));
-        let is_surely_segment = is_fragment || is_among(&SEGMENTS);
+        let is_surely_segment = is_fragment || role == Role::Segment || is_among(&SEGMENTS);
         if !is_surely_segment && !is_among(&MEDIA) {
             return None;
         }
@@ -159,8 +159,8 @@ impl Votes {
             let Some((position, value)) = name.candidate(place) else { continue };
             let (last, last_step) = self.last.entry(name.template(host, &position)).or_insert((value, 0));
             let step = value.saturating_sub(std::mem::replace(last, value));
-            let is_like_last = step >= 100 && step.abs_diff(*last_step) <= step / 20;
-            tally.steps[place] += u32::from(step == 1 || is_like_last);
+            let is_like_last = step.abs_diff(*last_step) <= step / 20;
+            tally.steps[place] += u32::from(is_like_last && (step == 1 || step >= 100));
             *last_step = step;
         }
     }

@@ -60,14 +60,16 @@ fn place(ranges: &[(u64, u64, u32)], pieces: &mut HashMap<u32, Piece>) {
     if twice > total / 10 {
         return pieces.extend(ranges.iter().map(|&(first, _, index)| (index, Piece::Download { first, file_size })));
     }
-    let mean = total / ranges.len() as u64;
+    let mut sizes: Vec<_> = ranges.iter().map(|(_, size, _)| *size).collect();
+    sizes.sort_unstable();
+    let typical = sizes[sizes.len() / 2];
     let mut end = 0;
     let mut number = 0u64;
     for &(first, size, index) in ranges {
-        let is_header = number == 0 && (first == 0 || first < mean / 4) && size < (mean / 4).max(4096);
+        let is_header = number == 0 && (first == 0 || first < typical / 4) && size < (typical / 4).max(4096);
         if !is_header && (number == 0 || first >= end) {
             // Segments that nobody asked for leave a gap, of about so many.
-            number += 1 + (first.saturating_sub(end) + mean / 2) / mean;
+            number += 1 + (first.saturating_sub(end) + typical / 2) / typical;
         }
         pieces.insert(index, if is_header { Piece::Init } else { Piece::Segment(number) });
         end = end.max(first + size);

@@ -118,6 +118,14 @@ impl Component<'_> {
     /// Returns what is left of the word for the title.
     fn read_word<'w>(&mut self, word: &'w str, previous: &str, follows_equals: bool, is_alone: bool) -> &'w str {
         self.has_index |= word == "index";
+        // Wowza's DASH names are `chunk_ctvideo_cfm4s_rid<representation>_cs<time>_w<session>_mpd`.
+        if previous == "chunk" && word.strip_prefix("ct").is_some_and(|kind| self.note_kind(kind)) {
+            return "";
+        }
+        if previous.starts_with("cf") && word.starts_with("rid") {
+            self.reading.names_rung = true;
+            return "";
+        }
         if self.note_kind(word) || FILLERS.contains(&word) || previous == "mp4a" && word.len() <= 2 {
             return "";
         }
