@@ -12,6 +12,9 @@ use super::request::Request;
 use super::table::{CLOUDFRONT, Table};
 use super::time::Calendar;
 
+/// Trying a bad line as a header costs far more than reading a good one, so it stops after this many.
+const MAX_FALSE_HEADERS: u32 = 1000;
+
 /// The way that a log is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -39,6 +42,8 @@ pub(super) struct Parser {
     calendar: Calendar,
     json: Json,
     table: Option<Table>,
+    /// How many lines have been tried as a header, and were none.
+    false_headers: u32,
 }
 
 impl Format {
@@ -62,7 +67,7 @@ impl FromStr for Format {
 impl Parser {
     pub(super) fn new(forced: Option<Format>, mappings: &[Mapping]) -> Self {
         let (record, calendar, json) = Default::default();
-        Self { forced, names: Names::new(mappings), record, calendar, json, table: None }
+        Self { forced, names: Names::new(mappings), record, calendar, json, table: None, false_headers: 0 }
     }
 
     /// Hands the line's request to `take`. A blank line, a comment or a header has none.
@@ -144,7 +149,13 @@ impl Parser {
         if !matches!(self.forced, None | Some(Format::Csv | Format::CloudFront)) || line.contains('{') {
             return Ok(false);
         }
-        let Some(table) = Table::under(line, &self.names) else { return Ok(false) };
+        if self.false_headers >= MAX_FALSE_HEADERS && !line.starts_with("#Fields:") {
+            return Ok(false);
+        }
+        let Some(table) = Table::under(line, &self.names) else {
+            self.false_headers += 1;
+            return Ok(false);
+        };
         let lacking = [(Field::Url, "url"), (Field::Bytes, "bytes")].into_iter().find(|(field, _)| !table.has(*field));
         match lacking {
             None => self.table = Some(table),

@@ -47,10 +47,6 @@ impl Table {
         if let Some(fields) = header.strip_prefix("#Fields:") {
             return Some(new(fields.split_ascii_whitespace().map(|name| names.find(name)).collect(), None));
         }
-        // Every bad line comes here, and most of them have a time or a size in them.
-        if header.split(|c: char| !c.is_ascii_digit() && c != ':').any(|number| number.len() > 4) {
-            return None;
-        }
         let header = header.trim_start_matches(['#', ' ']);
         let candidates = SEPARATORS.into_iter().rev().filter(|separator| header.as_bytes().contains(separator));
         let tables = candidates.filter_map(|separator| {
