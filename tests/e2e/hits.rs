@@ -93,7 +93,8 @@ fn hot_bodies_stay_right_across_threads_and_go_with_a_purge() {
     });
     assert_eq!((proxy.metric("requests"), proxy.metric("upstream_requests")), (180, 3));
     eventually("hits have gone out in place", || proxy.metric("zero_copy_bytes") >= 150 * SIZE as u64);
-    assert!(proxy.metric("hot_memory_bytes") > 0);
+    eventually("the bodies have been packed", || proxy.metric("hot_memory_bytes") > 0);
+    assert!(["/a", "/b", "/c"].iter().all(|path| proxy.get(path).body == content(path, 0, SIZE)));
     proxy.ask_admin("POST /purge?url=/a");
     assert_eq!(["/a", "/b"].map(|path| proxy.get(path).is_hit()), [false, true]);
 }

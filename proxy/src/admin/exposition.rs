@@ -43,7 +43,12 @@ pub(super) fn text(admin: &Admin) -> String {
         ("stored_objects", GAUGE, "Objects held", by_class(&|class| holdings[class].objects)),
         ("capacity_bytes", GAUGE, "The most that is stored", one(admin.cache.capacity.0)),
         ("body_memory_bytes", GAUGE, "Memory for bodies, stored or in transit", one(store.memory.used())),
-        ("hot_memory_bytes", GAUGE, "Memory for copies of hot bodies in huge pages", one(store.hot_memory())),
+        (
+            "hot_memory_bytes",
+            GAUGE,
+            "The part of the memory for bodies that hot ones share in huge pages",
+            one(store.hot_memory()),
+        ),
         ("evictions", COUNTER, "Objects pushed out by others", one(store.evictions())),
         ("paced_responses", COUNTER, "Segments held to a rate by steady", one(metrics.paced.get())),
         (

@@ -75,7 +75,7 @@ impl Pump {
             }
         }
         let body = buffer.finish();
-        self.announce(&[body.read()]);
+        self.announce(&[&body.read()]);
         if let Some(room) = room {
             commit(room, &self.head, body, self.lock.generation);
         }
@@ -145,7 +145,7 @@ pub(super) fn store_pieces(
 }
 
 fn commit(mut room: Reservation, head: &Head, body: Held, generation: PurgeGeneration) -> bool {
-    if let Some(limit) = unfinished::recheck_if_cut(head, body.read()) {
+    if let Some(limit) = unfinished::recheck_if_cut(head, &body.read()) {
         room.recheck_after(limit);
     }
     room.commit(body, generation)

@@ -44,7 +44,7 @@ pub(crate) struct Arena {
     huge_pages_from: Mutex<Instant>,
 }
 
-/// The whole file, read-only, at an address that is aligned for huge pages.
+/// The whole file, at an address that is aligned for huge pages.
 struct Mapping {
     /// The addresses that were reserved, among which the file lies.
     reserved: usize,
@@ -75,6 +75,8 @@ pub(super) struct Writer<G> {
     extent: Arc<Extent<G>>,
     length: u64,
     written: usize,
+    /// The bytes at the start that still have the pages of an earlier body.
+    reused: u64,
 }
 
 /// `G` is dropped once the pages are given back.
@@ -92,9 +94,8 @@ struct View<G> {
     for_lending: bool,
 }
 
-/// A whole body, in the arena or on the heap.
-#[derive(Clone)]
-pub(crate) struct Held {
+/// A whole body in the arena.
+pub(super) struct Mapped {
     bytes: Bytes,
     lent: Option<Arc<AtomicBool>>,
 }
@@ -114,12 +115,12 @@ impl Arena {
             return Err(io::Error::other("shared memory uses huge pages"));
         }
         system::punch(&file, 0, size)?;
-        let map = || Mapping::new(&file, usize::try_from(size).map_err(io::Error::other)?);
+        let map = |access| Mapping::new(&file, usize::try_from(size).map_err(io::Error::other)?, access);
         let space =
             Space { frontier: 0, free: std::array::from_fn(|_| Vec::new()), spares: VecDeque::new(), spare_bytes: 0 };
         Ok(Arc::new(Self {
-            for_lending: map()?,
-            for_copying: map()?,
+            for_lending: map(ProtFlags::READ)?,
+            for_copying: map(ProtFlags::READ | ProtFlags::WRITE)?,
             max_spare_bytes: limit / SPARE_PART,
             file,
             space: Mutex::new(space),
@@ -138,7 +139,17 @@ impl Arena {
         }
         let extent =
             Extent { arena: Arc::clone(self), place: Place { paged, ..found }, lent: Arc::default(), _guard: guard };
-        Ok(Writer { extent: Arc::new(extent), length, written: 0 })
+        Ok(Writer { extent: Arc::new(extent), length, written: 0, reused: found.paged })
+    }
+
+    /// Room for `length` bytes, a power of two, all in huge pages. This waits for them however long the kernel takes.
+    pub(super) fn allocate_huge<G>(self: &Arc<Self>, length: u64, guard: G) -> Option<Writer<G>> {
+        let writer = self.allocate(length, guard).ok()?;
+        let start = writer.extent.place.offset;
+        (start..start + length)
+            .step_by(HUGE_PAGE as usize)
+            .all(|offset| self.collapse_unwritten(offset))
+            .then_some(writer)
     }
 
     fn keep_spare(&self, place: Place) {
@@ -162,7 +173,7 @@ impl Arena {
     }
 
     /// Whether they have lately been quick to come by.
-    pub(super) fn has_huge_pages(&self) -> bool {
+    fn has_huge_pages(&self) -> bool {
         Instant::now() >= *self.huge_pages_from.lock()
     }
 
@@ -173,15 +184,19 @@ impl Arena {
             return;
         }
         let start = Instant::now();
-        // The kernel collapses only a stretch that has a page already. Nobody can see this byte yet.
-        let address = self.for_copying.at(offset);
-        let collapsed = self.file.write_all_at(&[0], offset).is_ok() && system::collapse(address, HUGE_PAGE as usize);
+        let collapsed = self.collapse_unwritten(offset);
         let wait = start.elapsed();
         if !collapsed {
             *self.huge_pages_from.lock() = start + PAUSE_AFTER_FAILURE;
         } else if wait > SLOW_HUGE_PAGE {
             *self.huge_pages_from.lock() = start + wait * PAUSE_PER_WAIT;
         }
+    }
+
+    fn collapse_unwritten(&self, offset: u64) -> bool {
+        // The kernel collapses only a stretch that has a page already. Nobody can see this byte yet.
+        self.file.write_all_at(&[0], offset).is_ok()
+            && system::collapse(self.for_copying.at(offset), HUGE_PAGE as usize)
     }
 
     /// Moves a whole body that was stored during a pause into huge pages, and tells whether all of it now is.
@@ -232,7 +247,16 @@ impl<G: Send + Sync + 'static> Writer<G> {
         {
             self.extent.arena.use_huge_page(self.extent.place.offset + start);
         }
-        self.extent.arena.file.write_all_at(bytes, self.extent.place.offset + self.written as u64)?;
+        let Extent { arena, place, .. } = &*self.extent;
+        // A write to the file looks up each page, and a write to memory would have new ones zeroed first.
+        if to <= self.reused {
+            let target = arena.for_copying.at(place.offset + from).cast_mut();
+            // SAFETY: the range lies inside the extent, whose only writer this is, and beyond every view of it. Its pages
+            // were never lent, so no socket refers to them.
+            unsafe { std::ptr::copy_nonoverlapping(bytes.as_ptr(), target, bytes.len()) };
+        } else {
+            arena.file.write_all_at(bytes, place.offset + from)?;
+        }
         self.written += bytes.len();
         Ok(())
     }
@@ -242,8 +266,8 @@ impl<G: Send + Sync + 'static> Writer<G> {
         self.view(false)
     }
 
-    pub(super) fn held(&self) -> Held {
-        Held { bytes: self.view(true), lent: Some(Arc::clone(&self.extent.lent)) }
+    pub(super) fn mapped(&self) -> Mapped {
+        Mapped { bytes: self.view(true), lent: Some(Arc::clone(&self.extent.lent)) }
     }
 
     fn view(&self, for_lending: bool) -> Bytes {
@@ -251,23 +275,25 @@ impl<G: Send + Sync + 'static> Writer<G> {
     }
 }
 
-impl Held {
-    pub(super) fn on_heap(bytes: Bytes) -> Self {
+impl Mapped {
+    /// A part of an extent that has been lent.
+    pub(super) fn already_lent(bytes: Bytes) -> Self {
         Self { bytes, lent: None }
     }
 
     /// The bytes, which a socket may send in place.
     pub(super) fn lend(&self) -> Bytes {
-        self.lent
-            .iter()
-            .filter(|lent| !lent.load(Ordering::Acquire))
-            .for_each(|lent| lent.store(true, Ordering::Release));
+        if let Some(lent) = &self.lent
+            && !lent.load(Ordering::Acquire)
+        {
+            lent.store(true, Ordering::Release);
+        }
         self.bytes.clone()
     }
 
     /// The bytes, for anything but a socket.
-    pub(crate) fn read(&self) -> &[u8] {
-        &self.bytes
+    pub(super) fn read(&self) -> Bytes {
+        self.bytes.clone()
     }
 }
 
@@ -293,16 +319,14 @@ impl<G> Drop for Extent<G> {
 }
 
 impl Mapping {
-    fn new(file: &File, length: usize) -> io::Result<Self> {
+    fn new(file: &File, length: usize, access: ProtFlags) -> io::Result<Self> {
         let padded = length + HUGE_PAGE as usize;
         // SAFETY: a new mapping at an address of the kernel's choice touches nothing that exists.
         let reserved = unsafe { mmap_anonymous(std::ptr::null_mut(), padded, ProtFlags::empty(), MapFlags::PRIVATE)? };
         let reserved = reserved.expose_provenance();
         let mapping = Self { reserved, start: reserved.next_multiple_of(HUGE_PAGE as usize), length };
         // SAFETY: this replaces only a part of the addresses that were just reserved, to which nothing refers.
-        unsafe {
-            mmap(mapping.at(0).cast_mut().cast(), length, ProtFlags::READ, MapFlags::SHARED | MapFlags::FIXED, file, 0)?
-        };
+        unsafe { mmap(mapping.at(0).cast_mut().cast(), length, access, MapFlags::SHARED | MapFlags::FIXED, file, 0)? };
         system::leave_out_of_dumps(&mapping)?;
         Ok(mapping)
     }
@@ -386,7 +410,7 @@ mod tests {
         let store = |byte| {
             let mut writer = arena.allocate(20_000, ()).unwrap();
             writer.append(&[byte; 20_000]).unwrap();
-            writer.held().lend()
+            writer.mapped().lend()
         };
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let mut client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();

@@ -13,12 +13,12 @@ use bytes::Bytes;
 use riffle_dash::ByteSize;
 use tokio::sync::oneshot;
 
-use super::arena::Held;
 use super::deletions::Deletions;
 use super::direct::{Checked, OpenFiles};
 use super::disk_file::DiskFile;
 use super::folder::{claim, name, scan};
 use super::format::{self, damaged};
+use super::held::Held;
 use super::memory::Memory;
 use super::resident::Resident;
 use crate::config;
@@ -154,11 +154,11 @@ impl Disk {
     /// The whole body, checked before any of it is used.
     pub(super) async fn read(self: &Arc<Self>, file: &Arc<DiskFile>) -> Result<Bytes, ReadError> {
         if let Some(body) = self.resident.body(file) {
-            return Ok(body);
+            return Ok(body.lend());
         }
         let _turn = self.lanes[file.serial as usize % READ_LANES].lock().await;
         if let Some(body) = self.resident.body(file) {
-            return Ok(body);
+            return Ok(body.lend());
         }
         let (disk, file) = (Arc::clone(self), Arc::clone(file));
         tokio::task::spawn_blocking(move || disk.load(&file)).await.unwrap_or(Err(ReadError::Busy))
@@ -239,7 +239,7 @@ impl Disk {
         let write = || {
             let sink = File::create(&partial)
                 .or_else(|_| fs::create_dir_all(path.with_file_name("")).and_then(|()| File::create(&partial)))?;
-            format::write(&sink, file.serial, key, head, body.read())?;
+            format::write(&sink, file.serial, key, head, &body.read())?;
             fs::rename(&partial, &path)?;
             sink.metadata().map(|written| Checked::new(&written, written.len().saturating_sub(file.size)))
         };

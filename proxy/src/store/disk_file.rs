@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::arena::Held;
 use super::direct::Known;
+use super::held::Held;
 
 pub(super) struct DiskFile {
     pub(super) serial: u64,

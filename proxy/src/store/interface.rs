@@ -17,10 +17,12 @@ use riffle_placement::{ObjectId, Path, Settings};
 
 use super::directory::Directory;
 use super::disk::{Disk, ReadError};
-use super::entry::{Body, Entry, Heat, Holding};
-use super::hot::Hot;
+use super::entry::{Body, Entry, Holding};
+use super::held::Held;
 use super::index::{Index, Request};
 use super::memory::Memory;
+use super::packing;
+use super::promotion::Promoter;
 use super::purge::{Purge, PurgeGeneration, PurgeLog};
 use crate::config;
 use crate::model::{Class, Content, Head, Key};
@@ -35,8 +37,6 @@ const EXPIRY_GRACE: Duration = Duration::from_secs(30);
 const HITS_AT_ONCE: usize = 128;
 /// Past this many, a thread's hits go uncounted until the policy is free again.
 pub(super) const MAX_UNTOLD_HITS: usize = 8192;
-/// Copies of hot bodies may add this part to the memory for bodies.
-const HOT_PART: u64 = 32;
 
 pub(crate) struct Store {
     pub(crate) memory: Arc<Memory>,
@@ -44,7 +44,7 @@ pub(crate) struct Store {
     /// No hit waits for this lock.
     pub(super) index: Mutex<Index>,
     untold_hits: Queues<Request>,
-    hot: Hot,
+    promoter: Promoter,
     clock: Clock,
     purges: PurgeLog,
     pub(super) disk: Option<Arc<Disk>>,
@@ -58,7 +58,8 @@ pub(crate) struct Store {
 impl Store {
     pub(crate) fn open(config: &config::Cache, policy: &Settings, clock: Clock) -> Result<Arc<Self>, String> {
         let resident = if config.dir.is_some() { config.memory.min(config.capacity) } else { config.capacity };
-        let memory = Arc::new(Memory::new(resident.0 + resident.0 / 20 + config.transit.0));
+        let memory =
+            Arc::new(Memory::new(resident.0 + resident.0 / 20 + packing::allowance(resident) + config.transit.0));
         let opened = config.dir.as_deref().map(|dir| Disk::open(dir, resident, Arc::clone(&memory))).transpose()?;
         let (disk, files) = opened.unzip();
         let directory = Arc::new(Directory::new());
@@ -66,7 +67,7 @@ impl Store {
             index: Mutex::new(Index::new(config, policy, clock, Arc::clone(&directory))),
             directory,
             untold_hits: Queues::new(MAX_UNTOLD_HITS),
-            hot: Hot::new(memory.arena().cloned(), resident.0 / HOT_PART),
+            promoter: Promoter::new(&memory, resident),
             clock,
             memory,
             purges: PurgeLog::default(),
@@ -117,19 +118,17 @@ impl Store {
 
     /// The body for a hit, if it can be had without waiting.
     pub(super) fn at_hand(&self, entry: &Arc<Entry>) -> Option<Content> {
-        if let Some(copy) = entry.heat.copy() {
-            return Some(Content::Whole(copy));
-        }
-        let body = match &entry.body {
-            Body::Memory(held) => held.lend(),
+        let lend = |body: &Held| {
+            self.promoter.on_hit(body);
+            Content::Whole(body.lend())
+        };
+        match &entry.body {
+            Body::Memory(body) => Some(lend(body)),
             Body::Disk(file) => {
                 let disk = self.disk.as_ref()?;
-                let Some(body) = disk.resident.body(file) else { return disk.span(file).map(Content::File) };
-                body
+                disk.resident.body(file).as_ref().map(lend).or_else(|| disk.span(file).map(Content::File))
             }
-        };
-        self.hot.on_hit(entry, &body);
-        Some(Content::Whole(body))
+        }
     }
 
     /// The body for a hit, wherever it is best sent from. It fails as [`Self::body`] does.
@@ -215,7 +214,6 @@ impl Store {
             key: entry.key.clone(),
             head: Arc::clone(head),
             body: entry.body.clone(),
-            heat: Heat::default(),
             current_in: AtomicU64::default(),
             ..**entry
         });
@@ -306,7 +304,7 @@ impl Store {
     }
 
     pub(crate) fn hot_memory(&self) -> u64 {
-        self.hot.used()
+        self.promoter.packed_memory()
     }
 
     pub(crate) fn disk_errors(&self) -> u64 {

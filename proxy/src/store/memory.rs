@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 
-use super::arena::{Arena, Held, Writer};
+use super::arena::{Arena, Writer};
+use super::held::Held;
 
 /// Smaller bodies are cheaper to copy into a socket, with their header, than to send in a call of their own.
 const MIN_MAPPED: u64 = 32 * 1024;
@@ -62,7 +63,7 @@ impl Memory {
     }
 
     pub(crate) fn allocate(&self, size: u64) -> Option<Buffer> {
-        let mut charge = Charge::within(&self.used, Self::footprint(size), self.limit)?;
+        let mut charge = self.charge(Self::footprint(size))?;
         if let Some(arena) = self.arena.as_ref().filter(|_| size >= MIN_MAPPED) {
             match arena.allocate(size, charge) {
                 Ok(writer) => return Some(Buffer(Backing::Mapped(writer))),
@@ -85,8 +86,12 @@ impl Memory {
                 Backing::Heap(heap) => Bytes::from_owner(heap),
             });
         }
-        let charge = Charge::within(&self.used, (piece.len() + 4 * size_of::<Bytes>()) as u64, self.limit)?;
+        let charge = self.charge((piece.len() + 4 * size_of::<Bytes>()) as u64)?;
         Some(Bytes::from_owner(Charged { bytes: piece.to_vec(), _charge: charge }))
+    }
+
+    pub(super) fn charge(&self, bytes: u64) -> Option<Charge> {
+        Charge::within(&self.used, bytes, self.limit)
     }
 
     /// Counts bytes that must be held whole, drawing on the overdraft.
@@ -106,7 +111,7 @@ impl Memory {
 }
 
 impl Charge {
-    pub(super) fn within(account: &Arc<AtomicU64>, bytes: u64, limit: u64) -> Option<Self> {
+    fn within(account: &Arc<AtomicU64>, bytes: u64, limit: u64) -> Option<Self> {
         let add = |used: u64| used.checked_add(bytes).filter(|total| *total <= limit);
         account.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).ok()?;
         Some(Self { used: Arc::clone(account), bytes })
@@ -138,7 +143,7 @@ impl Buffer {
 
     pub(crate) fn finish(self) -> Held {
         match self.0 {
-            Backing::Mapped(writer) => writer.held(),
+            Backing::Mapped(writer) => Held::in_arena(writer.mapped()),
             Backing::Heap(heap) => Held::on_heap(Bytes::from_owner(heap)),
         }
     }

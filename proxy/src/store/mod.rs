@@ -11,11 +11,12 @@ mod folder;
 mod format;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
-mod hot;
+mod held;
 mod index;
 mod interface;
 mod journal;
 mod memory;
+mod packing;
 mod page_cache;
 mod promotion;
 mod purge;
@@ -25,9 +26,9 @@ mod resident;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use self::arena::Held;
 pub(crate) use self::disk::ReadError;
 pub(crate) use self::entry::Entry;
+pub(crate) use self::held::Held;
 pub(crate) use self::interface::Store;
 pub(crate) use self::memory::{Buffer, Memory};
 pub(crate) use self::purge::{Purge, PurgeGeneration};

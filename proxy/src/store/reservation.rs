@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use riffle_placement::{ObjectId, Path};
 
-use super::arena::Held;
-use super::entry::{Body, Entry, Heat};
+use super::entry::{Body, Entry};
+use super::held::Held;
 use super::interface::Store;
 use super::purge::PurgeGeneration;
 use crate::model::{Head, Key};
@@ -73,7 +73,6 @@ impl Reservation {
                     id: *id,
                     admitted_weight,
                     body,
-                    heat: Heat::default(),
                     current_in: Default::default(),
                 }));
             }

@@ -3,13 +3,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use riffle_dash::ByteSize;
 use riffle_placement::{Admission, Lru, ObjectId, Policy};
 
-use super::arena::Held;
 use super::disk_file::DiskFile;
+use super::held::Held;
 use super::memory::Memory;
 
 /// A body that waits to be written is not listed yet, so it cannot be dropped. Bodies are freed outside the lock.
@@ -28,8 +27,8 @@ impl Resident {
     }
 
     /// A use goes unnoted rather than wait for another thread's.
-    pub(super) fn body(&self, file: &DiskFile) -> Option<Bytes> {
-        let body = file.copy.read().as_ref()?.lend();
+    pub(super) fn body(&self, file: &DiskFile) -> Option<Held> {
+        let body = file.copy.read().clone()?;
         self.0.try_lock().map(|mut list| list.recency.touch(ObjectId(file.serial)));
         Some(body)
     }

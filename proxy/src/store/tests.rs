@@ -185,14 +185,3 @@ fn hits_do_not_wait_for_the_policy_which_still_hears_of_them_in_time() {
     put(&store, 5, 40_000);
     assert_eq!([1, 3, 5].map(|object| hit(&store, object).is_some()), [true, false, true]);
 }
-
-#[test]
-fn copies_of_hot_bodies_are_true_and_bounded() {
-    let objects = [1, 3, 5, 7, 9, 11];
-    let store = store_with(ByteSize::mib(128), &objects, 1_000_001);
-    for object in (0..20).flat_map(|_| objects) {
-        assert!(hit(&store, object).unwrap() == vec![object; 1_000_001]);
-    }
-    let copies = store.entries().iter().filter(|entry| entry.heat.copy().is_some()).count();
-    assert_eq!((copies, store.hot_memory()), if store.memory.arena().is_some() { (4, 4 << 20) } else { (0, 0) });
-}
