@@ -94,11 +94,11 @@ fn a_shared_link_is_a_processor_sharing_queue() {
 
 #[test]
 fn viewers_who_miss_together_share_one_fill() {
-    let flags = "demand.viewers=10 demand.interval=1 run.duration=1 catalogue.segments=1 access.rate=1000G";
+    let flags = "demand.viewers=10 demand.interval=1 run.duration=1 catalogue.segments=1";
     assert_figures(
         &rows(ONE_LINK, flags)[0],
         &[("viewings", 10.0), ("origin_byte_percent", 10.0), ("hit_percent", 0.0)],
-        1e-4,
+        1e-6,
     );
 }
 
@@ -107,7 +107,7 @@ fn a_fill_that_outlives_its_viewer_is_the_origins() {
     // The viewer takes 0.8 Mbit/s for the 10 s until the premiere, and the cache fetches all 32 Mbit.
     let flags = "run.policies=lru cache.omega=1 links.rate=1G access.rate=800k catalogue.titles=2 demand.interval=0.1 \
                  demand.premiere_at=10 demand.premiere_share=1 demand.premiere_spread=0 run.duration=10";
-    assert_figures(&rows(ONE_LINK, flags)[0], &[("origin_kbps", 3200.0), ("origin_byte_percent", 400.0)], 0.011);
+    assert_figures(&rows(ONE_LINK, flags)[0], &[("origin_kbps", 3200.0), ("origin_traffic_percent", 400.0)], 0.011);
 }
 
 #[test]
@@ -172,14 +172,13 @@ fn a_copy_comes_one_hop_nearer_with_each_viewing() {
 
 #[test]
 fn a_transcoder_serves_a_low_bitrate_from_the_top_one_and_pays_for_fetching_it() {
-    let row = &rows(ONE_LINK, "run.policies=transcode cache.omega=1 catalogue.bitrates=[1M,8M] run.duration=4000")[0];
-    // The second of the four viewings is the first use of the top bitrate.
+    let row = &rows(ONE_LINK, "run.policies=transcode cache.omega=1 catalogue.bitrates=[1M,8M] run.duration=2000")[0];
     let expected = [
         ("hit_percent", 50.0),
-        ("origin_byte_percent", 100.0 * (1.0 + 8.0) / 4.0),
+        ("origin_byte_percent", 100.0 * (1.0 + 8.0) / 2.0),
         ("nodes/0/bitrates/0/held_bytes", 0.0),
         ("nodes/0/bitrates/1/held_bytes", 20e6),
-        ("origin_kbps", 45.0),
+        ("origin_kbps", 90.0),
     ];
     assert_figures(row, &expected, 1e-6);
 }

@@ -132,7 +132,7 @@ fn every_engine_sees_a_failure_and_a_cut_alike() {
         let (held, origin_kbps) =
             (row["nodes"][1]["bitrates"][0]["held_bytes"].as_f64().unwrap(), row["origin_kbps"].as_f64().unwrap());
         assert!((37_500.0..55_000.0).contains(&held) && (3.7..4.6).contains(&origin_kbps), "{row}");
-        assert!((45.0..55.0).contains(&row["origin_byte_percent"].as_f64().unwrap()), "{row}");
+        assert!((45.0..55.0).contains(&row["origin_traffic_percent"].as_f64().unwrap()), "{row}");
     }
 }
 
@@ -201,7 +201,7 @@ fn a_transcoder_works_on_sockets_as_in_the_simulator() {
     let dir = tempfile::tempdir().unwrap();
     for row in rows(&format!("lab {} --policy transcode --engine sim,sockets", write(dir.path(), "t.toml", ROUNDS))) {
         let held = [0, 1].map(|class| &row["nodes"][1]["bitrates"][class]["held_bytes"]);
-        assert_eq!(json!([row["hit_percent"], held]), json!([50.0, [0, 75_000]]), "{}", row["engine"]);
+        assert_eq!(json!([row["hit_percent"], held]), json!([75.0, [0, 75_000]]), "{}", row["engine"]);
         // Four viewings at the low bitrate cost the origin one at each, and the top one is twice as large.
         // On sockets each viewing also gets a manifest and headers.
         assert!((68.0..76.0).contains(&row["origin_byte_percent"].as_f64().unwrap()), "{row}");

@@ -158,8 +158,12 @@ impl<'a> Observer<'a> {
         let origin_kbps: f64 = from_origins.filter_map(|hop| ways_kbps.get(hop.number)).sum();
         means.figures[Metric::OriginLoad] = Some(rounded(origin_kbps));
         // Only the links see the bytes that no viewer got: unused prefetches, and fills whose viewers had left.
-        means.figures[Metric::OriginBytePercent] =
-            (viewers_kbps > 0.0).then(|| rounded(100.0 * origin_kbps / viewers_kbps));
+        let traffic = (viewers_kbps > 0.0).then(|| rounded(100.0 * origin_kbps / viewers_kbps));
+        means.figures[Metric::OriginTrafficPercent] = traffic;
+        // A transcoder fetches other bytes than it serves, so no viewing could say what it has cost the origin.
+        if trial.assignments.iter().any(|assignment| assignment.transcoder.is_some()) {
+            means.figures[Metric::OriginBytePercent] = traffic;
+        }
         means.policy = Some(trial.strategy.name().to_owned());
         let warnings = [
             (cut_short, "the network could not serve the demand: some measured viewings were stopped or never began"),

@@ -165,7 +165,8 @@ impl Lines {
 }
 
 fn own_metrics() -> impl Iterator<Item = Metric> {
-    Metric::all().filter(|metric| !matches!(metric, Metric::Fairness | Metric::OriginLoad))
+    Metric::all()
+        .filter(|metric| !matches!(metric, Metric::Fairness | Metric::OriginLoad | Metric::OriginTrafficPercent))
 }
 
 fn ids(id: ViewingId) -> impl Iterator<Item = String> {

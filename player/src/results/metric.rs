@@ -45,6 +45,8 @@ pub enum Metric {
     SmoothPercent,
     /// The percentage of bytes that came and were of no use.
     WastedBytePercent,
+    /// All that the origins sent, as a percentage of all that the viewers got. Only a run in the lab has it.
+    OriginTrafficPercent,
 }
 
 /// A value for each metric that applies. As JSON, an object by the metrics' names.
@@ -52,7 +54,7 @@ pub enum Metric {
 pub struct Figures([Option<f64>; METRICS.len()]);
 
 /// Each metric with its name and its title.
-const METRICS: [(Metric, &str, &str); 19] = [
+const METRICS: [(Metric, &str, &str); 20] = [
     (Metric::Bitrate, "bitrate_kbps", "Bitrate (kbit/s)"),
     (Metric::Switches, "switches", "Switches"),
     (Metric::Spectrum, "spectrum", "Spectrum"),
@@ -72,6 +74,7 @@ const METRICS: [(Metric, &str, &str); 19] = [
     (Metric::OriginLoad, "origin_kbps", "Origin load (kbit/s)"),
     (Metric::SmoothPercent, "smooth_percent", "Played smoothly (%)"),
     (Metric::WastedBytePercent, "wasted_byte_percent", "Bytes wasted (%)"),
+    (Metric::OriginTrafficPercent, "origin_traffic_percent", "Origin traffic (%)"),
 ];
 
 impl Metric {
@@ -96,7 +99,8 @@ impl Metric {
     pub fn format(self, value: f64) -> String {
         let decimals = match self {
             Self::Bitrate | Self::Throughput | Self::AccessTime | Self::OriginLoad => 0,
-            Self::HitPercent | Self::OriginBytePercent | Self::SmoothPercent | Self::Spectrum => 1,
+            Self::HitPercent | Self::OriginBytePercent | Self::OriginTrafficPercent => 1,
+            Self::SmoothPercent | Self::Spectrum => 1,
             Self::Qoe | Self::Fairness => 3,
             _ => 2,
         };

@@ -42,7 +42,7 @@ impl Delivery<'_> {
             match transcoder.on_request(top, now) {
                 Verdict::Serve => {
                     self.flows.release(flow, sent);
-                    return (flow, object.size.0, self.credit(Answerer::Hit(edge), top.id), ServerHints::default());
+                    return (flow, object.size.0, Answerer::Hit(edge), ServerHints::default());
                 }
                 Verdict::PassAndFetch if top.id != object.id => {
                     _ = self.climb(None, edge, catalogue.top(piece), &top, now, sent)

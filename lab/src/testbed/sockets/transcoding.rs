@@ -1,7 +1,6 @@
 //! A [`Transcoder`] as a server in front of an edge's proxy. An unshaped fetch from the origin stands in for the
 //! transcoding, which is taken to cost nothing.
 
-use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,11 +12,9 @@ use http_body_util::{BodyExt, Either, Empty};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
 use riffle_dash::ByteSize;
-use riffle_dash::cache_status::PREFETCHED;
 use riffle_net::client::{Client, Dialer};
 use riffle_net::tls::Trust;
 use riffle_net::{BoxError, fields};
-use riffle_placement::ObjectId;
 
 use crate::scenario::Piece;
 use crate::testbed::pieces::{Pieces, address_of};
@@ -33,8 +30,6 @@ pub(super) struct Front {
     client: Client<Empty<Bytes>>,
     started: Instant,
     pub(super) transcoder: Mutex<Transcoder>,
-    /// The top bitrates that were fetched beside a lower one, and have not been used yet.
-    unused: Mutex<HashSet<ObjectId>>,
 }
 
 impl Front {
@@ -47,17 +42,7 @@ impl Front {
     ) -> Self {
         let client = Dialer::new(Trust::default(), Duration::from_secs(10), 128 * 1024).client();
         let transcoder = Mutex::new(Transcoder::new(room));
-        Self {
-            trial,
-            pieces,
-            name: name.to_owned(),
-            proxy,
-            origin,
-            client,
-            started: Instant::now(),
-            transcoder,
-            unused: Mutex::default(),
-        }
+        Self { trial, pieces, name: name.to_owned(), proxy, origin, client, started: Instant::now(), transcoder }
     }
 
     pub(super) async fn respond(
@@ -77,20 +62,10 @@ impl Front {
             _ => self.get(self.proxy, &target, request.headers).await,
         };
         match (verdict.zip(top), &mut response) {
-            (Some((Verdict::Serve, top)), Ok(response)) => {
-                let is_first_use = self.unused.lock().remove(&catalogue.object(top).id);
-                let detail = if is_first_use { format!("; detail={PREFETCHED}") } else { String::new() };
-                response.headers_mut().insert("cache-status", fields::value(format!("{}; hit{detail}", self.name)));
+            (Some((Verdict::Serve, _)), Ok(response)) => {
+                drop(response.headers_mut().insert("cache-status", fields::value(format!("{}; hit", self.name))))
             }
-            (Some((Verdict::PassAndFetch, top)), _) => {
-                let id = catalogue.object(top).id;
-                if piece == Some(top) {
-                    self.unused.lock().remove(&id);
-                } else {
-                    self.unused.lock().insert(id);
-                }
-                tokio::spawn(self.fetch(top));
-            }
+            (Some((Verdict::PassAndFetch, top)), _) => drop(tokio::spawn(self.fetch(top))),
             _ => {}
         }
         response.map(|response| response.map(Either::Left)).unwrap_or_else(|_| {
