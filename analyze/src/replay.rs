@@ -72,6 +72,8 @@ pub(crate) fn each(trace: &Trace, caches: &[(Policy, u64)], mut progress: impl F
 
 /// A lone cache with the whole capacity for its policy, in which a fetch takes no time.
 fn real(trace: &Trace, kind: PolicyKind, capacity: u64) -> io::Result<Tally> {
+    // A log cannot be paced, so `steady` runs as it does by default.
+    let kind = if kind.paces() { PolicyKind::default() } else { kind };
     let mut core = CacheCore::new(kind, &Settings::new(ByteSize(capacity))).with_max_offer(ByteSize(capacity));
     let mut rng = ChaCha8Rng::seed_from_u64(1);
     // Whether each item is held. The core knows too, but asking it takes much longer.

@@ -29,7 +29,7 @@ use crate::policies::tinylfu::TinyLfu;
 use crate::policy::Policy;
 use crate::sabr::Replication;
 use crate::settings::Settings;
-use crate::steady::Pacer;
+use crate::steady::{Lever, Levers, Pacer};
 
 type BuildPolicy = fn(&Settings) -> Box<dyn Policy>;
 type BuildScheme = fn() -> Box<dyn Scheme>;
@@ -80,6 +80,12 @@ const POLICIES: &[Entry] = &[
     Entry::new("steady", |settings| Box::new(Steady::new(settings))).needing(Needs { paces: true, ..Needs::PLAIN }),
 ];
 
+/// What runs where no policy is named: `steady` without its pacer, so that nothing is slowed, capped or fetched unasked.
+static DEFAULT: Entry = Entry::new("steady", |settings| {
+    let off: Vec<_> = settings.levers.off().chain([Lever::Pacing, Lever::Cmsd]).collect();
+    Box::new(Steady::new(&Settings { levers: Levers::without(&off), ..settings.clone() }))
+});
+
 impl Entry {
     const fn new(name: &'static str, build: BuildPolicy) -> Self {
         Self { name, build, scheme: None, needs: Needs::PLAIN }
@@ -103,7 +109,9 @@ impl Entry {
     }
 }
 
-/// A policy that is built in, or that the program has [added](Self::add). The default is `lru`.
+/// A policy that is built in, or that the program has [added](Self::add).
+///
+/// The default is `steady` without its [pacer](Self::pacer). The name `steady` stands for the whole of it.
 #[derive(Clone, Copy)]
 pub struct PolicyKind(&'static Entry);
 
@@ -208,7 +216,7 @@ impl PolicyKind {
 
 impl PartialEq for PolicyKind {
     fn eq(&self, other: &Self) -> bool {
-        self.name() == other.name()
+        self.name() == other.name() && self.paces() == other.paces()
     }
 }
 
@@ -216,7 +224,7 @@ impl Eq for PolicyKind {}
 
 impl Default for PolicyKind {
     fn default() -> Self {
-        "lru".parse().expect("lru is registered")
+        Self(&DEFAULT)
     }
 }
 

@@ -11,15 +11,15 @@ const NEXT: &str = "
 This was `riffle lab demo`. To make it your own:
 
   riffle lab demo --print > mine.toml
-  riffle lab mine.toml --engine sim --policy lru,lfu,partition --out results
+  riffle lab mine.toml --engine sim --policy lru,lfu,steady --out results
 
 The same in front of your own content, each in a terminal of its own:
 
   riffle origin --listen 127.0.0.1:8000 --dir path/to/your/dash
   riffle proxy  --listen 127.0.0.1:8080 --upstream http://127.0.0.1:8000 \\
-      --policy partition
+      --policy steady
   riffle play   http://127.0.0.1:8080/manifest.mpd \\
-      --players 12 --abr festive --rate 6M
+      --players 12 --abr dynamic --rate 6M
 ";
 
 #[derive(clap::Args)]

@@ -32,10 +32,10 @@ pub(crate) struct Args {
     /// steady, none, lru, lfu, tinylfu, partition, probcache, lcd, mcd or edge-only; or one that plans with its neighbours:
     /// ripple-finder, ripple-classic, probcache-ripple, predictive-ripple, streamcache, dascache, dacplace, ic, lcc or
     /// femtocaching; or one that a controller guides: sabr-local, sabr-global-fr, sabr-global-nr or sabr-quality
-    /// [default: lru]
+    /// [default: steady, but without pacing, CMSD or prefetching]
     #[arg(long, value_name = "NAME")]
     policy: Option<PolicyKind>,
-    /// For steady: switch off runs, growth, outlook, audience, pacing, cmsd or prefetch
+    /// For steady: switch off lookahead, runs, growth, outlook, audience, pacing, cmsd or prefetch
     #[arg(long, value_delimiter = ',', value_name = "LEVER")]
     without: Vec<Lever>,
     /// For partition: the capacity's shares by bitrate, as in '..2M=30%,2M..=70%'

@@ -76,11 +76,11 @@ fn the_demo_compares_two_policies_from_any_folder() {
     let printed = demo.finish().with_status(0).stdout;
     assert!(
         printed.contains("Against lru")
-            && dir.path().join("riffle-demo/plots/topology-partition.svg").exists()
+            && dir.path().join("riffle-demo/plots/topology-steady.svg").exists()
             && ["riffle origin", "riffle proxy", "riffle play"].iter().all(|command| printed.contains(command))
     );
     let summary = riffle(&format!("report {} --json", dir.path().join("riffle-demo").display())).with_status(0).json();
-    for (row, policy) in summary["results"].as_array().unwrap().iter().zip(["lru", "partition"]) {
+    for (row, policy) in summary["results"].as_array().unwrap().iter().zip(["lru", "steady"]) {
         assert!(row["policy"] == policy && row["hit_percent"].as_f64() > Some(0.0), "{row}");
     }
 }

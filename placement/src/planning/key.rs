@@ -77,6 +77,11 @@ impl Class {
         Self(u128::from(bitrate.0.max(1)).pow(2).ilog2() as u8)
     }
 
+    /// Its place among all classes, which is below 128.
+    pub(crate) fn index(self) -> usize {
+        self.0.into()
+    }
+
     /// A bitrate in its middle.
     pub fn typical(self) -> Bitrate {
         Bitrate(((f64::from(self.0) + 0.5) / 2.0).exp2() as u64)

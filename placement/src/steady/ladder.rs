@@ -6,19 +6,19 @@ use riffle_dash::cmcd::ServerHints;
 use riffle_dash::{Bitrate, MediaKind, Rung, SegmentIdentity};
 
 use super::cache_view::CacheView;
-use super::digest::{Hop, MAX_RUNGS, Residency};
+use super::digest::{Hop, MAX_RUNGS, PROBES, Residency};
 use super::uplink::Spares;
 use crate::planning::SegmentKey;
 
-/// The cache is asked this often what it has.
-const SURVEY_INTERVAL: Duration = Duration::from_secs(5);
+/// The cache is asked what it has as often as a viewer passes one of the segments that stand for the title, within these bounds.
+const SURVEY_INTERVAL: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(60));
 /// Viewers climb through the first segments, so nobody has those at a high rung.
 const CLIMBED_SEGMENTS: u64 = 5;
 /// A player's average and its buffer carry it over misses on this share of the segments.
-const BEARABLE_MISSES: f64 = 0.55;
+const BEARABLE_MISSES: f64 = 0.65;
 /// A segment that a cache would keep counts as this much of one that it has, for so many rungs above what is safe.
-const HOPE: f64 = 0.75;
-const HOPED_RUNGS: usize = 2;
+const HOPE: f64 = 0.9;
+const HOPED_RUNGS: usize = 3;
 /// Nothing grows over a link that has less than this share of the lowest rung to spare: viewers there are about to stall.
 const STARVED: f64 = 0.85;
 /// No rule climbs to a rung on less than its bitrate.
@@ -36,7 +36,7 @@ pub(super) struct Ladder {
     top_audio: Bitrate,
     /// What this cache holds of each rung.
     own: Vec<Residency>,
-    surveyed: Option<Duration>,
+    next_survey: Duration,
     /// The same as `own` for each cache above, the nearest first.
     pub(super) above: Vec<Vec<Residency>>,
 }
@@ -50,7 +50,7 @@ pub(super) struct Position {
 
 impl Ladder {
     pub(super) fn survey(&mut self, segment: &SegmentIdentity, cache: &dyn CacheView, now: Duration) {
-        if self.surveyed.is_some_and(|at| now < at + SURVEY_INTERVAL) {
+        if now < self.next_survey {
             return;
         }
         let mut rungs = cache.rungs(segment.title);
@@ -66,8 +66,9 @@ impl Ladder {
         rungs.dedup_by_key(|rung| rung.first.bitrate);
         rungs.truncate(MAX_RUNGS);
         self.own = cache.presence(&rungs);
+        let stride = u32::try_from(rungs.first().map_or(0, |rung| rung.count) / PROBES).unwrap_or(u32::MAX);
+        self.next_survey = now + segment.duration.saturating_mul(stride).clamp(SURVEY_INTERVAL.0, SURVEY_INTERVAL.1);
         self.rungs = rungs;
-        self.surveyed = Some(now);
     }
 
     pub(super) fn position(&self, key: SegmentKey) -> Option<Position> {
@@ -97,6 +98,11 @@ impl Ladder {
         let next = self.rungs.iter().map(|rung| rung.first.bitrate).find(|rate| *rate > ceiling.max(current))?;
         let paces = [(UNDER_NEXT, next), (OVER_CEILING, ceiling), (OVER_CURRENT, current)];
         paces.into_iter().map(|(factor, rate)| Bitrate((factor * rate.0 as f64) as u64)).max()
+    }
+
+    /// The highest bitrate of video in any period of the title.
+    pub(super) fn top(&self) -> Bitrate {
+        self.top_video
     }
 
     /// The least `mb` that admits the `ceiling`, or every rung, beside any audio.

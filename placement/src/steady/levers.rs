@@ -6,7 +6,7 @@ use std::str::FromStr;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Lever {
-    /// Counting a segment's bitrates together, so that runs of one rung come and go as a whole.
+    /// Foreseeing a segment's rung from its last viewers and its title, so that runs of one rung come and go as a whole.
     Runs,
     /// Letting viewers climb to a rung that the caches lack, but would keep.
     Growth,
@@ -20,6 +20,8 @@ pub enum Lever {
     Cmsd,
     /// Fetching a viewer's next segment while the links are idle.
     Prefetch,
+    /// Valuing a segment by the viewers who are on their way to it, and not only by its popularity.
+    Lookahead,
 }
 
 /// The levers that are on; by default, all.
@@ -29,12 +31,20 @@ pub struct Levers {
 }
 
 impl Lever {
-    const ALL: [Self; 7] =
-        [Self::Runs, Self::Growth, Self::Outlook, Self::Audience, Self::Pacing, Self::Cmsd, Self::Prefetch];
+    const ALL: [Self; 8] = [
+        Self::Runs,
+        Self::Growth,
+        Self::Outlook,
+        Self::Audience,
+        Self::Pacing,
+        Self::Cmsd,
+        Self::Prefetch,
+        Self::Lookahead,
+    ];
 
     /// The lever's name in settings.
     pub fn name(self) -> &'static str {
-        ["runs", "growth", "outlook", "audience", "pacing", "cmsd", "prefetch"][self as usize]
+        ["runs", "growth", "outlook", "audience", "pacing", "cmsd", "prefetch", "lookahead"][self as usize]
     }
 }
 

@@ -1,6 +1,6 @@
 //! `steady`, our own policy. docs/steady.md explains it.
 //!
-//! Its [`Policy`](crate::Policy) keeps, of each segment, the rung that the next viewer will ask for. Its [`Pacer`] works
+//! Its [`Policy`](crate::Policy) keeps the segments that viewers will ask for soonest. Its [`Pacer`] works
 //! out the highest rung that the path can sustain for the rest of a title, and holds the viewer to that. The constants
 //! were chosen in the simulator, on other seeds than those of docs/results.md.
 

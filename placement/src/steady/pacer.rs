@@ -20,6 +20,12 @@ use crate::planning::SegmentKey;
 const SETTLED_SEGMENTS: u32 = 4;
 /// Prefetching also needs every link to have this many times the segment's bitrate to spare.
 const IDLE_FACTOR: f64 = 3.0;
+/// Where every link has this many times the top bitrate to spare, a prefetch saves only a round trip. That is worth it while
+/// settled viewers turn away from at most this share of their next segments, which the origin then sends in vain.
+const AMPLE_FACTOR: f64 = 8.0;
+const MAX_WASTE: f64 = 0.002;
+/// The requests of settled viewers over which that share is taken.
+const WASTE_MEMORY: f64 = 2000.0;
 /// Prefetched segments may take the cache's capacity divided by this.
 const PREFETCH_PART: u64 = 128;
 const MAX_PREFETCHED: usize = 256;
@@ -37,6 +43,8 @@ pub struct Pacer {
     /// Keyed by client and title.
     viewings: Recent<(u64, TitleId), Viewing, 100_000>,
     prefetches: PrefetchBudget,
+    /// The share of their next segments that settled viewers have lately turned away from.
+    waste: f64,
 }
 
 /// How a cache reaches a title's origin.
@@ -88,6 +96,7 @@ impl Pacer {
             ladders: Recent::default(),
             viewings: Recent::default(),
             prefetches: PrefetchBudget { max_bytes: capacity.0 / PREFETCH_PART, pending: VecDeque::new() },
+            waste: 0.0,
         }
     }
 
@@ -130,7 +139,7 @@ impl Pacer {
         }
         let ladder = self.ladders.entry((segment.title, segment.period), Ladder::default);
         ladder.survey(segment, cache, now);
-        let spares = origin.spares(self.uplinks.get_mut(&upstream.uplink), now);
+        let spares = origin.spares(self.uplinks.get_mut(&upstream.uplink), false, now);
         CacheDigest::new(ladder.hops(spares), origin.audience.likely_share(segment.title, now))
     }
 
@@ -159,11 +168,16 @@ impl Pacer {
         ladder.survey(segment, cache, now);
         let Some(position) = ladder.position(key) else { return pacing };
         let viewing = self.viewings.entry((client, segment.title), || Viewing::new(segment, now));
+        let was_settled = viewing.streak() >= SETTLED_SEGMENTS;
         viewing.on_request(segment, position, now);
+        if was_settled {
+            self.waste += (f64::from(u8::from(viewing.streak() == 1)) - self.waste) / WASTE_MEMORY;
+        }
         let origin = self.origins.entry(upstream.origin).or_default();
 
         if viewing.is_playback() {
-            let spares = origin.spares(self.uplinks.get_mut(&upstream.uplink), now);
+            let is_alone = origin.beyond.is_none();
+            let spares = origin.spares(self.uplinks.get_mut(&upstream.uplink), is_alone, now);
             let sustainable = ladder.sustainable(position, spares, self.levers.has(Lever::Growth));
             let ceiling = viewing.ceiling(sustainable, segment.duration);
             if let Some(pace) = ladder.pace(ceiling, segment.bitrate) {
@@ -172,9 +186,11 @@ impl Pacer {
             }
 
             let is_idle = spares.iter().all(|spare| spare >= IDLE_FACTOR * segment.bitrate.0 as f64);
+            let is_ample = spares.iter().all(|spare| spare >= AMPLE_FACTOR * ladder.top().0 as f64);
+            let is_wasteful = is_ample && self.waste > MAX_WASTE;
             let goes_on = viewing.streak() >= SETTLED_SEGMENTS && position.index + 1 < position.count;
             let next = SegmentKey { number: key.number.saturating_add(1), ..key };
-            let wants_next = self.levers.has(Lever::Prefetch) && is_idle && goes_on;
+            let wants_next = self.levers.has(Lever::Prefetch) && is_idle && goes_on && !is_wasteful;
             if wants_next && cache.lacks(next) && self.prefetches.take(segment, now) {
                 pacing.next = Some(next);
             }
@@ -228,9 +244,10 @@ impl Pacer {
 
 impl Origin {
     /// What each link towards this origin has to spare. An uplink that has had no fetch is taken to be unlimited.
-    fn spares(&self, uplink: Option<&mut Uplink>, now: Duration) -> Spares<'_> {
+    fn spares(&self, uplink: Option<&mut Uplink>, is_alone: bool, now: Duration) -> Spares<'_> {
+        let spare = uplink.map(|uplink| uplink.spare(now));
         Spares {
-            uplink: uplink.map_or(f64::INFINITY, |uplink| uplink.spare(now)),
+            uplink: spare.map_or(f64::INFINITY, |spare| if is_alone { spare.alone } else { spare.in_chain }),
             beyond: self.beyond.as_deref().unwrap_or_default(),
         }
     }

@@ -12,6 +12,8 @@ const CAUTION: f64 = 0.5;
 /// Where our own traffic has brought the slow fetches to this share of the fastest, one more viewer would slow everyone. Only this
 /// share of their rate is then offered.
 const CROWDED: f64 = 1.0 / 3.0;
+/// On a link that is alone, holding a viewer back costs more than a switch does unless the rung is well beyond the mean.
+const ALONE: f64 = 1.15;
 
 #[derive(Default)]
 pub(super) struct Uplink {
@@ -27,7 +29,16 @@ pub(super) struct Uplink {
     /// When the last fetch ended.
     at: Duration,
     /// The last result of [`Self::spare`] since that fetch, with the time that it was for.
-    last_spare: Option<(Duration, f64)>,
+    last_spare: Option<(Duration, Spare)>,
+}
+
+/// The rate that one more viewer can count on, in bit/s.
+#[derive(Clone, Copy)]
+pub(super) struct Spare {
+    /// If the link is one of several on the viewer's way, or feeds other caches.
+    pub(super) in_chain: f64,
+    /// If it is the only one. A player then meets just two rates, and copes with a crowded link by itself.
+    pub(super) alone: f64,
 }
 
 /// What each link on the way to an origin has to spare, in bit/s.
@@ -61,15 +72,15 @@ impl Uplink {
         };
     }
 
-    /// The rate that one more viewer can count on, in bit/s. There must have been a fetch.
-    pub(super) fn spare(&mut self, now: Duration) -> f64 {
+    /// There must have been a fetch.
+    pub(super) fn spare(&mut self, now: Duration) -> Spare {
         match self.last_spare {
             Some((at, spare)) if at == now => spare,
             _ => self.last_spare.insert((now, self.estimate_spare(now))).1,
         }
     }
 
-    fn estimate_spare(&self, now: Duration) -> f64 {
+    fn estimate_spare(&self, now: Duration) -> Spare {
         // As the sums fade, half a fetch at the fastest rate takes over.
         let (kept, idle_bits) = (self.kept(MEMORY, now), self.last_bits / 2.0);
         let bits = self.bits * kept + idle_bits;
@@ -77,7 +88,8 @@ impl Uplink {
         let variance = (self.squares * kept + idle_bits / self.fastest.powi(2)) / bits - mean * mean;
         let slow = 1.0 / (mean + CAUTION * variance.max(0.0).sqrt());
         let is_our_doing = self.all_bits * kept / MEMORY > self.fastest / 2.0;
-        if slow < CROWDED * self.fastest && is_our_doing { CROWDED * slow } else { 1.0 / mean }
+        let in_chain = if slow < CROWDED * self.fastest && is_our_doing { CROWDED * slow } else { 1.0 / mean };
+        Spare { in_chain, alone: ALONE / mean }
     }
 
     fn kept(&self, memory: f64, now: Duration) -> f64 {

@@ -31,6 +31,7 @@ pub(super) fn json(admin: &Admin) -> Value {
         "schema": 1,
         "name": settings.name,
         "policy": admin.cache.policy.name(),
+        "pacer": admin.cache.policy.paces(),
         "capacity_bytes": admin.cache.capacity.0,
         "stored_bytes": holdings.iter().map(|held| held.bytes).sum::<u64>(),
         "sent_bytes": admin.metrics.sent_bytes(),

@@ -71,8 +71,8 @@ pub struct Cache {
     /// The part of the capacity for manifests, initialization segments and indexes, outside the policy; 5% if not given.
     #[serde(with = "spelling")]
     pub reserve: Option<ByteSize>,
-    /// The policy that decides what is stored and evicted.
-    #[serde(with = "spelling")]
+    /// The policy that decides what is stored and evicted. The default has no name of its own, so it is not written.
+    #[serde(with = "spelling", skip_serializing_if = "is_default")]
     pub policy: PolicyKind,
     /// How the `partition` policy divides the capacity.
     #[serde(with = "spelling")]
@@ -288,6 +288,10 @@ impl Config {
 /// Reads an IP address, or a network such as `10.0.0.0/8`.
 pub fn parse_network(text: &str) -> Result<IpNet, String> {
     settings::ParsedSetting::read(text)
+}
+
+fn is_default(policy: &PolicyKind) -> bool {
+    *policy == PolicyKind::default()
 }
 
 impl Cache {

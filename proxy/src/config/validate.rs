@@ -8,7 +8,7 @@ use riffle_net::settings::{is_name, require};
 use riffle_placement::Eviction;
 use riffle_placement::planning::MAX_PEERS;
 
-use super::{Config, Limits, Origin};
+use super::{Config, Limits, Origin, is_default};
 
 const MAX_ORIGINS: usize = 1024;
 const MAX_UPSTREAMS: usize = 16;
@@ -35,7 +35,7 @@ impl Config {
         self.validate_planning()?;
         self.validate_controller()?;
         require(
-            self.cache.without.is_empty() || self.cache.policy.paces(),
+            self.cache.without.is_empty() || self.cache.policy.paces() || is_default(&self.cache.policy),
             "only the policy steady has levers to do without",
         )?;
         for (position, origin) in self.origins.iter().enumerate() {

@@ -1,6 +1,7 @@
 //! The phases at which the pacer listens and acts.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::HeaderMap;
 use http::header::{CACHE_CONTROL, HeaderName, VARY};
@@ -55,9 +56,14 @@ impl Pacing {
         })
     }
 
+    /// The time in steps of 100 ms. The pacer works out its rates and weights once for each, and not for every hit.
+    fn now(&self) -> Duration {
+        Duration::from_millis(self.clock.now().as_millis() as u64 / 100 * 100)
+    }
+
     /// Counts a child's viewings, and tells it what this cache holds of the title.
     fn inform_child(&self, context: &Context, segment: &SegmentIdentity, response: &mut Response) {
-        let (upstream, now) = (upstream_of(context), self.clock.now());
+        let (upstream, now) = (upstream_of(context), self.now());
         let mut pacer = self.pacer.lock();
         if let Some(viewings) = context.trusted_text(Field::RiffleViewings).and_then(Viewings::from_header) {
             pacer.count(upstream, viewings, now);
@@ -69,7 +75,7 @@ impl Pacing {
 
     fn pace_viewer(&self, context: &Context, viewer: u64, segment: &SegmentIdentity, response: &mut Response) {
         let mut pacer = self.pacer.lock();
-        let decision = pacer.pace(viewer, upstream_of(context), segment, &mut View(self), self.clock.now());
+        let decision = pacer.pace(viewer, upstream_of(context), segment, &mut View(self), self.now());
         let max_bitrate = pacer.max_bitrate(segment, &decision);
         drop(pacer);
         if let Some(limit) = max_bitrate {
@@ -113,7 +119,7 @@ impl Filter for Pacing {
     fn on_filled(&self, context: &Context, filled: &Filled<'_>) {
         if paced_segment(&filled.head.role).is_some() && filled.head.status.is_success() {
             let (elapsed, caches_above) = (filled.elapsed * self.clock.speed(), filled.path.above.caches);
-            self.pacer.lock().on_fetched(upstream_of(context), filled.size(), elapsed, caches_above, self.clock.now());
+            self.pacer.lock().on_fetched(upstream_of(context), filled.size(), elapsed, caches_above, self.now());
         }
     }
 
