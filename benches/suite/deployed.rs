@@ -1,4 +1,4 @@
-//! Hits as operators serve them: with a JSON access log, to browsers, on more segments than Riffle has hot copies of.
+//! Hits as operators serve them: with a JSON access log, to browsers, on a hundred segments.
 
 use std::fs;
 use std::process::{Command, Stdio};
@@ -13,7 +13,7 @@ use crate::system::{LOAD_CORE, cpu_seconds, pinned};
 const ROUNDS: usize = 6;
 const SEGMENTS: u64 = 100;
 const SIZES: [ByteSize; 3] = [ByteSize::kib(16), ByteSize::kib(256), ByteSize::mib(2)];
-/// Riffle's capacity is this many times the segments, so that at most a quarter of them have hot copies.
+/// Riffle's capacity is this many times the segments. A store of under 128 MiB would not pack them into huge pages.
 const HEADROOM: u64 = 8;
 const RANGE: &str = "range: bytes=30000-229999";
 /// What Chrome sends for a segment on another site.

@@ -4,12 +4,13 @@ import { existsSync, readFileSync, writeFileSync } from "node:fs";
 
 import { dacplace, dacplaceOnSockets, streamcache } from "./delay.js";
 import { predictive, transcoding } from "./dissertation.js";
+import { fullLength, rivals } from "./full-length.js";
 import { layered, layeredOnSockets } from "./layered.js";
 import { dashJs, live } from "./real-time.js";
 import { ripplecache, ripplecacheOnSockets } from "./ripplecache.js";
 import { sabr, sabrOnSockets } from "./sabr.js";
 import { solvers } from "./solvers.js";
-import { steady, steadyOnSockets } from "./steady.js";
+import { steady } from "./steady.js";
 import { keepFinishedStudies } from "./studies.js";
 
 const PAGE = "docs/results.md";
@@ -19,7 +20,7 @@ const OPENING = `# Results: our policy, and the papers' claims
 seeds 1 to 30. ± is the 95% confidence interval. A difference is taken seed by seed, as a percentage of the mean of the
 policy that it is against. The papers give neither their graphs nor their delays, so a claim is tested on
 [our reading of its setting](scenarios.md#built-in). ω is \`cache.omega\`, the caches' room as a share of the catalogue;
-α and z are \`demand.zipf\`; ε is \`cache.epsilon\`. The section on \`steady\` needs [\`RIFFLE_CORPUS\`](architecture.md#tests).
+α and z are \`demand.zipf\`; ε is \`cache.epsilon\`. The sections on \`steady\` need [\`RIFFLE_CORPUS\`](architecture.md#tests).
 
 | Verdict | Meaning |
 |---|---|
@@ -31,8 +32,9 @@ policy that it is against. The papers give neither their graphs nor their delays
 
 /** Each section's name, its heading, and what measures and writes it. @type {[string, string, () => string | Promise<string>][]} */
 const SECTIONS = [
-  ["steady", "`steady`", steady],
-  ["steady-sockets", "`steady` on sockets", steadyOnSockets],
+  ["rivals", "Riffle against nginx and Varnish", rivals],
+  ["steady-long", "`steady` on episodes and films", fullLength],
+  ["steady", "`steady` on short titles", steady],
   ["steady-browser", "`steady` before dash.js", dashJs],
   ["steady-live", "`steady` before a live stream", live],
   ["ripplecache", "RippleCache", ripplecache],

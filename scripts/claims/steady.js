@@ -1,23 +1,21 @@
 // Our own policy, against the best of the others.
 
-import { existsSync } from "node:fs";
-
-import { lab } from "./studies.js";
-import { confirmation, difference, estimate, figure, shown, table } from "./tables.js";
+import { corpus, lab } from "./studies.js";
+import { difference, estimate, figure, shown, table } from "./tables.js";
 
 /** @typedef {import("./studies.js").Point} Point */
 
 const RULES = ["festive", "bola", "squad", "dynamic"];
 /** The policies from which the one with the best QoE is taken. @type {Record<string, string[]>} */
 const RIVALS = { "ripple-16": ["lfu", "tinylfu", "ripple-finder", "ripple-classic", "streamcache", "dacplace"], "ripple-42": ["lfu", "ripple-finder", "streamcache"] };
-const HEADER = ["Bitrate", "Switches", "Stalled (points)", "QoE", "Origin load"];
+export const HEADER = ["Bitrate", "Switches", "Stalled (points)", "QoE", "Origin load"];
 const LONE = "--set topology.paths=[origin~edge] --set demand.viewers=24 --set cache.omega=0.1";
 
 /** @param {string} scenario @param {string} rule @param {string} flags */
 const simulated = (scenario, rule, flags = "") => lab(`${scenario} --engine sim --abr ${rule} ${flags}`.trim());
 
 /** The cells of `HEADER`. @param {Point} point @param {string} policy @param {string} against */
-function compared(point, policy, against) {
+export function compared(point, policy, against) {
   const [bitrate, switches, qoe, origin] = ["bitrate_kbps", "switches", "qoe", "origin_kbps"].map((metric) => difference(point, policy, against, metric));
   const stalled = estimate(point(policy).map((run, seed) => run.rebuffer_percent - point(against)[seed].rebuffer_percent));
   const quality = qoe.mean < -qoe.half ? `**${qoe.text}**` : qoe.text;
@@ -60,15 +58,15 @@ function ranges() {
 
 /** @returns {Parameters<typeof againstLfu>[0]} */
 function others() {
-  const [corpus, rules] = [process.env.RIFFLE_CORPUS ?? "", ["festive", "bola", "dynamic"]];
-  if (!existsSync(`${corpus}/traces`)) throw new Error("the section steady needs traces and sizes: set RIFFLE_CORPUS");
+  const rules = ["festive", "bola", "dynamic"];
   const long = "--set demand.interval=30m --set run.warm_up=2h --set run.duration=1h --runs 10";
   return [
-    ["Big Buck Bunny's sizes, 10 rungs", "ripple-16", `--set catalogue.sizes=${corpus}/sizes/sabre/bbb.json ${long}`, rules],
-    ["4G traces", "ripple-16", `--set access.trace=${corpus}/traces/sabre-4g`, rules],
+    ["Big Buck Bunny's sizes, 10 rungs", "ripple-16", `--set catalogue.sizes=${corpus()}/sizes/sabre/bbb.json ${long}`, rules],
+    ["4G traces", "ripple-16", `--set access.trace=${corpus()}/traces/sabre-4g`, rules],
     ["A fifth of the ranks swapped every 10 minutes", "ripple-16", "--set demand.shift_every=10m --set demand.shift_share=0.2", rules],
     ["A lone proxy, 24 viewers", "ripple-16", LONE, rules],
     ["A lone proxy, 48 viewers", "ripple-16", LONE.replace("24", "48"), rules],
+    ["`demo`, whose caches start empty", "demo", "", rules],
     ["Another graph of 42", "ripple-42", "--set topology.seed=2 --runs 10", rules.slice(0, 2)],
     ["`predictive-16`", "predictive-16", "", rules.slice(0, 2)],
   ];
@@ -90,8 +88,8 @@ function levers() {
 export function steady() {
   const names = (/** @type {string} */ scenario) => RIVALS[scenario].map((policy) => `\`${policy}\``).join(", ");
   return `
-The constants of [\`steady\`](steady.md) were chosen on \`ripple-16\`, \`ripple-42\` and the lone proxy of 24 viewers, with seeds
-from 101. A QoE that is significantly lower than the rival's is in bold.
+These titles last 100 to 200 s. The constants of [the pacer](steady.md#the-pacer) were chosen on \`ripple-16\`, \`ripple-42\`,
+\`demo\` and the lone proxy of 24 viewers, with seeds from 101. A QoE that is significantly lower than the rival's is in bold.
 
 \`steady\` is set against the policy with the best QoE: on \`ripple-16\` of ${names("ripple-16")}, and on
 \`ripple-42\`, where the other planners take too long for 120 runs, of ${names("ripple-42")}.
@@ -121,17 +119,5 @@ ${againstLfu(others())}
 Against \`steady\` as it is, with 30 runs on \`ripple-16\` and 10 on \`ripple-42\`.
 
 ${levers()}
-`;
-}
-
-export function steadyOnSockets() {
-  const tables = ["festive", "bola"].map((rule) => {
-    const [sockets, sim] = [lab(`ripple-16 --abr ${rule}`), simulated("ripple-16", rule)];
-    return `With \`${rule}\`:\n\n${confirmation(sockets, sim, ["lfu", "steady"], ["bitrate_kbps", "switches", "rebuffer_percent", "qoe", "origin_kbps"])}`;
-  });
-  return `
-One run of \`ripple-16\` through real proxies, with the same seed's run in \`sim\` in brackets.
-
-${tables.join("\n\n")}
 `;
 }

@@ -12,19 +12,31 @@ export function keepFinishedStudies(keep) {
   fresh = keep ? null : new Set();
 }
 
+/** The folder of real traces and sizes. */
+export function corpus() {
+  const folder = process.env.RIFFLE_CORPUS ?? "";
+  if (!existsSync(`${folder}/traces`)) throw new Error("this section needs traces and sizes: set RIFFLE_CORPUS");
+  return folder;
+}
+
+/** What `riffle` prints. @param {string[]} words */
+export function riffle(words) {
+  return execFileSync(process.env.RIFFLE ?? "riffle", words, { encoding: "utf8", maxBuffer: 1 << 30, stdio: ["ignore", "pipe", "inherit"] });
+}
+
 /**
  * The output of `riffle WORDS --json`, made into `read`'s result once and then kept. `{out}` is a folder of its own,
  * and `~` a space within a word.
  * @param {string} words
  * @param {(printed: string, out: string) => unknown} read
  */
-function once(words, read) {
+export function once(words, read) {
   const out = `${FOLDER}/${words.replace(/--set |--out \{out\}|--/g, "").trim().replace(/[^\w.]+/g, "-").slice(0, 240)}`;
   if (!existsSync(`${out}.json`) || fresh?.has(out) === false) {
     console.error(`riffle ${words}`);
     mkdirSync(FOLDER, { recursive: true });
     const all = [...words.replace("{out}", out).split(" ").map((word) => word.replaceAll("~", " ")), "--json"];
-    const printed = execFileSync(process.env.RIFFLE ?? "riffle", all, { encoding: "utf8", maxBuffer: 1 << 30, stdio: ["ignore", "pipe", "inherit"] });
+    const printed = riffle(all);
     writeFileSync(`${out}.json`, JSON.stringify(read(printed, out)));
     rmSync(out, { recursive: true, force: true });
     fresh?.add(out);

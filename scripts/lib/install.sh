@@ -43,6 +43,15 @@ need_nginx() {
   unpack nginx nginx usr/sbin
 }
 
+# Sets LIBCACHESIM_PYTHON to an interpreter that has it.
+need_libcachesim() {
+  export LIBCACHESIM_PYTHON=$PWD/target/tools/libcachesim/bin/python
+  "$LIBCACHESIM_PYTHON" -c 'import libcachesim' 2>/dev/null && return 0
+  python3 -c 'import ensurepip' 2>/dev/null || need ensurepip:python3-venv
+  python3 -m venv target/tools/libcachesim
+  "$LIBCACHESIM_PYTHON" -m pip install --quiet libcachesim==0.3.5
+}
+
 # Also sets OVS_SCHEMA.
 need_open_vswitch() {
   need ovsdb-server:openvswitch-common
