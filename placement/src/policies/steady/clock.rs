@@ -28,6 +28,14 @@ pub(super) struct Counts {
     at: f64,
 }
 
+/// Events, counted with the longest half-life alone.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Count {
+    count: f32,
+    /// The turnover at which the count holds.
+    at: f64,
+}
+
 impl Clock {
     /// Counts a request to a cache that holds so many objects, which are more than two.
     pub(super) fn tick(&mut self, now: Duration, objects: usize) {
@@ -48,13 +56,20 @@ impl Clock {
         (self.recent_requests.max(1.0) / self.recent_seconds.max(1.0)) as f32
     }
 
-    /// What is left of a count with the longest half-life, since the turnover `at`.
-    pub(super) fn kept_since(&self, at: f64) -> f32 {
-        self.kept(at, SCALES - 1)
-    }
-
     fn kept(&self, at: f64, scale: usize) -> f32 {
         (((at - self.turnovers) / HALF_LIVES[scale]) as f32).max(-100.0).exp2()
+    }
+}
+
+impl Count {
+    /// Returns the new count.
+    pub(super) fn add(&mut self, clock: &Clock) -> f32 {
+        *self = Self { count: self.at(clock) + 1.0, at: clock.turnovers };
+        self.count
+    }
+
+    pub(super) fn at(&self, clock: &Clock) -> f32 {
+        self.count * clock.kept(self.at, SCALES - 1)
     }
 }
 

@@ -22,6 +22,8 @@ const MAX_FOLLOWED: usize = 6;
 const EXPIRY_EVERY: usize = 8;
 /// In how far a title's viewers get, the retention of all titles counts for this many viewings of its own.
 const USUAL_VIEWINGS: f32 = 16.0;
+/// By that retention, no segment is reached by more than this many times the mean of its title.
+const MAX_REACH_FACTOR: f32 = 4.0;
 /// In seconds. Few viewers meet in a shorter title, so there is little to gain by looking ahead.
 const SHORT_TITLE: f32 = 300.0;
 
@@ -50,8 +52,8 @@ impl Forecast {
     /// Learns from a request for a segment that plays for `duration`.
     pub(super) fn count(&mut self, id: ObjectId, place: Place, duration: Duration, clock: &Clock) {
         let (Place { number, rung, .. }, (track, slot)) = (place, self.history.get_mut(place));
-        let newcomer = self.choice.learn(track, slot, slot.requests(clock), place);
-        track.count(number, rung, duration.as_secs_f32());
+        let newcomer = self.choice.learn(track, slot, slot.past.at(clock), place);
+        track.count(number, rung, duration.as_secs_f32(), clock);
         slot.count(id, rung, clock, self.levers.has(Lever::Runs) && keeps_runs(track, self.levers));
         let step = Step { number, rung, now: clock.seconds, duration: track.duration };
         match track.viewers.advance(step, &mut self.retention) {
@@ -80,14 +82,14 @@ impl Forecast {
         if track.all_requests == 0.0 {
             track.arrivals.add(clock);
         }
-        track.count(place.number, place.rung, duration.as_secs_f32());
+        track.count(place.number, place.rung, duration.as_secs_f32(), clock);
         slot.count(id, place.rung, clock, false);
     }
 
     /// The hits to expect of an object for each request to the cache, while it is kept for its next request.
     pub(super) fn value(&self, id: ObjectId, place: Place, clock: &Clock) -> f32 {
         let (Place { number, rung, .. }, (track, slot)) = (place, self.history.get(place));
-        let (requests, part) = (slot.requests(clock), slot.part_of(id, rung));
+        let (requests, part) = (slot.past.at(clock), slot.part_of(id, rung));
         let is_run = keeps_runs(track, self.levers);
         let newcomer = if self.levers.has(Lever::Runs) && !is_run {
             self.choice.of_newcomer(track, slot, requests, place)
@@ -95,13 +97,15 @@ impl Forecast {
             slot.rungs.of(rung)
         };
         let long_run = self.passes(track, clock)(number, requests) * newcomer * part;
-        if is_run || !self.levers.has(Lever::Lookahead) {
+        // Where viewers cannot be told apart, the requests may not even be viewers'. Live ones have nothing else to go by.
+        let is_blurred = track.viewers.is_crowded() && !track.is_live;
+        if is_run || is_blurred || !self.levers.has(Lever::Lookahead) {
             return long_run;
         }
 
         // From here on, times are in seconds.
         let load = clock.load();
-        let lead = if track.viewers.is_crowded() { 0.0 } else { track.index(number) as f32 * track.duration };
+        let lead = track.index(number) as f32 * track.duration;
         let mut wait = Wait::new(long_run * load, self.retention.jump_rate());
         for viewer in track.viewers.before(number).take(MAX_FOLLOWED) {
             let (distance, silence) = (number - viewer.number, viewer.silence(clock.seconds, track.duration));
@@ -129,7 +133,7 @@ impl Forecast {
         let passes = self.passes(track, clock);
         for (bit, key) in (0..PROBES).map_while(|bit| Some((bit, Residency::probe(&rungs[0], bit)?))) {
             let Some(slot) = slot_of(key.number) else { continue };
-            let is_welcome = passes(key.number, slot.requests(clock)) > bar;
+            let is_welcome = passes(key.number, slot.past.at(clock)) > bar;
             for (residency, level) in residencies.iter_mut().zip(&levels) {
                 residency.held |= u64::from(level.is_some_and(|level| slot.held >> level & 1 == 1)) << bit;
                 residency.welcome |= u64::from(is_welcome) << bit;
@@ -142,8 +146,11 @@ impl Forecast {
     fn passes(&self, track: &Track, clock: &Clock) -> impl Fn(u64, f32) -> f32 {
         let arrivals = track.arrivals.now(clock);
         let rate = if track.is_live { 0.0 } else { self.half_lives.mix(Counts::rates(arrivals, clock)) * track.weight };
+        // Clients that pick segments here and there reach few of them, long before their retention can be known.
+        let mean_reach = track.past.at(clock) / (track.index(track.last) as f32 + 1.0) / arrivals[SCALES - 1].max(1.0);
+        let max_reach = MAX_REACH_FACTOR * mean_reach;
         move |number, requests| {
-            let usual_reach = self.retention.survival(0.0, track.index(number) as f32 * track.duration);
+            let usual_reach = self.retention.survival(0.0, track.index(number) as f32 * track.duration).min(max_reach);
             rate * (requests + USUAL_VIEWINGS * usual_reach) / (arrivals[SCALES - 1] + USUAL_VIEWINGS)
         }
     }

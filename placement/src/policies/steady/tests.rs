@@ -163,6 +163,20 @@ fn plain_objects_are_kept_as_well_as_by_the_better_of_lru_and_lfu() {
 }
 
 #[test]
+fn segments_that_are_asked_for_in_no_order_are_kept_better_than_by_lru() {
+    for (titles, per_second) in [(1, 10.0), (1, 10_000.0), (100, 10.0), (100, 10_000.0)] {
+        let (mut rng, ranks) = (rng(), Zipf::new(8000.0, 1.0).unwrap());
+        let requests = Vec::from_iter((0..40_000).map(|turn| {
+            let rank = rng.sample(ranks) as u64;
+            (f64::from(turn) / per_second, segment(rank % titles, 1, rank * 2_654_435_761 % 8009 / titles))
+        }));
+        let lru = Cache::new(Box::new(crate::Lru::new(ByteSize(500)))).replay(&requests);
+        let ours = unpaced(500, &[]).replay(&requests);
+        assert!(ours < lru, "{titles} {per_second}: {ours} {lru}");
+    }
+}
+
+#[test]
 fn without_a_reason_to_do_otherwise_the_latest_plain_objects_stay() {
     for (capacity, times) in [(7, 1), (7, 2), (60, 1), (60, 2), (200, 2)] {
         let mut cache = unpaced(capacity, &[]);

@@ -2,7 +2,7 @@
 
 use riffle_dash::{Bitrate, TitleId};
 
-use super::clock::{Clock, Counts};
+use super::clock::{Clock, Count, Counts};
 use super::shares::{RUNGS, Shares};
 use super::viewers::Viewers;
 use crate::planning::SegmentKey;
@@ -41,6 +41,8 @@ pub(super) struct Track {
     pub(super) viewers: Viewers,
     /// The viewers who have turned up.
     pub(super) arrivals: Counts,
+    /// The requests for all its segments, which fade as those of each do.
+    pub(super) past: Count,
     /// The requests for each rung and for all, which fade together with each request.
     pub(super) requests: [f32; RUNGS],
     pub(super) all_requests: f32,
@@ -51,9 +53,7 @@ pub(super) struct Track {
 /// The past requests for one segment, at all its bitrates.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Slot {
-    count: f32,
-    /// The turnover at which the count holds.
-    at: f64,
+    pub(super) past: Count,
     pub(super) rungs: Shares,
     /// A bit for each rung that is held.
     pub(super) held: u16,
@@ -80,6 +80,7 @@ impl Track {
             is_live: false,
             viewers: Viewers::default(),
             arrivals: Counts::default(),
+            past: Count::default(),
             requests: [0.0; RUNGS],
             all_requests: 0.0,
             weight: 1.0,
@@ -113,7 +114,8 @@ impl Track {
     }
 
     /// Counts a request for a segment that plays for `duration` seconds, or zero if that is not known.
-    pub(super) fn count(&mut self, number: u64, rung: u8, duration: f32) {
+    pub(super) fn count(&mut self, number: u64, rung: u8, duration: f32, clock: &Clock) {
+        self.past.add(clock);
         if duration > 0.0 {
             self.duration +=
                 (duration.clamp(DURATIONS.0, DURATIONS.1) - self.duration) / (self.all_requests + 1.0).min(16.0);
@@ -129,15 +131,10 @@ impl Track {
 }
 
 impl Slot {
-    /// Its requests, fading with the longest half-life.
-    pub(super) fn requests(&self, clock: &Clock) -> f32 {
-        self.count * clock.kept_since(self.at)
-    }
-
     /// With `follows`, the shares of the rungs follow the last few requests, and without it all that are counted.
     pub(super) fn count(&mut self, id: ObjectId, rung: u8, clock: &Clock, follows: bool) {
-        (self.count, self.at) = (self.requests(clock) + 1.0, clock.turnovers);
-        self.rungs.add(rung, (1.0 / self.count).max(if follows { LAST_REQUEST_OF_RUN } else { LAST_REQUEST }));
+        let count = self.past.add(clock);
+        self.rungs.add(rung, (1.0 / count).max(if follows { LAST_REQUEST_OF_RUN } else { LAST_REQUEST }));
         let (leader, purity) = &mut self.leaders[usize::from(rung)];
         *purity = match *purity {
             0 => u8::MAX,
