@@ -97,6 +97,9 @@ impl<'a> Intake<'a> {
                 self.other_runs
             ));
         }
+        if traffic.bytes == 0 {
+            warnings.push("no request has any bytes; name their size with --field bytes=NAME".to_owned());
+        }
         if self.undated > 0 {
             warnings.push(format!(
                 "{} requests have no time, and are taken to be 10 ms apart; name their time with --field time=NAME",

@@ -8,6 +8,8 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 use riffle_dash::ByteSize;
 
+use super::array::{self, ObjectLines};
+
 /// A longer line is skipped.
 pub(super) const MAX_LINE: ByteSize = ByteSize::kib(64);
 const BUFFER: usize = 2 * MAX_LINE.0 as usize;
@@ -44,9 +46,9 @@ pub(super) enum Line<'a> {
 
 impl<'a> Lines<'a> {
     pub(super) fn new(source: impl Read + 'a) -> io::Result<Self> {
-        let (mut start, mut source) = peek(Box::new(source))?;
+        let (mut start, mut source) = peek(Box::new(source), 4)?;
         if start.starts_with(GZIP) {
-            (start, source) = peek(Box::new(MultiGzDecoder::new(source)))?;
+            (start, source) = peek(Box::new(MultiGzDecoder::new(source)), 4)?;
         }
         if let Some((_, name)) = FOREIGN.iter().find(|(mark, _)| start == *mark) {
             return Err(io::Error::other(format!("this is a {name} file; unpack it to text, or pipe that text to -")));
@@ -58,6 +60,10 @@ impl<'a> Lines<'a> {
         };
         if wide.is_some() {
             source = Box::new(DecodeReaderBytesBuilder::new().encoding(wide).build(source));
+        }
+        (start, source) = peek(source, 32)?;
+        if array::needs_lines(&start) {
+            source = Box::new(ObjectLines::new(source));
         }
         Ok(Self { source, buffer: vec![0; BUFFER], start: 0, end: 0, after_return: false, is_skipping: false })
     }
@@ -115,9 +121,9 @@ impl<'a> Lines<'a> {
     }
 }
 
-/// The first four bytes, and a source that still has them.
-fn peek(mut source: Source<'_>) -> io::Result<(Vec<u8>, Source<'_>)> {
+/// The first bytes, and a source that still has them.
+fn peek(mut source: Source<'_>, count: u64) -> io::Result<(Vec<u8>, Source<'_>)> {
     let mut start = Vec::new();
-    source.by_ref().take(4).read_to_end(&mut start)?;
+    source.by_ref().take(count).read_to_end(&mut start)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(source))))
 }

@@ -1,5 +1,6 @@
 //! Reading one log, in any format, as requests.
 
+mod array;
 mod combined;
 mod fields;
 mod format;

@@ -62,7 +62,6 @@ impl<'a> Request<'a> {
         let target = record.get(Field::Url).or(line.map(|(_, target)| target)).or(record.get(Field::Path));
         let status = match record.get(Field::Status) {
             Some(text) => whole(text).filter(|status| *status < 1000).ok_or_else(|| no("an HTTP status", text))?,
-            None if record.has(Field::Status) => 0,
             None => 200,
         };
         // A server logs a request that it could not read with an error and no URL.
@@ -160,7 +159,7 @@ fn sizes(record: &Record) -> Result<(u64, u64), String> {
 
 fn extent(record: &Record, status: u64, size: u64) -> Extent {
     // A log without statuses shows a range only by having one.
-    let is_partial = status == 206 || !record.has(Field::Status) && record.get(Field::Range).is_some();
+    let is_partial = status == 206 || record.get(Field::Status).is_none() && record.get(Field::Range).is_some();
     if !is_partial {
         return Extent::Whole;
     }

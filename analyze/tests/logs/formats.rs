@@ -200,6 +200,16 @@ fn a_log_reads_alike_however_it_was_saved() {
 }
 
 #[test]
+fn json_need_not_have_a_line_for_each_object() {
+    let object = |time| serde_json::json!({"time": time, "url": "/a\"},{\\", "sent": {"bytes": 5}});
+    let array = serde_json::json!([object(1), object(2)]);
+    for text in [array.to_string(), format!("{array:#}\n"), format!("{:#}\r\n{:#}", object(1), object(2))] {
+        let summary = read(&[&text]);
+        assert_eq!((figures(&summary), summary.traffic.bad_lines), ((2, 1, 5), 0), "{text}");
+    }
+}
+
+#[test]
 fn rotated_logs_that_share_a_second_keep_their_order() {
     let requests = [(0, 1, 3000), (1, 1, 3000), (1, 2, 3000), (2, 2, 3000)];
     let [old, new] = [&requests[..2], &requests[2..]].map(|part| written("", NGINX, part));
