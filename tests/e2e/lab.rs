@@ -132,6 +132,23 @@ fn every_engine_sees_a_failure_and_a_cut_alike() {
         let (held, origin_kbps) =
             (row["nodes"][1]["bitrates"][0]["held_bytes"].as_f64().unwrap(), row["origin_kbps"].as_f64().unwrap());
         assert!((37_500.0..55_000.0).contains(&held) && (3.7..4.6).contains(&origin_kbps), "{row}");
+        assert!((45.0..55.0).contains(&row["origin_traffic_percent"].as_f64().unwrap()), "{row}");
+    }
+}
+
+#[test]
+fn on_every_engine_viewers_leave_what_they_are_watching_for_a_premiere() {
+    let dir = tempfile::tempdir().unwrap();
+    let scenario = "catalogue = { titles = 2, segments = 20, segment_duration = '2s', bitrates = '100k' }\n\
+                    demand = { viewers = 3, arrivals = 'regular', interval = 20, premiere_at = 20, premiere_share = 1 }\n\
+                    run = { policies = 'lru', duration = 21, speed = 20, runs = 1 }";
+    let (file, out) = (write(dir.path(), "premiere.toml", scenario), dir.path().join("out"));
+    rows(&format!("lab {file} --engine sim,sockets,netns --set demand.premiere_spread=0 --out {}", out.display()));
+    let viewings = read_csv(&out.join("viewings.csv"));
+    let is_new = |url: &str| url.contains("/title-1/");
+    assert_eq!(viewings.iter().filter(|row| is_new(&row["url"]) && row["viewing"] == "1").count(), 9);
+    for row in viewings.iter().filter(|row| row["viewing"] == "0") {
+        assert!(!is_new(&row["url"]) && row["outcome"] == "left", "{row:?}");
     }
 }
 
@@ -185,6 +202,9 @@ fn a_transcoder_works_on_sockets_as_in_the_simulator() {
     for row in rows(&format!("lab {} --policy transcode --engine sim,sockets", write(dir.path(), "t.toml", ROUNDS))) {
         let held = [0, 1].map(|class| &row["nodes"][1]["bitrates"][class]["held_bytes"]);
         assert_eq!(json!([row["hit_percent"], held]), json!([75.0, [0, 75_000]]), "{}", row["engine"]);
+        // Four viewings at the low bitrate cost the origin one at each, and the top one is twice as large.
+        // On sockets each viewing also gets a manifest and headers.
+        assert!((68.0..76.0).contains(&row["origin_byte_percent"].as_f64().unwrap()), "{row}");
     }
 }
 

@@ -11,6 +11,7 @@ mod folder;
 mod keys;
 mod network;
 mod planning;
+mod premiere;
 mod run;
 mod setting;
 mod shapes;
@@ -22,13 +23,14 @@ mod tests;
 mod title;
 mod topology;
 mod value;
+mod varying;
 
 use std::time::Duration;
 
 use self::access::Access;
 pub(crate) use self::assist::Assist;
 use self::caches::Caches;
-pub(crate) use self::caches::{Assignment, Strategy};
+pub(crate) use self::caches::{Assignment, Rival, Strategy};
 pub(crate) use self::catalogue::{Catalogue, Content, Piece};
 use self::demand::Demand;
 pub(crate) use self::demand::{Purpose, Visit};
@@ -79,6 +81,12 @@ impl Scenario {
                 .table("run")
                 .error("policies", "riffle proxy does not transcode; use --engine sim or sockets"));
         }
+        if let Some(rival) = run.strategies.iter().find_map(|strategy| strategy.rival())
+            && run.engine != Engine::Sockets
+        {
+            let cause = format!("{} is a real program, which runs only with --engine sockets", rival.name());
+            return Err(keys.table("run").error("policies", cause));
+        }
         let is_assisted = run.strategies.iter().any(|strategy| strategy.is_assisted());
         if is_assisted && run.engine == Engine::Netns {
             let cause =
@@ -95,7 +103,7 @@ impl Scenario {
             store_and_forward: store_and_forward.unwrap_or(false),
             access: Access::read(&keys.table("access"))?,
             caches: Caches::read(&keys, &mut network, catalogue.bytes())?,
-            demand: Demand::read(&keys, &catalogue, network.homes.len(), run.window.end)?,
+            demand: Demand::read(&keys, &catalogue, network.homes.len(), &run.window)?,
             planning,
             assist: Assist::read(&keys.table("assist"), &network, is_assisted)?,
             changes: events::read(&keys, &network, &run.window)?,

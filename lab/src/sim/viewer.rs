@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use riffle_controller::Question;
 use riffle_dash::TitleId;
+use riffle_dash::cache_status::PREFETCHED;
 use riffle_dash::cmcd::ServerHints;
 use riffle_player::event::{Ending, Event, Record, ViewingId};
 use riffle_player::playback::{self, ADVICE_INTERVAL, Action, Channel, Playback, Progress, Request};
 use riffle_player::programme::Track;
 
-use super::delivery::{Answerer, Delivery, News};
+use super::cache::Answerer;
+use super::delivery::{Delivery, News};
 use super::flows::FlowId;
 use crate::trial::{Observer, Trial};
 
@@ -26,6 +28,9 @@ pub(super) struct Stage<'a> {
     pub(super) observer: Observer<'a>,
     pub(super) now: Duration,
     pub(super) origin_name: Arc<str>,
+    /// Whether rules may go without reports that could change nothing. They may not if a download can break and start
+    /// over, or if viewers take advice when they wake.
+    pub(super) skips_reports: bool,
 }
 
 pub(super) struct Viewer {
@@ -136,7 +141,8 @@ impl Watching {
                 trial.scenario.demand.behaviour(visit),
                 trial.rng_of(viewer, viewing),
                 stage.now,
-            ),
+            )
+            .until(visit.until),
             opens,
             downloads: Vec::new(),
             next_report: Duration::MAX,
@@ -218,6 +224,7 @@ impl Watching {
         let (cache, served_by) = match download.answerer {
             Answerer::Hit(node) => ("hit", &scenario.network.nodes[node].name),
             Answerer::Collapsed(node) => ("collapsed", &scenario.network.nodes[node].name),
+            Answerer::Prefetched(node) => (PREFETCHED, &scenario.network.nodes[node].name),
             Answerer::Origin => ("miss", &stage.origin_name),
         };
         let mut delivery =
@@ -239,12 +246,12 @@ impl Watching {
     fn report(&mut self, stage: &mut Stage<'_>) {
         self.next_report = stage.now + REPORT_INTERVAL;
         let oldest = self.downloads.iter().find(|one| one.request.channel == Channel::MAIN);
+        let Some(progress) = oldest.and_then(|one| one.so_far(stage)) else { return };
         let title = stage.trial.scenario.catalogue.title(self.title);
-        if oldest
-            .and_then(|one| one.so_far(stage))
-            .is_some_and(|progress| !self.playback.on_progress(title, Channel::MAIN, &progress, stage.now))
-        {
+        if !self.playback.on_progress(title, Channel::MAIN, &progress, stage.now) {
             self.cancel(Channel::MAIN, stage);
+        } else if stage.skips_reports {
+            self.next_report += REPORT_INTERVAL * self.playback.skip_reports(title, &progress, REPORT_INTERVAL);
         }
     }
 

@@ -38,8 +38,8 @@ pub(super) trait Testbed {
         None
     }
 
-    /// Starts a router, in place of the one that is there. Tells where its admin listener is.
-    async fn start_router(&mut self, router: Router<'_>) -> Result<SocketAddr, BoxError>;
+    /// Starts a router, in place of the one that is there. Tells where its admin listener is, if it is a Riffle.
+    async fn start_router(&mut self, router: Router<'_>) -> Result<Option<SocketAddr>, BoxError>;
 
     /// Gives a running router other routes.
     async fn reroute(&mut self, router: Router<'_>) -> Result<(), BoxError>;
@@ -49,7 +49,7 @@ pub(super) trait Testbed {
 
     async fn set_rate(&mut self, link: usize, rate: Bitrate) -> Result<(), BoxError>;
 
-    /// The bits that each hop has carried.
+    /// The bits that each hop and then each last mile has carried.
     async fn carried(&mut self) -> Result<Vec<f64>, BoxError>;
 
     /// What is held outside the proxies, by node and bitrate.
@@ -161,6 +161,7 @@ async fn watch(
         let (behaviour, rng) = (trial.scenario.demand.behaviour(visit), trial.rng_of(viewer, viewing));
         let mut watcher = Viewer::new(&url, trial.rule_of(viewer), behaviour, rng);
         watcher.assist = assist.as_ref();
+        watcher.until = visit.until;
         session.watch(watcher, &over).await;
     }
 }
@@ -228,7 +229,7 @@ impl<'a, T: Testbed> Conductor<'a, T> {
     async fn start_router(&mut self, node: usize) -> Result<(), BoxError> {
         let admin = self.testbed.start_router(self.router(node)).await?;
         self.admins.retain(|(other, _)| *other != node);
-        self.admins.push((node, admin));
+        self.admins.extend(admin.map(|admin| (node, admin)));
         Ok(())
     }
 

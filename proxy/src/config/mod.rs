@@ -71,8 +71,8 @@ pub struct Cache {
     /// The part of the capacity for manifests, initialization segments and indexes, outside the policy; 5% if not given.
     #[serde(with = "spelling")]
     pub reserve: Option<ByteSize>,
-    /// The policy that decides what is stored and evicted.
-    #[serde(with = "spelling")]
+    /// The policy that decides what is stored and evicted. The default has no name of its own, so it is not written.
+    #[serde(with = "spelling", skip_serializing_if = "is_default")]
     pub policy: PolicyKind,
     /// How the `partition` policy divides the capacity.
     #[serde(with = "spelling")]
@@ -106,6 +106,10 @@ pub struct Cache {
     /// How long a stale response may stand in for an unreachable upstream if the origin does not say.
     #[serde(with = "spelling")]
     pub stale_if_error: Duration,
+    /// Whether only bodies count against the capacity, and not headers and bookkeeping. It is for experiments, and no
+    /// file can set it: many small responses could then take any amount of memory.
+    #[serde(skip)]
+    pub bodies_only: bool,
 }
 
 /// The `[controller]` table.
@@ -286,6 +290,10 @@ pub fn parse_network(text: &str) -> Result<IpNet, String> {
     settings::ParsedSetting::read(text)
 }
 
+fn is_default(policy: &PolicyKind) -> bool {
+    *policy == PolicyKind::default()
+}
+
 impl Cache {
     /// The capacity less the reserve.
     pub(crate) fn policy_capacity(&self) -> ByteSize {
@@ -329,6 +337,7 @@ impl Default for Cache {
             segment_ttl: Duration::from_secs(3600),
             manifest_ttl: Duration::from_secs(10),
             stale_if_error: Duration::from_secs(300),
+            bodies_only: false,
         }
     }
 }

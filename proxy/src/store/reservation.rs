@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use riffle_placement::{ObjectId, Path};
 
-use super::arena::Held;
-use super::entry::{Body, Entry, Heat};
+use super::entry::{Body, Entry};
+use super::held::Held;
 use super::interface::Store;
 use super::purge::PurgeGeneration;
 use crate::model::{Head, Key};
@@ -30,7 +30,7 @@ impl Store {
         path: Option<Path>,
     ) -> Option<Reservation> {
         let id = self.id_of(key, head);
-        let charge = Self::charge(key, head, size);
+        let charge = self.charge(key, head, size);
         let ticket = self.edit(|index| {
             index.remove_superseded(key, head);
             index.admit(id, charge, &head.role, path)
@@ -73,7 +73,6 @@ impl Reservation {
                     id: *id,
                     admitted_weight,
                     body,
-                    heat: Heat::default(),
                     current_in: Default::default(),
                 }));
             }
