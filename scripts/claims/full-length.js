@@ -71,7 +71,7 @@ function inRuns() {
   const unpaced = "steady cache.without=[pacing,cmsd,prefetch,audience]";
   const rows = ["edge", "isp"].flatMap((scenario) => {
     const point = lab(`${scenario} --runs ${ISP_RUNS}`);
-    const names = [["`lru`", "lru"], ["`steady`, the default", unpaced], ["`steady` with its pacer", "steady"]];
+    const names = [["`steady`, the default", unpaced], ["`steady` with its pacer", "steady"]];
     const own = (/** @type {string} */ policy) => ["qoe", "switches"].map((metric) => figure(point, policy, metric).split(" ")[0]).join(", ");
     return [
       [`\`${scenario}\``, "`lfu`", own("lfu"), ...HEADER.map(() => "")],

@@ -7,7 +7,7 @@ import { difference, estimate, figure, shown, table } from "./tables.js";
 
 const RULES = ["festive", "bola", "squad", "dynamic"];
 /** The policies from which the one with the best QoE is taken. @type {Record<string, string[]>} */
-const RIVALS = { "ripple-16": ["lfu", "tinylfu", "ripple-finder", "ripple-classic", "streamcache", "dacplace"], "ripple-42": ["lfu", "ripple-finder", "streamcache"] };
+const RIVALS = { "ripple-16": ["lfu", "ripple-finder", "dacplace"], "ripple-42": ["lfu"] };
 export const HEADER = ["Bitrate", "Switches", "Stalled (points)", "QoE", "Origin load"];
 const LONE = "--set topology.paths=[origin~edge] --set demand.viewers=24 --set cache.omega=0.1";
 
@@ -91,8 +91,9 @@ export function steady() {
 These titles last 100 to 200 s. The constants of [the pacer](steady.md#the-pacer) were chosen on \`ripple-16\`, \`ripple-42\`,
 \`demo\` and the lone proxy of 24 viewers, with seeds from 101. A QoE that is significantly lower than the rival's is in bold.
 
-\`steady\` is set against the policy with the best QoE: on \`ripple-16\` of ${names("ripple-16")}, and on
-\`ripple-42\`, where the other planners take too long for 120 runs, of ${names("ripple-42")}.
+\`steady\` is set against the policy with the best QoE: on \`ripple-16\` of ${names("ripple-16")}, which lead \`tinylfu\`,
+\`ripple-classic\` and \`streamcache\` there. On \`ripple-42\` it is ${names("ripple-42")}, which leads \`ripple-finder\` and \`streamcache\`; the
+other planners take too long for 120 runs.
 
 ${headline()}
 

@@ -81,7 +81,7 @@ fn live_segments_are_kept_in_a_full_cache_and_never_paced() {
     });
     let proxy = Server::proxy(origin.address, "--policy steady --capacity 1MiB");
     (0..3).flat_map(|_| 0..12).for_each(|file| _ = proxy.get(&format!("/popular/{file}")));
-    assert!(!proxy.get("/new").is_hit() && !proxy.get("/new").is_hit(), "the cache is not full");
+    assert!(proxy.metric("stored_bytes") > 850_000, "the cache is not full");
     proxy.get("/live/manifest.mpd");
     let newest = format!("/live/{}.m4s", std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() / 2 - 2);
     assert!(!proxy.get(&newest).is_hit() && proxy.get(&newest).is_hit());

@@ -65,6 +65,7 @@ pub(crate) struct Steady {
     ageing: LinkedHashSet<ObjectId, RandomState>,
     /// The position in `held` that the sweep has reached.
     swept: usize,
+    newest: Option<ObjectId>,
     /// The factor for each title's arrivals, which the pacer sets from the whole chain's audience.
     weights: Recent<TitleId, f32, MAX_TITLES>,
 }
@@ -95,6 +96,7 @@ impl Steady {
             held: Ranking::new(),
             ageing: LinkedHashSet::default(),
             swept: 0,
+            newest: None,
             weights: Recent::default(),
         }
     }
@@ -156,12 +158,16 @@ impl Steady {
         }
     }
 
-    /// Objects worth less than `below` that together free `bytes`, the least valued first.
-    fn victims(&mut self, bytes: u64, below: f32) -> Option<Vec<ObjectId>> {
+    fn sweep(&mut self) {
         for _ in 0..SWEEP.min(self.held.len()) {
             self.swept = (self.swept + 1) % self.held.len();
             self.revalue(self.swept);
         }
+    }
+
+    /// Objects worth less than `below` that together free `bytes`, the least valued first.
+    fn victims(&mut self, bytes: u64, below: f32) -> Option<Vec<ObjectId>> {
+        self.sweep();
         let oldest = self.ageing.front().copied();
         if let Some(position) = oldest.and_then(|id| self.held.find(id)) {
             self.revalue(position);
@@ -254,6 +260,7 @@ impl Policy for Steady {
         }
         self.held.insert(object.id, value, Held { size, kind });
         self.used += size;
+        self.newest = Some(object.id);
         Admission::Keep { evict }
     }
 
@@ -275,7 +282,10 @@ impl Policy for Steady {
     }
 
     fn evict(&mut self) -> Option<ObjectId> {
-        let victim = self.held.get(self.held.ascending().next()?).0;
+        self.sweep();
+        // Memory is short because of the object that has just been admitted, so that one goes last.
+        let ids = self.held.ascending().take(2).map(|position| self.held.get(position).0);
+        let victim = ids.min_by_key(|id| Some(*id) == self.newest)?;
         self.remove(victim);
         Some(victim)
     }

@@ -62,8 +62,8 @@ mod tests {
 
     #[test]
     fn the_worth_is_the_best_ratio_of_hits_to_time() {
-        let cases: [(f32, &[(f32, f32)], f32, f32); 5] = [
-            (0.01, &[], 0.0, 0.01),
+        let cases = [
+            (0.01, &[][..], 0.0, 0.01),
             (0.01, &[], 300.0, 1.0 / 400.0),
             (0.01, &[(20.0, 1.0), (21.0, 1.0)], 300.0, 1.0 / 20.0),
             // It does not pay to wait for the second viewer here, and in the next case it does.
