@@ -84,7 +84,8 @@ function inRuns() {
 export function fullLength() {
   return `
 [\`edge\` and \`isp\`](scenarios.md#built-in) have episodes and films of 22 to 100 minutes, and viewers who leave early. The
-constants of \`steady\` were chosen on such catalogues with recorded last miles, and on seeds from 101.
+constants of \`steady\` were chosen on such catalogues with recorded last miles: on seeds from 101, and on seed 1 with the
+FCC's traces.
 
 ### On the same requests
 
@@ -119,7 +120,7 @@ export function rivals() {
   return `
 The installed programs stand at five routers on real sockets, [tuned and held to the same capacity](lab.md), before the same
 100 viewers of episodes and films. The scenario is [\`isp\` made smaller](../scripts/claims/rivals-isp.toml), with its
-bitrates scaled back here. One run; the bytes are \`origin_traffic_percent\`.
+bitrates scaled back here. One run, of 30 minutes after an hour of warm-up; the bytes are \`origin_traffic_percent\`.
 
 ${table(["", ...columns.map(([name]) => name)], rows)}
 `;
