@@ -70,7 +70,7 @@ test("the lab's report draws a sweep, and outside text stays text", async (conte
   });
   const scenario = join(out, "<img src=x>.toml");
   writeFileSync(scenario, `# </pre><script>alert(1)</script>\n${await run("lab", "demo", "--print")}`);
-  await run("lab", scenario, "--engine", "sim", "--runs", "3", "--set", "demand.zipf=0.8,1.2", "--out", out);
+  await run("lab", scenario, "--engine", "sim", "--policy", "lru,partition", "--runs", "3", "--set", "demand.zipf=0.8,1.2", "--out", out);
 
   const page = await browser.newPage();
   await page.context().setOffline(true);
